@@ -1,0 +1,1 @@
+"""The sampler's updates: pure functions of a key and arrays."""
