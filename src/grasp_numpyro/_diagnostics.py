@@ -72,7 +72,7 @@ def _unmixed(posterior: xr.Dataset, sampler: str, target_ess: float | None) -> s
         f"{_label(posterior, i)} (R-hat {rhat[i]:.3f}, ESS {math.floor(ess[i]):,})" for i in worst
     )
     if target_ess is None:
-        advice = f"Raise num_samples, pass target_ess={MIN_ESS}, or go on with resume(idata, target_ess={MIN_ESS})."
+        advice = f"Raise num_samples, or pass target_ess={MIN_ESS} to fit or to resume(idata)."
     else:
         advice = (
             "The run ended before it met target_ess: raise max_samples (with thinning, if memory is short), "
@@ -117,7 +117,7 @@ def _saturated(sample_stats: xr.Dataset) -> str | None:
         return None
     return (
         f"In {count} a prior variance was too large, against the noise, for float64 to follow. This happens "
-        "when the columns fit the response exactly or separate its classes. The noise and the scales are then "
-        "not reliable. Look for a column that gives the response away, or bound the prior, as with "
+        "when the columns fit the response exactly or separate its classes. The noise and the scales are "
+        "then not reliable. Look for a column that gives the response away, or bound the prior, as with "
         "prior=GRASP(b_local=1, b_group=1, tau='truncated')."
     )

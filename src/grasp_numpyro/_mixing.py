@@ -73,7 +73,7 @@ def _normal_scores(ordered: np.ndarray, order: np.ndarray, scores: np.ndarray) -
 
 
 def _centre(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Centre each half chain in place, and return the within-chain and the pooled estimate of the variance."""
+    """Centre each half chain in place, and return the within-chain and pooled estimates of the variance."""
     _, chains, length = scores.shape
     means = scores.mean(axis=2)
     scores -= means[:, :, None]
