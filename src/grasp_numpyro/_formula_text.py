@@ -1,0 +1,64 @@
+"""Column names inside formulas: any name becomes a Python identifier, and back."""
+
+import ast
+import keyword
+import re
+import unicodedata
+from collections.abc import Container
+
+_TOKEN = re.compile(
+    r"""`(?P<quoted>[^`]*)` | (?P<word>[^\W\d][\w.]*) | "(?:\\.|[^"\\])*" | '(?:\\.|[^'\\])*'""", re.VERBOSE
+)
+_ENCODED = re.compile(r"_column_((?:[0-9a-f]{2})*)_")
+
+
+def identifier(name: str) -> str:
+    """Return an identifier that stands for this column and no other.
+
+    formulaic's own replacements give `a b` and `a,b` the same name, and Python reads `µg` as another word.
+    """
+    is_plain = name.isidentifier() and not keyword.iskeyword(name) and not _ENCODED.search(name)
+    if is_plain and unicodedata.is_normalized("NFKC", name):
+        return name
+    return f"_column_{name.encode().hex()}_"
+
+
+def column_name(code: str) -> str:
+    """Undo `identifier`."""
+    match = _ENCODED.fullmatch(code)
+    return bytes.fromhex(match[1]).decode() if match else code
+
+
+def to_code(text: str, columns: Container[str]) -> str:
+    """Replace the names in backticks, and bare ones such as `Sepal.Length`, by identifiers."""
+
+    def replace(match: re.Match[str]) -> str:
+        if match["quoted"] is not None:
+            return identifier(match["quoted"])
+        return identifier(match["word"]) if match["word"] in columns else match[0]
+
+    return _TOKEN.sub(replace, text)
+
+
+def with_backticks(code: str) -> str:
+    """Undo `to_code`."""
+    return _ENCODED.sub(lambda match: f"`{column_name(match[0])}`", code)
+
+
+def to_text(code: str) -> str:
+    """Return the label of an expression: a column's own name, or else what the user wrote."""
+    return column_name(code) if code.isidentifier() else with_backticks(code)
+
+
+def spelling(text: str) -> str:
+    """Return a form in which two ways to type one term are equal."""
+    return re.sub(r"[\s`]", "", text).replace('"', "'")
+
+
+def names_in(code: str) -> tuple[list[str], list[str]]:
+    """Return the names that an expression uses as values, and those that it calls."""
+    nodes = list(ast.walk(ast.parse(code, mode="eval")))
+    called = [node.func for node in nodes if isinstance(node, ast.Call) and isinstance(node.func, ast.Name)]
+    values = [node for node in nodes if isinstance(node, ast.Name) and node not in called]
+    values.sort(key=lambda node: node.col_offset)
+    return list(dict.fromkeys(column_name(node.id) for node in values)), [node.id for node in called]
