@@ -67,9 +67,8 @@ class Groups:
         """
         groupings = [_label_list(grouping) for grouping in (labels, *more)]
         if len({len(grouping) for grouping in groupings}) > 1:
-            raise ValueError(
-                f"Each grouping needs one label for each column, but they have {listing(map(len, groupings))}."
-            )
+            counts = listing(map(len, groupings))
+            raise ValueError(f"Each grouping needs one label for each column, but they have {counts}.")
         parts = [_partition(grouping, ColumnIndex(range(len(grouping)))) for grouping in groupings]
         names = [name for part in parts for name in part]
         if more and (repeated(names) or repeated(map(str, names))):

@@ -22,6 +22,13 @@ def is_missing(label: Any) -> bool:
     return pd.isna(label) is True
 
 
+def coordinate(labels: Sequence[Label]) -> np.ndarray:
+    """Return labels as an array of one type, as xarray and NetCDF need: numbers if all are, else text."""
+    if len({type(label) for label in labels}) == 1 and (array := np.array(labels)).dtype.kind in "if":
+        return array
+    return np.array([str(label) for label in labels], dtype=object)
+
+
 def listing(items: Iterable[Any], limit: int = 5) -> str:
     """Show the first few items, for a message."""
     shown = [repr(plain_label(item)) for item in items]
