@@ -1,4 +1,4 @@
-"""Exponential-family proposals fitted to a one-dimensional log density, and their Metropolis–Hastings step."""
+"""Exponential-family proposals fitted to a log density, and their Metropolis–Hastings step."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,9 +14,9 @@ LogDensity = Callable[[Array], ArrayLike]
 
 
 class _Family(NamedTuple):
-    """A law whose log density is log_base(x) + first·statistics(x)[0] + second·statistics(x)[1] + constant."""
+    """A law whose log density is log_base(x) plus a linear function of two statistics."""
 
-    law: type[dist.Distribution]
+    law: Callable[..., dist.Distribution]
     statistics: Callable[[Array], tuple[Array, Array]]
     parameters: Callable[[Array, Array], tuple[Array, Array]]
     log_base: Callable[[Array], Array]
@@ -145,8 +145,7 @@ def fit_proposal(log_density: LogDensity, points: ArrayLike, *, family: str = "g
         raise ValueError(
             f"points needs three or more values along its first axis; its shape is {points.shape}."
         )
-    support = _support(chosen)
-    free = biject_to(support).inv(points)
+    free = biject_to(chosen.law(1.0, 1.0).support).inv(points)
     valid = _check(
         jnp.isfinite(free).all(axis=0),
         f"The design points must lie inside the support of the {family} family.",
@@ -156,8 +155,8 @@ def fit_proposal(log_density: LogDensity, points: ArrayLike, *, family: str = "g
     target = jnp.asarray(log_density(points))
     if target.shape != points.shape:
         raise ValueError(
-            f"log_density must work elementwise: it turned points of shape {points.shape} into {target.shape}. "
-            "Give the points one column for each target."
+            f"log_density must work elementwise: it turned points of shape {points.shape} into "
+            f"{target.shape}. Give the points one column for each target."
         )
     valid &= _check(jnp.isfinite(target).all(axis=0), "log_density must be finite at every design point.")
 
@@ -178,10 +177,6 @@ def fit_proposal(log_density: LogDensity, points: ArrayLike, *, family: str = "g
         chosen.law(*parameters, validate_args=False),
         dist.Cauchy(free.mean(axis=0), jnp.ptp(free, axis=0) / 2, validate_args=False),
     )
-
-
-def _support(family: _Family) -> dist.constraints.Constraint:
-    return family.law(1.0, 1.0).support
 
 
 def _check(holds: Array, message: str) -> Array:

@@ -106,7 +106,7 @@ def _inverse_gaussian(chi_square: Array, u: Array, h: ArrayLike, tilt: Array) ->
     """A draw with mean h/tilt and shape h² (Michael, Schucany and Haas 1976), free of cancellation."""
     r = chi_square / 2 / h / tilt
     root = 1 + r + jnp.sqrt(r) * jnp.sqrt(r + 2)
-    return h / tilt * jnp.where(u * (1 + 1 / root) <= 1, 1 / root, root)
+    return jnp.where(u * (1 + 1 / root) <= 1, 1 / root, root) * (h / tilt)
 
 
 class _Jumps(NamedTuple):
