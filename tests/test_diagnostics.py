@@ -50,7 +50,9 @@ def mixed():
     return dataset(tau=rng.normal(size=(4, 1000)), beta=rng.normal(size=(4, 1000, 3)))
 
 
-@pytest.mark.parametrize(("chains", "length"), [(4, 2500), (2, 301), (3, 40), (4, 11), (2, 8), (4, 5), (1, 200)])
+@pytest.mark.parametrize(
+    ("chains", "length"), [(4, 2500), (2, 301), (3, 40), (4, 11), (2, 8), (4, 5), (1, 200)]
+)
 def test_rhat_and_ess_are_those_of_arviz(chains, length):
     draws = awkward_draws(chains, length)
     data = xr.Dataset({"x": (("chain", "draw", "column"), draws)})

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from tqdm.auto import tqdm
 
-from grasp_numpyro._chain import Chain
-from grasp_numpyro._checkpoint import Checkpoint
-from grasp_numpyro._executors import Workers
-from grasp_numpyro._position import Position, State
-from grasp_numpyro._settings import Settings
+from ._chain import Chain
+from ._checkpoint import Checkpoint
+from ._executors import Workers
+from ._position import Position, State
+from ._settings import Settings
 
 Arrays = dict[str, np.ndarray]
 

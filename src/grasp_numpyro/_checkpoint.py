@@ -19,7 +19,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from grasp_numpyro._position import Position, release
+from ._position import Position, release
 
 _APPLICATION_ID = int.from_bytes(b"GRSP")
 _TABLES = (

@@ -2,19 +2,20 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from grasp_numpyro._mixing import MIN_DRAWS, rhat_and_ess
-from grasp_numpyro._warnings import ConvergenceWarning, warn
+from ._mixing import MIN_DRAWS, rhat_and_ess
+from ._warnings import ConvergenceWarning, warn
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
 _NAMED = 3
 
 
-def worst_mixing(draws: Mapping[str, np.ndarray]) -> tuple[float, float]:
+def worst_mixing(draws: Mapping[Any, Any]) -> tuple[float, float]:
     """The largest R-hat and the least bulk ESS in arrays of (chain, draw, ...); NaN if there is none."""
     rhat, ess = _flat_mixing(draws)
     return float(np.fmax.reduce(rhat)), float(np.fmin.reduce(ess))
@@ -42,8 +43,8 @@ def warn_if_unmixed(
         warn(message, ConvergenceWarning)
 
 
-def _flat_mixing(draws: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    rhats, esses = zip(*map(rhat_and_ess, draws.values()), strict=True)
+def _flat_mixing(draws: Mapping[Any, Any]) -> tuple[np.ndarray, np.ndarray]:
+    rhats, esses = zip(*(rhat_and_ess(np.asarray(values)) for values in draws.values()), strict=True)
     return np.concatenate(rhats, axis=None), np.concatenate(esses, axis=None)
 
 
@@ -61,7 +62,7 @@ def _unmixed(posterior: xr.Dataset, sampler: str, target_ess: float | None) -> s
             "shows that the chains have mixed. Raise num_samples."
         )
     least_ess = MIN_ESS if target_ess is None else target_ess
-    rhat, ess = _flat_mixing({str(name): values.data for name, values in posterior.data_vars.items()})
+    rhat, ess = _flat_mixing(posterior)
     failing = np.flatnonzero((rhat > MAX_RHAT) | (ess < least_ess))
     if not failing.size:
         return None

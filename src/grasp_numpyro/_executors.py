@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ThreadPoolExecutor, wait
 from typing import Any, Self
 
-from grasp_numpyro._resources import usable_cores
-from grasp_numpyro._warnings import warn
+from ._resources import usable_cores
+from ._warnings import warn
 
 # Waiting in short spells lets Ctrl-C through on every platform.
 _POLL_SECONDS = 0.2

@@ -1,22 +1,23 @@
 """Running the chains of one fit: what to keep, whether it fits in memory, and when to stop."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from tqdm.auto import tqdm
 
-from grasp_numpyro._blocks import Arrays, Sampling
-from grasp_numpyro._chain import Chain, Problem
-from grasp_numpyro._checkpoint import Checkpoint, fingerprint
-from grasp_numpyro._diagnostics import MAX_RHAT, worst_mixing
-from grasp_numpyro._executors import Workers
-from grasp_numpyro._position import Position, State
-from grasp_numpyro._resources import memory_limit, require_memory, usable_cores
-from grasp_numpyro._settings import NUM_CHAINS, NUM_SAMPLES, NUM_WARMUP, Settings
-from grasp_numpyro._warnings import ConvergenceWarning, warn
+from ._blocks import Arrays, Sampling
+from ._chain import Chain, Problem
+from ._checkpoint import Checkpoint, fingerprint
+from ._diagnostics import MAX_RHAT, worst_mixing
+from ._executors import Workers
+from ._position import Position
+from ._resources import memory_limit, require_memory, usable_cores
+from ._settings import NUM_CHAINS, NUM_SAMPLES, NUM_WARMUP, Settings
+from ._warnings import ConvergenceWarning, warn
 
 __all__ = ["NUM_CHAINS", "NUM_SAMPLES", "NUM_WARMUP", "Run", "Settings", "run"]
 
@@ -35,10 +36,6 @@ class Run:
     position: Position
     interrupted: bool
 
-    @property
-    def states(self) -> Sequence[State | None]:
-        return self.position.states
-
 
 def run(
     problem: Problem,
@@ -47,6 +44,7 @@ def run(
     reported: Callable[[Arrays], Arrays] = lambda draws: draws,
     identity: Any = None,
     start: Position | None = None,
+    earlier: Mapping[Any, Any] | None = None,
 ) -> Run:
     """Sample the posterior of `problem`. After Ctrl-C, hand back the draws so far, if there are any.
 
@@ -57,12 +55,19 @@ def run(
         identity: Arrays or plain values that tell data apart when their standardised form does not, such
             as the centres and scales. A checkpoint with another identity is refused.
         start: Where an earlier run with these settings stopped. Only the new draws are returned.
+        earlier: That run's reported draws, which count towards `target_ess`.
     """
     chain = Chain(problem, settings.sampler, settings.num_warmup)
     shapes = _stored_shapes(chain.shapes(), settings.store)
     draw_size = _draw_size(shapes, settings.num_chains)
     _check_memory(problem, chain, settings, draw_size)
     start = start or Position(0, [None] * settings.num_chains)
+
+    def judged(draws: Arrays) -> Arrays:
+        draws = reported(draws)
+        if earlier is None:
+            return draws
+        return {name: np.concatenate([earlier[name], values], axis=1) for name, values in draws.items()}
 
     with ExitStack() as stack:
         checkpoint = None
@@ -76,7 +81,7 @@ def run(
         )
         sampling = Sampling(settings, tuple(shapes), start, workers, checkpoint, bar)
         try:
-            _sample(sampling, settings, reported, min(settings.max_draws, memory_limit() / (2 * draw_size)))
+            _sample(sampling, settings, judged, min(settings.max_draws, memory_limit() / (2 * draw_size)))
             interrupted = False
         except KeyboardInterrupt:
             if not sampling.count:

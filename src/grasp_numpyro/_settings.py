@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
-from grasp_numpyro._executors import check_executor
+from ._executors import check_executor
 
 NUM_WARMUP = 500
 NUM_SAMPLES = 2500
@@ -15,7 +15,7 @@ NUM_CHAINS = 4
 SAMPLERS = ("auto", "paper", "nuts")
 
 # Without `max_samples`, a run that aims at an ESS may grow to this many times `num_samples`.
-_DEFAULT_GROWTH_LIMIT = 20
+GROWTH_LIMIT = 20
 _SEED_LIMIT = 2**63
 
 
@@ -38,16 +38,16 @@ class Settings:
 
     def __post_init__(self) -> None:
         checked = {
-            "num_warmup": _whole_number("num_warmup", self.num_warmup, least=0),
-            "num_samples": _whole_number("num_samples", self.num_samples, least=1),
-            "num_chains": _whole_number("num_chains", self.num_chains, least=1),
-            "thinning": _whole_number("thinning", self.thinning, least=1),
+            "num_warmup": whole_number("num_warmup", self.num_warmup, least=0),
+            "num_samples": whole_number("num_samples", self.num_samples, least=1),
+            "num_chains": whole_number("num_chains", self.num_chains, least=1),
+            "thinning": whole_number("thinning", self.thinning, least=1),
             "seed": _seed(self.seed),
             "store": _names(self.store),
             "target_ess": _target(self.target_ess),
         }
         if self.max_samples is not None:
-            checked["max_samples"] = _whole_number("max_samples", self.max_samples, least=self.num_samples)
+            checked["max_samples"] = whole_number("max_samples", self.max_samples, least=self.num_samples)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
@@ -76,7 +76,7 @@ class Settings:
         """The most draws that each chain may keep."""
         if self.target_ess is None:
             return self.num_draws
-        return (self.max_samples or _DEFAULT_GROWTH_LIMIT * self.num_samples) // self.thinning
+        return (self.max_samples or GROWTH_LIMIT * self.num_samples) // self.thinning
 
     def to_dict(self) -> dict[str, Any]:
         """The settings that decide the draws, as JSON values. `Settings(**values)` reads them."""
@@ -93,7 +93,7 @@ class Settings:
         }
 
 
-def _whole_number(name: str, value: Any, least: int) -> int:
+def whole_number(name: str, value: Any, least: int) -> int:
     # 1e4 is a float, and a common way to write a count.
     whole = isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
     if isinstance(value, bool) or not whole:
@@ -106,7 +106,7 @@ def _whole_number(name: str, value: Any, least: int) -> int:
 def _seed(value: Any) -> int:
     if value is None:
         return secrets.randbits(32)
-    seed = _whole_number("seed", value, least=0)
+    seed = whole_number("seed", value, least=0)
     if seed >= _SEED_LIMIT:
         raise ValueError(f"seed must be below 2**63, not {seed}.")
     return seed

@@ -1,0 +1,177 @@
+"""Time and peak memory for more rows than fit in memory, and for a wide sparse design.
+
+    python benchmarks/scale.py rows      # 20 million × 100 from Dask, beside Dask's own X'X
+    python benchmarks/scale.py sparse    # 20,000 × 20,000 at 1%; add --bayesbridge-python PATH to compare
+
+Each figure comes from a new process, so that its peak memory is its own. Needs Linux or macOS.
+"""
+
+import argparse
+import json
+import resource
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+Figures = dict[str, float]
+
+BLOCK_ROWS = 100_000
+GROUP_SIZE = 10
+
+
+def timed(work: Callable[[], Any]) -> tuple[Any, Figures]:
+    wall, cpu = time.perf_counter(), time.process_time()
+    result = work()
+    return result, {"wall s": time.perf_counter() - wall, "CPU s": time.process_time() - cpu}
+
+
+def true_coefficients(columns: int) -> np.ndarray:
+    """Two groups of ten matter."""
+    return np.r_[np.tile([2.0, -1.0], GROUP_SIZE), np.zeros(columns)][:columns]
+
+
+def tall_data(rows: int, columns: int) -> tuple[Any, Any]:
+    """Blocks are made when they are read. They are uniform, the cheapest kind, so that making them hides little."""
+    import dask.array as da
+
+    rng = da.random.default_rng(0)
+    X = rng.random((rows, columns), chunks=(BLOCK_ROWS, columns))
+    signal = X.map_blocks(np.dot, true_coefficients(columns), drop_axis=1, dtype=float)
+    return X, signal + rng.standard_normal(rows, chunks=BLOCK_ROWS)
+
+
+def dask_product(rows: int, columns: int) -> Figures:
+    X, _ = tall_data(rows, columns)
+    return timed((X.T @ X).compute)[1]
+
+
+def tall_fit(rows: int, columns: int, compiled: bool) -> Figures:
+    import grasp_numpyro as grasp
+
+    options: dict[str, Any] = {"groups": np.arange(columns) // GROUP_SIZE, "progress_bar": False}
+    if compiled:
+        grasp.fit(*tall_data(10 * columns, columns), num_warmup=0, num_samples=1, **options)
+    idata, figures = timed(lambda: grasp.fit(*tall_data(rows, columns), **options))
+    return figures | error(idata.posterior["beta"].mean(("chain", "draw")).to_numpy())
+
+
+def sparse_data(size: int) -> tuple[sparse.csr_matrix, np.ndarray]:
+    rng, filled = np.random.default_rng(0), size // 100
+    columns = np.concatenate([np.sort(rng.choice(size, filled, replace=False)) for _ in range(size)])
+    X = sparse.csr_matrix(
+        (rng.normal(size=columns.size), columns, filled * np.arange(size + 1)), (size, size)
+    )
+    return X, X @ true_coefficients(size) + rng.normal(size=size)
+
+
+def sparse_fit(size: int, sweeps: int) -> Figures:
+    import grasp_numpyro as grasp
+
+    X, y = sparse_data(size)
+    options: dict[str, Any] = {
+        "groups": np.arange(size) // GROUP_SIZE,
+        "num_chains": 1,
+        "progress_bar": False,
+    }
+    idata, figures = timed(
+        lambda: grasp.fit(X, y, num_warmup=sweeps // 2, num_samples=sweeps // 2, **options)
+    )
+    return figures | error(idata.posterior["beta"].mean(("chain", "draw")).to_numpy())
+
+
+def bayesbridge_fit(size: int, sweeps: int) -> Figures:
+    from bayesbridge import BayesBridge, RegressionCoefPrior, RegressionModel
+
+    X, y = sparse_data(size)
+
+    def sample() -> np.ndarray:
+        bridge = BayesBridge(
+            RegressionModel(y, X, family="linear"), RegressionCoefPrior(bridge_exponent=0.25)
+        )
+        options = {"seed": 0, "coef_sampler_type": "cg", "init": {"global_scale": 0.01}}
+        return bridge.gibbs(sweeps, sweeps // 2, **options)[0]["coef"]
+
+    draws, figures = timed(sample)
+    return figures | error(draws[1:].mean(axis=1))
+
+
+def error(estimate: np.ndarray) -> Figures:
+    return {"squared error": float(np.sum((estimate - true_coefficients(len(estimate))) ** 2))}
+
+
+CASES: dict[str, Callable[..., Figures]] = {
+    case.__name__: case for case in (dask_product, tall_fit, sparse_fit, bayesbridge_fit)
+}
+
+
+def measure_here(case: str, *arguments: Any) -> Figures:
+    # The short runs that only compile, or only time the sweeps, have not mixed.
+    warnings.filterwarnings("ignore", "The chains have not mixed|With fewer than")
+    figures = CASES[case](*arguments)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return figures | {"peak GB": peak / 1e9}
+
+
+def measure(
+    label: str, case: Callable[..., Figures], *arguments: Any, python: str = sys.executable
+) -> Figures:
+    command = [python, __file__, "--case", json.dumps([case.__name__, *arguments])]
+    output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+    figures = json.loads(output.splitlines()[-1])
+    print(f"{label:42}", "   ".join(f"{name} {value:.3g}" for name, value in figures.items()), flush=True)
+    return figures
+
+
+def print_ratio(label: str, first: Figures, second: Figures) -> None:
+    wall, cpu = (first[name] / second[name] for name in ("wall s", "CPU s"))
+    print(f"{label:42} wall {wall:.2f}   CPU {cpu:.2f}")
+
+
+def compare_rows(rows: int, columns: int) -> None:
+    product = measure(f"Dask's X'X, {rows:,} rows", dask_product, rows, columns)
+    first = measure(f"first fit, {rows:,} rows", tall_fit, rows, columns, False)
+    large = measure(f"compiled fit, {rows:,} rows", tall_fit, rows, columns, True)
+    small = measure(f"compiled fit, {rows // 10:,} rows", tall_fit, rows // 10, columns, True)
+    print_ratio("first fit / X'X", first, product)
+    print_ratio("compiled fit / X'X", large, product)
+    print_ratio("ten times the rows", large, small)
+
+
+def compare_sparse(size: int, sweeps: int, bayesbridge_python: str | None) -> None:
+    ours = measure(f"fit, one chain of {sweeps} sweeps", sparse_fit, size, sweeps)
+    if bayesbridge_python is not None:
+        theirs = measure(
+            f"bayesbridge, {sweeps} sweeps", bayesbridge_fit, size, sweeps, python=bayesbridge_python
+        )
+        print_ratio("fit / bayesbridge", ours, theirs)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("design", nargs="?", choices=["rows", "sparse"], help="the default is both")
+    parser.add_argument("--rows", type=int, default=20_000_000)
+    parser.add_argument("--columns", type=int, default=100)
+    parser.add_argument("--size", type=int, default=20_000, help="the rows and columns of the sparse design")
+    parser.add_argument("--sweeps", type=int, default=400, help="for the sparse design; half are warm-up")
+    parser.add_argument("--bayesbridge-python", help="the Python of an environment that has bayesbridge")
+    parser.add_argument("--case", help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    if args.case:
+        print(json.dumps(measure_here(*json.loads(args.case))))
+        return
+    if args.design != "sparse":
+        compare_rows(args.rows, args.columns)
+    if args.design != "rows":
+        compare_sparse(args.size, args.sweeps, args.bayesbridge_python)
+
+
+if __name__ == "__main__":
+    main()
