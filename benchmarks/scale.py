@@ -37,7 +37,7 @@ def true_coefficients(columns: int) -> np.ndarray:
 
 
 def tall_data(rows: int, columns: int) -> tuple[Any, Any]:
-    """Blocks are made when they are read. They are uniform, the cheapest kind, so that making them hides little."""
+    """Blocks are made as they are read. Uniform numbers are cheapest, so making them hides the least."""
     import dask.array as da
 
     rng = da.random.default_rng(0)

@@ -28,7 +28,19 @@ def warn_if_unmixed(
     sampler: str = "auto",
     target_ess: float | None = None,
 ) -> None:
-    """Issue a `ConvergenceWarning` for each reason not to trust the draws.
+    """Issue a `ConvergenceWarning` for each of the `convergence_problems`."""
+    for message in convergence_problems(posterior, sample_stats, sampler=sampler, target_ess=target_ess):
+        warn(message, ConvergenceWarning)
+
+
+def convergence_problems(
+    posterior: xr.Dataset,
+    sample_stats: xr.Dataset | None = None,
+    *,
+    sampler: str = "auto",
+    target_ess: float | None = None,
+) -> list[str]:
+    """Each reason not to trust the draws, with what to change.
 
     Args:
         posterior: Variables whose first dimensions are chain and draw.
@@ -39,8 +51,7 @@ def warn_if_unmixed(
     messages = [_not_finite(posterior), _unmixed(posterior, sampler, target_ess)]
     if sample_stats is not None:
         messages += [_diverged(sample_stats, sampler), _saturated(sample_stats)]
-    for message in filter(None, messages):
-        warn(message, ConvergenceWarning)
+    return list(filter(None, messages))
 
 
 def _flat_mixing(draws: Mapping[Any, Any]) -> tuple[np.ndarray, np.ndarray]:
