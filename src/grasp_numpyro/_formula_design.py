@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,7 @@ from ._formula_frames import kind_of, read_columns, require_complete
 from ._formula_grid import Grid, Variable, effect_grid
 from ._formula_rows import Rows
 from ._formula_scope import caller_scope, recall, remember
-from ._formula_terms import Factor, Term, TermRows, as_numbers
-from ._formula_text import spelling
+from ._formula_terms import Factor, Term, TermIndex, TermRows, as_numbers
 from ._labels import listing
 from ._warnings import warn
 
@@ -105,11 +103,7 @@ class Design:
 
     def find_terms(self, name: str) -> tuple[Term, ...]:
         """Return the term with this name, however it is spaced, or else the terms of this one variable."""
-        if found := match_terms(self.terms, name):
-            return found
-        raise ValueError(
-            f"The formula has no term {name!r}. It has {listing((t.name for t in self.terms), 20)}."
-        )
+        return TermIndex(self.terms).find(name, "The request")
 
     def grid(self, terms: Sequence[Term], points: int = 200) -> Grid:
         """Return values of the terms' variables that span the training data, with the terms' columns."""
@@ -176,16 +170,7 @@ def portable(formula: Mapping[str, Any] | None) -> dict[str, Any] | None:
 
 def match_terms(terms: Sequence[Term], name: str) -> tuple[Term, ...]:
     """Return the terms that a name refers to, if any."""
-    if found := tuple(term for term in terms if term.name == name):
-        return found
-    if found := tuple(term for term in terms if term.variables == (name,)):
-        return found
-    wanted = spelling(name)
-    for term in terms:
-        parts = [spelling(factor.expression.name) for factor in term.factors]
-        if wanted in map(":".join, permutations(parts)):
-            return (term,)
-    return ()
+    return TermIndex(terms).get(name)
 
 
 def _require_row_wise(expressions: Iterable[Expression]) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._formula_design import Design, match_terms
+from ._formula_design import Design
 from ._formula_expression import Expression, NeedsTrust
 from ._formula_frames import (
     kind_of,
@@ -22,7 +22,7 @@ from ._formula_frames import (
 from ._formula_functions import Categories
 from ._formula_grid import Variable
 from ._formula_parse import Request
-from ._formula_terms import Factor, Term, as_column, as_numbers
+from ._formula_terms import Factor, Term, TermIndex, as_column, as_numbers
 from ._formula_text import identifier, with_backticks
 from ._labels import Label, listing
 from ._warnings import DataWarning, warn
@@ -205,13 +205,9 @@ def _leave_unpenalized(terms: list[Term], request: Request) -> None:
 
     A flat prior on every level of a factor beside the intercept would make the posterior improper.
     """
+    index = TermIndex(terms)
     for name in request.unpenalized:
-        if not (found := match_terms(terms, name)):
-            raise ValueError(
-                f"unpenalized names {name!r}, which is not a term. "
-                f"The terms are {listing((t.name for t in terms), 20)}."
-            )
-        for term in found:
+        for term in index.find(name, "unpenalized"):
             term.unpenalized = True
 
     spanned: set[frozenset[str]] = {frozenset()} if request.intercept else set()

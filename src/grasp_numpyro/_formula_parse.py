@@ -67,17 +67,14 @@ def read_formula(
     known = set(columns)
     roles = {role: _option_code(text, known, columns) for role, text in (options or {}).items()}
     code = to_code(" ".join(formula.splitlines()), known)
-    left = _terms(code, [identifier(name) for name in columns], formula)[0]
+    left, terms = _terms(code, [identifier(name) for name in columns], formula)
     roles["response"] = left
-
-    # A dot stands for the columns that have no other role.
-    taken = {name for role in roles.values() for name in names_in(role)[0]}
-    taken |= {
-        name for offset in _split_offsets(_terms(code, [], formula)[1])[1] for name in names_in(offset)[0]
-    }
-    terms, offsets = _split_offsets(
-        _terms(code, [identifier(c) for c in columns if c not in taken], formula)[1]
-    )
+    terms, offsets = _split_offsets(terms)
+    if "." in code:
+        # A dot stands for the columns that have no other role.
+        taken = {name for other in (*roles.values(), *offsets) for name in names_in(other)[0]}
+        free = [identifier(name) for name in columns if name not in taken]
+        terms, _ = _split_offsets(_terms(code, free, formula)[1])
     if offsets:
         roles["offset"] = " + ".join([*offsets, *([f"({roles['offset']})"] if "offset" in roles else [])])
     has_intercept = ["1"] in terms

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import product
+from itertools import permutations, product
 from math import prod
 from typing import Any
 
@@ -13,6 +13,7 @@ import pandas as pd
 from ._formula_expression import Expression
 from ._formula_frames import kind_of, level_label, tidy
 from ._formula_functions import Categories
+from ._formula_text import spelling
 from ._labels import Label, listing
 
 
@@ -152,6 +153,31 @@ class Term:
             return np.where(codes[0] < len(self.cells), codes[0], -1)
         return pd.MultiIndex.from_arrays(np.transpose(self.cells)).get_indexer(
             pd.MultiIndex.from_arrays(codes)
+        )
+
+
+class TermIndex:
+    """Finds terms by their name, by their one variable, or by another spelling, in that order."""
+
+    def __init__(self, terms: Sequence[Term]) -> None:
+        self._named = {term.name: (term,) for term in terms}
+        self._of_variable: dict[str, tuple[Term, ...]] = {}
+        self._spelled = {}
+        for term in terms:
+            if len(variables := term.variables) == 1:
+                self._of_variable[variables[0]] = (*self._of_variable.get(variables[0], ()), term)
+            for order in permutations(spelling(factor.expression.name) for factor in term.factors):
+                self._spelled[":".join(order)] = (term,)
+
+    def get(self, name: str) -> tuple[Term, ...]:
+        return self._named.get(name) or self._of_variable.get(name) or self._spelled.get(spelling(name), ())
+
+    def find(self, name: str, owner: str) -> tuple[Term, ...]:
+        """Like `get`, but raise if there is none. `owner` says who asked."""
+        if found := self.get(name):
+            return found
+        raise ValueError(
+            f"{owner} names {name!r}, which is not a term. The terms are {listing(self._named, 20)}."
         )
 
 
