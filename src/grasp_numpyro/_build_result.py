@@ -33,6 +33,7 @@ def build_result(
         groups = {name: _appended(earlier, name, new) for name, new in groups.items()}
         log_likelihood = has_group(earlier, "log_likelihood") if log_likelihood is None else log_likelihood
     posterior = groups["posterior"] = groups["posterior"].assign_attrs(record.attrs())
+    groups["sample_stats"].attrs["interrupted"] = int(run.interrupted)
 
     if log_likelihood is None and rows is not None:
         log_likelihood = (
@@ -122,5 +123,7 @@ def _axis(name: str, size: int, record: Record) -> tuple[str, Any]:
 def _appended(earlier: InferenceData, name: str, new: xr.Dataset) -> xr.Dataset:
     if not has_group(earlier, name):
         return new
-    joined = xr.concat([group(earlier, name), new], "draw", data_vars="all", join="exact")
+    old = group(earlier, name)
+    shared = [variable for variable in new.data_vars if variable in old]
+    joined = xr.concat([old[shared], new[shared]], "draw", data_vars="all", join="exact")
     return joined.assign_coords(draw=np.arange(joined.sizes["draw"]))

@@ -137,6 +137,7 @@ def sample_posterior(
         reported=partial(to_user_units, scaling=record.scaling, constant=record.constant),
         identity=vars(record.scaling),
         start=start,
+        earlier=None if earlier is None else group(earlier, "posterior"),
     )
     idata = build_result(replace(prepared, record=record), finished, log_likelihood, earlier)
     posterior = group(idata, "posterior")

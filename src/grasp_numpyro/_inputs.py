@@ -154,8 +154,8 @@ def check_finite(values: Matrix, name: str, columns: Sequence[Label] = ()) -> No
 
 def _parses(item: Any) -> bool:
     try:
-        return not is_missing(float(item))
-    except (TypeError, ValueError):
+        return not is_missing(float(str(item)))
+    except ValueError:
         return False
 
 

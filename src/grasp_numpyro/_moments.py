@@ -11,8 +11,8 @@ from ._centring import Centred, centred_products, merge
 from ._inputs import check_finite, column_labels, read_design, read_vector, shared_index
 from ._labels import Label, listing
 from ._resources import require_memory
-from ._response import read_response
-from ._rows import Rows, read_offset, read_weights
+from ._response import read_rows
+from ._rows import Rows
 from ._warnings import warn
 
 # The share of an uncentred sum of squares that is left after centring it: below the first, fewer than six
@@ -52,11 +52,7 @@ class Moments:
             The summary. A column with mean 1e9 and spread 1 keeps its precision.
         """
         table = read_design(X)
-        count, index = table.values.shape[0], shared_index(X, y, weights, offset)
-        response, _ = read_response(y, "gaussian", count, index)
-        rows = Rows(
-            table.values, response, read_weights(weights, count, index), read_offset(offset, count, index)
-        )
+        rows, _ = read_rows(table, y, "gaussian", weights, offset)
         return cls(summarise(rows, table.columns), table.columns, table.named, offset is not None)
 
     @classmethod

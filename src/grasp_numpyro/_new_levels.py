@@ -31,7 +31,7 @@ class NewLevels:
         self, record: Record, posterior: xr.Dataset, unseen: Sequence[Unseen], count: int, seed: int
     ) -> None:
         self._record, self._posterior, self._unseen, self._seed = record, posterior, unseen, seed
-        self._hierarchy = record.prior.resolve(record.rows, record.groups and record.groups.names)
+        self._hierarchy = record.hierarchy()
         rows = np.concatenate([level.rows for level in unseen])
         columns = np.repeat(np.arange(len(unseen)), [len(level.rows) for level in unseen])
         values = np.concatenate([level.values for level in unseen])

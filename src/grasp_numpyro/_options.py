@@ -48,22 +48,21 @@ class ModelOptions:
             raise ValueError(
                 "Every column is unpenalized, so the prior has nothing to shrink. Penalize some."
             )
-        groups = as_groups(self.groups, columns, unpenalized)
-        prior = as_prior(self.prior)
-        prior.resolve(rows, None if groups is None else groups.names)  # raises if the two do not go together
-        return Record(
+        record = Record(
             columns=columns,
             named=named,
             rows=rows,
-            groups=groups,
+            groups=as_groups(self.groups, columns, unpenalized),
             unpenalized=unpenalized,
-            prior=prior,
+            prior=as_prior(self.prior),
             family=self.family,
             intercept=bool(self.intercept),
             standardize=bool(self.standardize),
             sigma_prior=self.sigma_prior,
             intercept_prior=self.intercept_prior,
         )
+        record.hierarchy()
+        return record
 
 
 def _scalar_prior(given: Any, name: str, positive: bool = False) -> Hyperprior | None:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ._centring import Centred, centred_products, mean_and_variance, shift_sparse, total_weight
+from ._centring import Centred, centred_products, mean_and_variance, shift_sparse
 from ._chain import Problem
 from ._compression import compress, correlation_roots
 from ._design import SparseDesign
 from ._families import get_family
-from ._inputs import Matrix, check_finite, column_labels, read_design, shared_index
+from ._inputs import Matrix, check_finite, column_labels, read_design
 from ._labels import listing
 from ._moments import Moments, check_squares, contents, summarise
 from ._options import ModelOptions
@@ -23,8 +23,8 @@ from ._propriety import (
     warn_of_repeated_wide_rows,
 )
 from ._record import Record
-from ._response import read_response
-from ._rows import Rows, read_offset, read_trials, read_weights
+from ._response import read_rows
+from ._rows import Rows
 from ._scaling import Scaling, is_constant
 from ._separation import check_separation
 from ._warnings import warn
@@ -72,14 +72,9 @@ def prepare(
 
     table = read_design(X, columns)
     check_finite(table.values, "X", table.columns)
-    count, index = table.values.shape[0], shared_index(X, y, weights, offset, trials)
-    trials = read_trials(trials, options.family, count, index)
-    response, labels = read_response(y, options.family, count, index, trials)
-    rows = Rows(
-        table.values, response, read_weights(weights, count, index), read_offset(offset, count, index), trials
-    )
+    rows, labels = read_rows(table, y, options.family, weights, offset, trials)
     used = rows.counted()
-    weight = total_weight(len(used.y), used.weights)
+    weight = used.total_weight()
     check_row_count(len(used.y), weight)
     record = options.record(table.columns, table.named, weight)
     record = replace(record, formula=formula, labels=labels, has_offset=offset is not None)
@@ -186,13 +181,13 @@ def _checked_against_rows(record: Record, rows: Rows) -> Record:
         if correlation_roots(summarise(rows, record.columns)).exact:
             warn_of_exact_fit(None)
     elif len(y) <= len(record.columns) + 1:
-        warn_of_repeated_wide_rows(len(y), total_weight(len(y), rows.weights))
+        warn_of_repeated_wide_rows(len(y), rows.total_weight())
     return record
 
 
 def _is_tall(rows: Rows) -> bool:
     count, width = rows.X.shape
-    return max(count, total_weight(count, rows.weights)) > width + 1 and width <= _MAX_COMPRESSED_COLUMNS
+    return max(count, rows.total_weight()) > width + 1 and width <= _MAX_COMPRESSED_COLUMNS
 
 
 def _scaled_columns(record: Record, X: Matrix) -> tuple[Matrix, np.ndarray]:

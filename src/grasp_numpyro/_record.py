@@ -5,11 +5,13 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from ._groups import Groups
+from ._hierarchy import Hierarchy
 from ._hyperpriors import Hyperprior, hyperprior_from_dict
 from ._labels import Label
 from ._position import release
 from ._priors import Prior
 from ._scaling import Scaling
+from ._terms import structure
 
 FORMAT_VERSION = 1
 RECORD_KEY = "grasp_record"
@@ -58,6 +60,10 @@ class Record:
     def penalized(self) -> tuple[int, ...]:
         """The positions of the columns that the prior shrinks."""
         return tuple(sorted(set(range(len(self.columns))) - set(self.unpenalized)))
+
+    def hierarchy(self) -> Hierarchy:
+        """The prior with its sizes filled in. It raises if the prior does not go with the groups."""
+        return structure(self.prior, self.groups, self.penalized, self.rows)[0]
 
     def to_json(self) -> str:
         values = {"format_version": FORMAT_VERSION, **vars(self), "scaling": asdict(self.scaling)}

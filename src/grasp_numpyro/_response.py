@@ -6,14 +6,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._inputs import aligned_vector, as_numbers, check_finite
+from ._inputs import Table, aligned_vector, as_numbers, check_finite, shared_index
 from ._labels import listing
-from ._rows import not_counts, refuse_values
+from ._rows import Rows, not_counts, read_offset, read_trials, read_weights, refuse_values
 
 # Alphabetical order would make "control" the success and "case" the failure, so words that say which
 # outcome they are come first.
 _SUCCESS_WORDS = {"yes", "y", "true", "t", "case", "success", "positive", "pos", "present", "event"}
 _FAILURE_WORDS = {"no", "n", "false", "control", "failure", "negative", "neg", "absent", "none"}
+
+
+def read_rows(
+    table: Table, y: Any, family: str, weights: Any = None, offset: Any = None, trials: Any = None
+) -> tuple[Rows, tuple[str, str] | None]:
+    """Read all that goes with the rows of a design. Return it, and the labels of a binary response."""
+    count = table.values.shape[0]
+    index = shared_index(y, weights, offset, trials) if table.index is None else table.index
+    trials = read_trials(trials, family, count, index)
+    response, labels = read_response(y, family, count, index, trials)
+    weights, offset = read_weights(weights, count, index), read_offset(offset, count, index)
+    return Rows(table.values, response, weights, offset, trials), labels
 
 
 def read_response(

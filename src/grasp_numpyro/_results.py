@@ -15,7 +15,7 @@ from ._chain import Problem
 from ._prepare import Prepared, pose, row_problem
 from ._record import RECORD_KEY, Record
 from ._rows import Rows
-from ._stored_data import read_pseudo_rows, read_rows
+from ._stored_data import read_kept_rows, read_pseudo_rows
 
 InferenceData = Any
 
@@ -70,7 +70,7 @@ def stored_rows(idata: InferenceData) -> Rows | None:
     """Return the training rows in the user's units, unless only their summary was kept."""
     if not all(has_group(idata, name) for name in DATA_GROUPS):
         return None
-    return read_rows(group(idata, "observed_data"), group(idata, "constant_data"))
+    return read_kept_rows(group(idata, "observed_data"), group(idata, "constant_data"))
 
 
 def stored_prepared(idata: InferenceData) -> Prepared:

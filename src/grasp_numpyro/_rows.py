@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ._centring import total_weight
 from ._inputs import Matrix, read_vector
 
 
@@ -36,6 +37,10 @@ class Rows:
             if part is not None:
                 keep &= part > 0
         return keep
+
+    def total_weight(self) -> float:
+        """Return the number of rows that these stand for."""
+        return total_weight(len(self.y), self.weights)
 
     def y_less_offset(self) -> np.ndarray:
         """Return what the coefficients have to explain under an identity link."""

@@ -40,7 +40,7 @@ def data_groups(prepared: Prepared, needs_rows: bool) -> dict[str, xr.Dataset]:
     return groups | {"constant_data": xr.Dataset(constant, coords)}
 
 
-def read_rows(observed: xr.Dataset, constant: xr.Dataset) -> Rows | None:
+def read_kept_rows(observed: xr.Dataset, constant: xr.Dataset) -> Rows | None:
     """Return the rows, if the design was kept."""
     y = observed["y"].to_numpy()
     if "X" in constant:

@@ -1,0 +1,23 @@
+import os
+import tempfile
+
+import pytest
+
+
+def pytest_configure(config):
+    # Most tests run short chains on purpose. `pytest.warns` still sees the warning.
+    config.addinivalue_line("filterwarnings", "ignore::grasp_numpyro.ConvergenceWarning")
+    # xdist's workers inherit the environment, so what one compiles in this run the others reuse.
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        cache = tempfile.TemporaryDirectory(prefix="grasp-jax-")
+        config.add_cleanup(cache.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = cache.name
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+
+
+@pytest.fixture
+def house():
+    """X, y and groups in the shape that most tests share, so that it compiles once."""
+    from house_data import GROUPS, house_data
+
+    return *house_data(), GROUPS

@@ -1,0 +1,133 @@
+import pickle
+from fractions import Fraction
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+import pytest
+from house_data import NAMES, assert_same_likelihood, flat, house_data, house_frame, quick_fit
+from scipy import sparse
+
+import grasp_numpyro as grasp
+from grasp_numpyro import Moments
+from grasp_numpyro._moments import contents
+from grasp_numpyro._options import ModelOptions
+from grasp_numpyro._prepare import prepare
+
+pytestmark = pytest.mark.filterwarnings("error::grasp_numpyro.DataWarning", "error::RuntimeWarning")
+
+
+def statistics(X, y, centered=False):
+    A, b = (X - X.mean(axis=0), y - y.mean()) if centered else (X, y)
+    return A.T @ A, A.T @ b, b @ b, X.mean(axis=0), y.mean(), len(y)
+
+
+def exact_products(table):
+    exact = np.vectorize(Fraction)(table)
+    exact = exact - exact.sum(axis=0) / len(exact)
+    return (exact.T @ exact).astype(float)
+
+
+@pytest.mark.parametrize("convert", [np.asarray, sparse.csr_array])
+def test_huge_means_cost_no_digits_in_any_order_of_merging(convert):
+    X, y = house_data(200)
+    X, y = X[:, :3] + np.array([1e9, -1e12, 0]), y + 1e9
+    expected = exact_products(np.column_stack([X, y]))
+    cuts = [0, 0, 1, 2, 50, 51, 120, 200]
+    parts = [Moments.from_rows(convert(X[a:b]), y[a:b]) for a, b in pairwise(cuts)]
+    for merged in (sum(parts), sum(parts[::-1]), sum(parts[::2]) + sum(parts[1::2])):
+        assert merged.rows == 200
+        np.testing.assert_allclose(
+            contents(merged)[0].products, expected, rtol=0, atol=1e-13 * expected.max()
+        )
+
+
+def test_rows_that_mislead_the_first_guess_of_the_mean_cost_no_digits():
+    X, y = house_data(9000)  # more than two blocks
+    weights = np.ones(9000)
+    weights[:8000], X[:8000] = 0, 1e9
+    found = contents(Moments.from_rows(X, y, weights=weights))[0].products
+    np.testing.assert_allclose(found, 1000 * np.cov(X[8000:].T, y[8000:], bias=True), rtol=1e-11)
+
+
+@pytest.mark.parametrize("centered", [False, True])
+@pytest.mark.parametrize("rows", [4, 80])
+@pytest.mark.parametrize("intercept", [False, True])
+def test_cross_products_give_the_problem_of_the_rows(centered, rows, intercept):
+    X, y = house_data(rows)
+    moments, options = (
+        Moments.from_cross_products(*statistics(X, y, centered), centered=centered),
+        ModelOptions(intercept=intercept),
+    )
+    assert_same_likelihood(prepare(X, y, options).problem, prepare(moments, None, options).problem)
+
+
+def test_a_fit_from_chunks_has_the_draws_of_a_fit_from_the_rows():
+    X, y = house_frame()
+    moments = Moments.from_rows(X[:30], y[:30]) + Moments.from_rows(X[30:].iloc[:, ::-1], y[30:])
+    short = {"num_warmup": 0, "num_samples": 5}  # before rounding errors grow
+    from_rows, from_moments = (
+        quick_fit(X, y, **short),
+        quick_fit(pickle.loads(pickle.dumps(moments)), **short),
+    )
+    for name in ("beta", "intercept", "sigma", "log_delta"):
+        np.testing.assert_allclose(flat(from_moments, name), flat(from_rows, name), rtol=1e-6, atol=1e-8)
+    pd.testing.assert_frame_equal(grasp.predict(from_moments, X), grasp.predict(from_rows, X), rtol=1e-5)
+
+
+def test_labelled_cross_products_are_matched_by_name():
+    X, y = house_frame()
+    xtx, xty, yty, x_mean, y_mean, n = statistics(X, y)
+    moments = Moments.from_cross_products(xtx[::-1], xty[::-1], yty, x_mean.sort_values(), y_mean, n)
+    assert moments.columns == NAMES
+    assert_same_likelihood(prepare(X, y).problem, prepare(moments).problem)
+
+
+def test_uncentred_products_that_have_lost_a_spread_say_so():
+    X, y = house_data()
+    X[:, 1] += 1e9
+    with pytest.warns(grasp.DataWarning, match="no digits of the spread of 1"):
+        Moments.from_cross_products(*statistics(X, y))
+    kept = Moments.from_cross_products(*statistics(X, y, centered=True), centered=True)
+    assert_same_likelihood(prepare(X, y).problem, prepare(kept).problem, tolerance=1e-6)
+
+
+def test_impossible_statistics_are_refused():
+    X, y = house_data()
+    xtx, xty, yty, *rest = statistics(X, y)
+    for message, arguments in {
+        "No data have": (xtx, 1.1 * xty, yty, *rest),
+        "centered=True if and only if": statistics(X + 5, y, centered=True),
+        "symmetric": (np.triu(xtx), xty, yty, *rest),
+        "square": (xtx[1:], xty, yty, *rest),
+        "xty needs 6 values": (xtx, xty[1:], yty, *rest),
+        "yty has missing": (xtx, xty, np.nan, *rest),
+        "n must be": (xtx, xty, yty, *rest[:2], 0),
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            Moments.from_cross_products(*arguments)
+
+
+def test_what_moments_cannot_do_is_refused():
+    X, y = house_frame()
+    moments = Moments.from_rows(X, y)
+    with pytest.raises(ValueError, match="only one has 'age'"):
+        moments + Moments.from_rows(X.iloc[:, 1:], y)
+    with pytest.raises(ValueError, match="needs the rows"):
+        grasp.fit(moments, family="laplace")
+    with pytest.raises(ValueError, match="log_likelihood=True needs the rows"):
+        grasp.fit(moments, log_likelihood=True)
+    with pytest.raises(TypeError, match="leave out y"):
+        grasp.fit(moments, y)
+    with pytest.raises(ValueError, match="At least 2 rows"):
+        grasp.fit(Moments.from_rows(X[:0], y[:0]))
+
+
+@pytest.mark.parametrize("convert", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("weights", [None, np.arange(80) % 2])
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_a_missing_value_in_a_chunk_is_named(convert, weights, value):
+    X, y = house_data()
+    X[4, 2] = value
+    with pytest.raises(ValueError, match="1 in column 2"):
+        Moments.from_rows(convert(X), y, weights=weights)
