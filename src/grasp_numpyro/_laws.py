@@ -10,7 +10,7 @@ A law with no closed-form conditional leaves `gamma_shapes` empty and is slice s
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,9 @@ _KNEE = 0.4
 
 class Law(ABC):
     """A family of distributions for a log variance. A shape that it lacks may be passed as None."""
+
+    symmetric: ClassVar[bool] = False
+    """Whether swapping the shapes mirrors the law."""
 
     @abstractmethod
     def statistics(self, x: Array) -> tuple[Any, Any, Any]:
@@ -69,6 +72,8 @@ class Law(ABC):
 @dataclass(frozen=True)
 class BetaPrimeLaw(Law):
     """Variance ~ BetaPrime(a, b)."""
+
+    symmetric = True
 
     def statistics(self, x: Array) -> tuple[Any, Any, Any]:
         return *softplus_pair(x), 0.0

@@ -54,7 +54,7 @@ def _sized(level: Level | None, rows: float | None, sets: int | None) -> Level |
         if isinstance(shape, str):
             return 1 / _known_rows(rows, shape)
         if isinstance(shape, tuple):
-            if not level.per_group or sets is None:
+            if not level.per_group or not sets:
                 raise ValueError(f"This shape is shared by all columns, so it cannot be the list {shape}.")
             if len(shape) != sets:
                 raise ValueError(f"A shape has {len(shape)} values, but there are {sets} groups.")
@@ -89,8 +89,10 @@ class Prior(ABC):
     def _levels(self) -> tuple[Level | None, Level | None]:
         """The local and the group level."""
 
-    def resolve(self, rows: float | None, group_names: Sequence[Hashable] | None) -> Hierarchy:
-        """The hierarchy for data of this many rows and these groups."""
+    def resolve(
+        self, rows: float | None, group_names: Sequence[Hashable] | None, partition: int | None = None
+    ) -> Hierarchy:
+        """The hierarchy for these rows and groups, of which the first `partition` have local shapes."""
         local, group = self._levels()
         sets = None if group_names is None else len(group_names)
         if sets is None and group is not None and not isinstance(self, GRASP):
@@ -98,7 +100,8 @@ class Prior(ABC):
         tau: Any = self.tau
         if tau == "truncated":
             tau = TruncatedHalfCauchy(1 / _known_rows(rows, tau))
-        return Hierarchy(_sized(local, rows, sets), None if sets is None else _sized(group, rows, sets), tau)
+        local = _sized(local, rows, sets if partition is None else partition)
+        return Hierarchy(local, None if sets is None else _sized(group, rows, sets), tau)
 
     def to_dict(self) -> dict[str, Any]:
         """A description that `json` can write and `from_dict` reads."""

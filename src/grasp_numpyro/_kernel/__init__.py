@@ -1,0 +1,1 @@
+"""The Gibbs kernel: reading a model, deciding its updates, and running them."""

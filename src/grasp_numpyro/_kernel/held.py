@@ -1,0 +1,134 @@
+"""The model as the inner kernel sees it, with everything that the Gibbs updates own held.
+
+What is held matters. If a term's scale σ moved with z held, the coefficients would move with it, and with β
+held and τ too, every coefficient would pin it down. So the product στ is held, which leaves β and z both as
+they are. Where τ is not free to follow, β is held.
+
+Coefficients that the inner kernel moves are given to it as w = z √(1 + prior variance × curvature), which is
+of order 1 whether the prior or the data dominate.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from numpyro import handlers
+
+from .._terms import Term
+from .plan import Plan, TermPlan
+from .reading import BoundModel, TermMessenger
+from .sites import read_stack, unstack
+
+HELD = "_grasp_held"
+
+
+class _Anchor(NamedTuple):
+    """A term as it stands: its scale, its prior standard deviations, and w/z."""
+
+    scale: Any
+    sd: Array
+    stretch: Any
+
+
+class Held(NamedTuple):
+    plan: Plan
+    values: Mapping[str, Array]
+    anchors: Mapping[str, _Anchor]
+
+
+def hold(plan: Plan, bound: BoundModel, values: Mapping[str, Array], curvature: Array) -> Held:
+    """`curvature` has an entry for each coefficient that the inner kernel moves."""
+    reading = bound.read(values)
+    curvatures = unstack(curvature, [term.shape for term in plan.other_terms])
+    by_term = {term.name: part for term, part in zip(plan.other_terms, curvatures, strict=True)}
+    anchors = {}
+    for term in plan.terms:
+        stack, scales, _ = read_stack([term], reading)
+        sd = stack.sd(scales).reshape(term.shape)
+        stretch = jnp.sqrt(1 + sd**2 * by_term[term.name]) if term.name in by_term else 1.0
+        anchors[term.name] = _Anchor(reading.terms[term.name].scale, sd, stretch)
+    return Held(plan, values, anchors)
+
+
+def inner_coefficients(held: Held) -> dict[str, Array]:
+    """w, by the site of z."""
+    return {
+        t.sites["z"]: held.values[t.sites["z"]] * held.anchors[t.name].stretch for t in held.plan.other_terms
+    }
+
+
+def _tau_follows(term: TermPlan, scale: Any) -> bool:
+    prior = term.spec.hyperprior("tau")
+    return (
+        term.scale_moves and prior is not None and not prior.is_bounded and np.shape(scale)[-1:] in ((), (1,))
+    )
+
+
+class _Hold(TermMessenger):
+    """Rewrites the terms' sites, and notes the values of τ and z that the inner kernel's values imply."""
+
+    def __init__(self, held: Held) -> None:
+        self.held = held
+        self.terms = {term.name: term for term in held.plan.terms}
+        self.implied: dict[str, Array] = {}
+        self.coefficients: dict[str, Array] = {}
+        self.log_jacobian: Any = 0.0
+        super().__init__()
+
+    def _growth(self, name: str, term: Term) -> tuple[Any, Any]:
+        """The growth of the term's scale, split into what τ takes up and what z does."""
+        plan = self.terms[name]
+        growth = term.scale / self.held.anchors[name].scale if plan.scale_moves else 1.0
+        return (growth, 1.0) if _tau_follows(plan, term.scale) else (None, growth)
+
+    def on_site(self, name: str, role: str, term: Term, msg: Any) -> None:
+        if name not in self.terms or msg["is_observed"]:
+            return
+        plan, value = self.terms[name], self.held.values[msg["name"]]
+        for_tau, for_z = self._growth(name, term)
+        if role == "z":
+            width = jnp.broadcast_to(self.held.anchors[name].stretch * for_z, plan.shape)
+            msg["fn"] = dist.Normal(0.0, width).to_event(1)
+            if plan in self.held.plan.other_terms:
+                return
+        elif role == "tau" and for_tau is not None:
+            value = self.implied[msg["name"]] = (value[..., None] / for_tau)[..., 0]
+            self.log_jacobian += jnp.sum(jnp.log(value))
+        else:
+            msg["fn"] = msg["fn"].mask(False)
+        msg["value"], msg["is_observed"] = value, True
+
+    def postprocess_message(self, msg: Any) -> None:
+        for term, name in self.names.items():
+            if name in self.terms and msg.get("name") == self.terms[name].sites["z"]:
+                anchor = self.held.anchors[name]
+                self.coefficients[name] = anchor.sd * msg["value"] / anchor.stretch
+                self.implied[msg["name"]] = msg["value"] / anchor.stretch / self._growth(name, term)[1]
+
+    def on_coefficients(self, name: str, msg: Any) -> None:
+        msg["value"] = self.coefficients.get(name, msg["value"])
+
+
+def _run(model: Callable[..., Any], held: Held, args: Any, kwargs: Any) -> _Hold:
+    block = held.plan.block
+    drawn = () if block is None else (*block.normal, *block.flat, *filter(None, [block.sigma]))
+    handler = _Hold(held)
+    with handler:
+        handlers.condition(model, data={name: held.values[name] for name in drawn})(*args, **kwargs)
+    return handler
+
+
+def held_model(model: Callable[..., Any], *args: Any, **kwargs: Any) -> None:
+    held = kwargs.pop(HELD)
+    numpyro.factor("_grasp_jacobian", _run(model, held, args, kwargs).log_jacobian)
+
+
+def release(bound: BoundModel, held: Held, moved: Mapping[str, Array]) -> dict[str, Array]:
+    """The model's own values after the inner kernel has moved its sites."""
+    with handlers.substitute(data=dict(moved)):
+        implied = _run(bound.model, held, bound.args, bound.kwargs).implied
+    return {**held.values, **moved, **implied}

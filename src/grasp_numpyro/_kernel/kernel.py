@@ -1,0 +1,281 @@
+"""`ShrinkageGibbs`, the kernel that NumPyro's `MCMC` runs."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from numpyro.infer import HMC, NUTS, HMCGibbs
+from numpyro.infer.mcmc import MCMCKernel
+from numpyro.util import is_prng_key
+
+from .. import _random as random
+from .block import System
+from .held import HELD, Held, held_model, hold, inner_coefficients, release
+from .plan import Plan, make_plan
+from .reading import BoundModel
+from .steps import Tunings, constant_system, gibbs_steps, start_values
+
+_SAMPLERS = ("auto", "paper")
+
+
+class ShrinkageState(NamedTuple):
+    """Attributes:
+    z: The constrained value of every latent site, and the terms' coefficients.
+    hmc_state: The inner kernel's state, or None if it has nothing to move.
+    rng_key: The key of the next sweep.
+    i: The number of sweeps so far.
+    num_warmup: The number of sweeps that adapt.
+    tunings: What they have learned.
+    shape_acceptance: The mean acceptance probability of the last sweep's gamma proposals.
+    diverging: Whether the inner kernel's last trajectory diverged.
+    saturated: Whether the last sweep was at the limit of float64.
+    """
+
+    z: dict[str, Array]
+    hmc_state: Any
+    rng_key: Array
+    i: Array
+    num_warmup: Array
+    tunings: Tunings
+    shape_acceptance: Array
+    diverging: Array
+    saturated: Array
+
+
+def _over_chains(function: Callable[..., Any], *batched: Any) -> Any:
+    # On a CPU, lock step gains nothing, and makes every chain wait for the slowest loop and run both branches.
+    if jax.default_backend() == "cpu":
+        return lax.map(lambda arguments: function(*arguments), batched)
+    return jax.vmap(function)(*batched)
+
+
+class ShrinkageGibbs(HMCGibbs):
+    """Gibbs updates for the shrinkage hierarchies of a model, and NUTS for its other sites.
+
+    The kernel finds every `linear_term` and `coefficients` in the model. Where the model's structure shows that
+    the likelihood is Gaussian in the coefficients, at once or after augmentation, they are drawn in closed
+    form, with any normal or flat sites that add to the same predictor. Otherwise they go to the inner kernel.
+    The scales and shapes always keep their own updates. It needs float64.
+
+    `extra_fields` may name `shape_acceptance`, `saturated` and the inner kernel's fields, such as
+    `hmc_state.num_steps`.
+
+    Args:
+        model: A NumPyro model.
+        inner_kernel: A kernel of the same model for the other sites, by default `NUTS(model)`.
+        sampler: `"auto"` adds exact moves that mix far faster; `"paper"` is the paper's sweep alone.
+        augment: Whether Bernoulli, binomial, negative binomial, Student-t and Laplace likelihoods are
+            augmented. By default they are, unless the counts are large.
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        inner_kernel: MCMCKernel | None = None,
+        *,
+        sampler: str = "auto",
+        augment: bool | None = None,
+    ) -> None:
+        if not callable(model):
+            raise TypeError(f"model must be a NumPyro model, not {type(model).__name__}.")
+        if sampler not in _SAMPLERS:
+            raise ValueError(f"Unknown sampler {sampler!r}. The kernel's samplers are {_SAMPLERS}.")
+        inner_kernel = NUTS(model) if inner_kernel is None else inner_kernel
+        if not isinstance(inner_kernel, MCMCKernel) or type(inner_kernel).refresh is MCMCKernel.refresh:
+            raise TypeError(
+                f"inner_kernel must be a kernel that can be a Gibbs block, such as NUTS(model), not {inner_kernel!r}."
+            )
+        if getattr(inner_kernel, "model", None) != model:
+            raise ValueError("inner_kernel must be built on the same model, as in NUTS(model).")
+        # The base class's blocks are not used: its Gibbs block gets neither the model's arguments nor state.
+        self._model = model
+        self._given_kernel = inner_kernel
+        self.inner_kernel = inner_kernel
+        self._sampler, self._augment = sampler, augment
+        self._plan: Plan | None = None
+        self._sample_fn = None
+
+    @property
+    def updates(self) -> dict[str, str]:
+        """The update that each latent site gets, known once the kernel has run or been initialised."""
+        inner = type(self._given_kernel).__name__
+        return {site: label.replace("inner kernel", inner) for site, label in self._known_plan.labels.items()}
+
+    @property
+    def _known_plan(self) -> Plan:
+        if self._plan is None:
+            raise RuntimeError("The kernel has not seen the model's arguments yet: run MCMC or call `init`.")
+        return self._plan
+
+    @property
+    def default_fields(self) -> tuple[str, ...]:
+        return ("z", "diverging")
+
+    def get_diagnostics_str(self, state: Any) -> str:
+        return "" if state.hmc_state is None else self.inner_kernel.get_diagnostics_str(state.hmc_state)
+
+    def wrap_model(self, wrapper: Any) -> Any:
+        raise ValueError(
+            "ShrinkageGibbs cannot be a block of another kernel. Pass that kernel as `inner_kernel`."
+        )
+
+    def _bind(self, args: Any, kwargs: Any) -> BoundModel:
+        return BoundModel(self._model, tuple(args), dict(kwargs or {}))
+
+    def _make_plan(self, bound: BoundModel) -> Plan:
+        plan = make_plan(bound, self._augment)
+        if isinstance(self._given_kernel, HMC) and plan.discrete:
+            raise ValueError(
+                f"The latent sites {list(plan.discrete)} are discrete, which NUTS cannot move. Give them observed "
+                "values, sum them out, or pass inner_kernel=DiscreteHMCGibbs(NUTS(model))."
+            )
+        if plan.other_terms and not isinstance(self._given_kernel, HMC):
+            raise ValueError(
+                f"The likelihood is not Gaussian in term {plan.other_terms[0].name!r}, so its coefficients need "
+                "NUTS or HMC as the inner kernel."
+            )
+        self._plan, self._sample_fn = plan, self.sample  # type: ignore[assignment]
+        self.inner_kernel = self._given_kernel.wrap_model(lambda model: partial(held_model, model))
+        return plan
+
+    def init(
+        self,
+        rng_key: Array,
+        num_warmup: int,
+        init_params: Any = None,
+        model_args: Any = (),
+        model_kwargs: Any = None,
+    ) -> Any:
+        """Plan the updates and start a chain.
+
+        `init_params` may hold any latent sites: unconstrained values for the inner kernel's, as NumPyro has it,
+        and constrained values for the rest.
+        """
+        bound = self._bind(model_args, model_kwargs)
+        plan = self._make_plan(bound)
+        if unknown := sorted(set(init_params or ()) - set(plan.latent)):
+            raise ValueError(
+                f"init_params names {unknown}, which are not latent sites: those are {list(plan.latent)}."
+            )
+        start = partial(self._start, bound, num_warmup)
+        return jax.jit(start if is_prng_key(rng_key) else partial(_over_chains, start))(
+            rng_key, init_params or {}
+        )
+
+    def _start(
+        self, bound: BoundModel, num_warmup: Any, rng_key: Array, given: Mapping[str, Array]
+    ) -> ShrinkageState:
+        plan, tunings = self._known_plan, Tunings.start(self._known_plan)
+        start_key, inner_key, next_key = random.split(rng_key, 3)
+        given = {
+            name: jnp.broadcast_to(value, plan.latent[name].shape).astype(plan.latent[name].dtype)
+            for name, value in given.items()
+        }
+        values = start_values(start_key, plan, bound) | {
+            k: v for k, v in given.items() if k not in plan.inner
+        }
+        inner_state = None
+        if plan.needs_inner:
+            # A large curvature keeps the coefficients near 0 while the inner kernel looks for a valid start.
+            held = hold(plan, bound, values, 1e8 * tunings.other.curvature)
+            arguments = (bound.args, {**bound.kwargs, HELD: held})
+            inner_key = random.key_like(inner_key, rng_key)
+            inner_state = self.inner_kernel.init(inner_key, num_warmup, None, *arguments)
+            if chosen := {name: value for name, value in given.items() if name in plan.inner}:
+                inner_state = self.inner_kernel.init(
+                    inner_key, num_warmup, {**inner_state.z, **chosen}, *arguments
+                )
+            moved = self._inner_values(inner_state, bound, held)
+            values |= {name: moved[name] for name in plan.inner}
+        counts = jnp.zeros((), int), jnp.asarray(num_warmup, int)
+        flags = jnp.ones(()), jnp.zeros((), bool), jnp.zeros((), bool)
+        next_key = random.key_like(next_key, rng_key)
+        return ShrinkageState(
+            self._with_betas(bound, values), inner_state, next_key, *counts, tunings, *flags
+        )
+
+    def _inner_values(self, inner_state: Any, bound: BoundModel, held: Held) -> dict[str, Array]:
+        constrained = self.inner_kernel.get_constrain_fn(bound.args, {**bound.kwargs, HELD: held})(
+            inner_state.z
+        )
+        return {name: constrained[name] for name in inner_state.z}
+
+    def _with_betas(self, bound: BoundModel, values: Mapping[str, Array]) -> dict[str, Array]:
+        """The coefficients are kept beside the latent sites so that `print_summary` shows them."""
+        sites = bound.read(values).sites
+        return {**values, **{name: sites[name]["value"] for name in self._known_plan.betas}}
+
+    def _sweep(self, bound: BoundModel, known: System, state: ShrinkageState) -> ShrinkageState:
+        plan = self._known_plan
+        inner_key, gibbs_key, next_key = random.split(random.fold_in(state.rng_key, state.i), 3)
+        values = {name: state.z[name] for name in plan.latent}
+        # Tuning forgets its early sweeps, and stops at the end of warm-up.
+        rate = jnp.where(state.i < state.num_warmup, 4 / (4 + state.i), 0.0)
+        values, tunings, report = gibbs_steps(
+            gibbs_key, plan, bound, values, known, state.tunings, rate, self._sampler == "auto"
+        )
+        inner_state, diverging = state.hmc_state, state.diverging
+        if plan.needs_inner:
+            held = hold(plan, bound, values, tunings.other.curvature)
+            arguments = (bound.args, {**bound.kwargs, HELD: held})
+            inner_state = inner_state._replace(
+                z={**inner_state.z, **inner_coefficients(held)},
+                rng_key=random.key_like(inner_key, state.rng_key),
+            )
+            inner_state = self.inner_kernel.sample(
+                self.inner_kernel.refresh(inner_state, *arguments), *arguments
+            )
+            values = release(bound, held, self._inner_values(inner_state, bound, held))
+            blocks = getattr(inner_state, "block_states", (inner_state,))
+            diverging = jnp.any(jnp.array([getattr(block, "diverging", False) for block in blocks]))
+        return state._replace(
+            z=self._with_betas(bound, values),
+            hmc_state=inner_state,
+            rng_key=random.key_like(next_key, state.rng_key),
+            i=state.i + 1,
+            tunings=tunings,
+            diverging=diverging,
+            **report._asdict(),
+        )
+
+    def _constants(self, bound: BoundModel) -> System:
+        return constant_system(self._known_plan, bound)
+
+    def sample(self, state: Any, model_args: Any, model_kwargs: Any) -> Any:
+        """One sweep."""
+        bound = self._bind(model_args, model_kwargs)
+        # Computed from the arguments now, not kept from `init`: a later `run` may bring other data.
+        known = _evaluate_once(partial(self._constants, bound))
+        sweep = partial(self._sweep, bound, known)
+        return sweep(state) if is_prng_key(state.rng_key) else _over_chains(sweep, state)
+
+    def get_constrain_fn(self, model_args: Any, model_kwargs: Any) -> Any:
+        return lambda z: z
+
+    def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Any:
+        def add_deterministic(z: dict[str, Array]) -> dict[str, Array]:
+            if self._plan is None or not self._plan.deterministic:
+                return z
+            sites = (
+                self._bind(model_args, model_kwargs).read({name: z[name] for name in self._plan.latent}).sites
+            )
+            return z | {
+                name: site["value"] for name, site in sites.items() if site["type"] == "deterministic"
+            }
+
+        return add_deterministic
+
+
+def _evaluate_once(function: Callable[[], Any]) -> Any:
+    """Run a function while the sweep is being traced if all that it reads is concrete, and else stage it."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
+    run = partial(jax.core.eval_jaxpr, traced.jaxpr)
+    if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
+        leaves = run(traced.consts)
+    else:
+        with jax.core.eval_context():
+            leaves = jax.jit(run)(traced.consts)
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)

@@ -1,0 +1,60 @@
+"""Fresh values for the local scales, to choose among with β integrated out.
+
+The current value and independent draws from a proposal q are weighted by prior × likelihood / q, and one is
+chosen in proportion to its weight. That is an exact, reversible move (iterated importance resampling).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import _random as random
+from .._laws import Law
+from .._special import log_add
+
+DRAWS = 3
+# Half of q covers the variances that the data can tell from zero, in logs above the noise of one column.
+_VISIBLE_CENTRE, _VISIBLE_WIDTH = 3.0, 1.5
+
+
+class Candidates(NamedTuple):
+    """Along the last axis, the current log λ² and the fresh ones.
+
+    Attributes:
+        values: log λ².
+        scores: log(prior / q) plus Gumbel noise, so that the best score with the log likelihood is a draw.
+    """
+
+    values: Array
+    scores: Array
+
+    def choose(self, log_likelihood: Array) -> Array:
+        """NaN marks a value that may be neither entered nor left."""
+        total = self.scores + log_likelihood
+        best, value = total[..., 0], self.values[..., 0]
+        for i in range(1, DRAWS + 1):
+            better = total[..., i] > best
+            best, value = (
+                jnp.where(better, total[..., i], best),
+                jnp.where(better, self.values[..., i], value),
+            )
+        return value
+
+
+def draw_candidates(key: Array, law: Law, a: Array, b: Array, x: Array, noise_level: Array) -> Candidates:
+    """`noise_level` is the log λ² at which a coefficient's prior variance equals its noise."""
+    centre, left, right = (value[:, None] for value in law.outline(a, b))
+    visible = noise_level[:, None] + _VISIBLE_CENTRE
+    part, side, length, gumbel = random.uniforms(key, (4, x.shape[0], DRAWS + 1))
+    from_prior = centre + jnp.where(side * (left + right) < left, left, -right) * jnp.log(length)
+    from_data = visible + jnp.where(side < 0.5, _VISIBLE_WIDTH, -_VISIBLE_WIDTH) * jnp.log(length)
+    values = jnp.where(np.arange(DRAWS + 1) == 0, x[:, None], jnp.where(part < 0.5, from_prior, from_data))
+
+    prior_part = jnp.where(values < centre, (values - centre) / left, (centre - values) / right)
+    data_part = -jnp.abs(values - visible) / _VISIBLE_WIDTH - np.log(2 * _VISIBLE_WIDTH)
+    log_q = log_add(prior_part - jnp.log(left + right), data_part)
+    return Candidates(
+        values, law.log_kernel(values, a[:, None], b[:, None]) - log_q - jnp.log(-jnp.log(gumbel))
+    )

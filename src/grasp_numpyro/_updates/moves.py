@@ -1,0 +1,212 @@
+"""The moves of one hierarchy under a normal-means likelihood, with the coefficients integrated out."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .. import _random as random
+from .._layout import Layout
+from .._special import group_sum, spread
+from .candidates import Candidates, draw_candidates
+from .evidence import Evidence
+from .state import (
+    Scales,
+    Spec,
+    group_effect,
+    in_layer,
+    log_variances,
+    member_counts,
+    member_shapes,
+    owners,
+    tau_log_density,
+)
+from .transport import Family, transport
+
+Move = Callable[[Array, Spec, Layout, Evidence, Scales], Scales]
+
+ROUNDS = dict(local=10, group=8, shift=4)
+_TAU_WIDTH = 1.5
+
+
+def _log_kernel(spec: Spec, layout: Layout, scales: Scales, name: str) -> Callable[[Array], Array]:
+    a, b = member_shapes(scales, layout, name)
+    return partial(spec.level(name).law.log_kernel, a=a, b=b)  # type: ignore[union-attr]
+
+
+def _group_widths(spec: Spec, layout: Layout, scales: Scales) -> Array:
+    _, left, right = spec.level("group").law.outline(*member_shapes(scales, layout, "group"))  # type: ignore[union-attr]
+    return jnp.maximum(left, right)
+
+
+def _tau_parent(spec: Spec, share: Any = 1.0) -> tuple[Any, Callable[[Array], Any]]:
+    """The prior width and log prior of log τ² / share."""
+    prior = spec.hyperprior("tau")
+    if prior is None:
+        return None, lambda _: 0.0
+    return _TAU_WIDTH, lambda parent: tau_log_density(prior, parent * share)
+
+
+def _local_parent_is_group(spec: Spec, layout: Layout) -> bool:
+    local = spec.level("local")
+    return local is not None and local.per_group and layout.partition > 0
+
+
+def transport_local(key: Array, spec: Spec, layout: Layout, evidence: Evidence, scales: Scales) -> Scales:
+    """Move the local shapes and scales with their δ, or with τ where one pair serves all columns."""
+    owner = owners(scales, layout, "local")
+    sets = scales.local_shapes.shape[1]
+    if by_group := _local_parent_is_group(spec, layout):
+        parent, width, log_prior = scales.group[:sets], None, lambda _: 0.0
+        if spec.moves("group"):
+            a, b = (shape[:sets] for shape in member_shapes(scales, layout, "group"))
+            width = _group_widths(spec, layout, scales)[:sets]
+            log_prior = partial(spec.level("group").law.log_kernel, a=a, b=b)  # type: ignore[union-attr, assignment]
+        rest = scales.tau + group_effect(scales.group.at[:sets].set(0.0), layout)
+    else:
+        parent, (width, log_prior) = scales.tau, _tau_parent(spec)
+        rest = group_effect(scales.group, layout)
+
+    def log_likelihood(parent: Array, local: Array) -> Array:
+        return evidence.log_likelihood(rest + spread(parent, owner) + local)
+
+    law, priors = spec.level("local").law, spec.shape_priors("local")  # type: ignore[union-attr]
+    family = Family(law, priors, owner, -rest - evidence.offset, width, log_prior, log_likelihood)
+    shapes, parent, local = transport(key, family, scales.local_shapes, parent, scales.local, ROUNDS["local"])
+    scales = scales._replace(local_shapes=shapes, local=local)
+    return (
+        scales._replace(group=scales.group.at[:sets].set(parent)) if by_group else scales._replace(tau=parent)
+    )
+
+
+def transport_group(key: Array, spec: Spec, layout: Layout, evidence: Evidence, scales: Scales) -> Scales:
+    """Move the group level's shapes and scales with τ."""
+    # A column in several groups feels a common shift of the δ several times, and τ must match that.
+    share = 1.0 if len(layout.layers) == 1 else jnp.mean(jnp.sum(layout.layers < layout.groups, axis=0))
+    loudness = jnp.broadcast_to(scales.local + evidence.offset, layout.layers.shape)
+    floor = -jnp.full(layout.groups, -jnp.inf).at[layout.layers].max(loudness, mode="drop") / share
+
+    def log_likelihood(parent: Array, group: Array) -> Array:
+        log_variance = parent * share + group_effect(group, layout) + scales.local
+        return jnp.sum(evidence.log_likelihood(log_variance), keepdims=True)
+
+    law, priors = spec.level("group").law, spec.shape_priors("group")  # type: ignore[union-attr]
+    family = Family(
+        law, priors, owners(scales, layout, "group"), floor, *_tau_parent(spec, share), log_likelihood
+    )
+    shapes, parent, group = transport(
+        key, family, scales.group_shapes, scales.tau / share, scales.group, ROUNDS["group"]
+    )
+    return scales._replace(group_shapes=shapes, tau=parent * share, group=group)
+
+
+def _shift_noise(key: Array, size: int) -> tuple[Array, Array, Array]:
+    """A symmetric step of widely varying size, a coin, and a log acceptance threshold."""
+    length, step, coin, accept = random.uniforms(key, (4, size))
+    return 4 * jnp.exp(-3 * length) * (2 * step - 1), coin < 0.5, jnp.log(accept)
+
+
+def shift_groups(key: Array, spec: Spec, layout: Layout, evidence: Evidence, scales: Scales) -> Scales:
+    """Move each δ of a random layer, either alone or against its λ with the prior variances held."""
+    group_prior, widths = _log_kernel(spec, layout, scales, "group"), _group_widths(spec, layout, scales)
+    local_prior = _log_kernel(spec, layout, scales, "local") if spec.moves("local") else None
+
+    def each_part(scales: Scales) -> Array:
+        likelihood = evidence.log_likelihood(log_variances(scales, layout))
+        return likelihood if local_prior is None else likelihood + local_prior(scales.local)
+
+    def move(scales: Scales, key: Array) -> tuple[Scales, None]:
+        layer_key, key = random.split(key)
+        layer = jnp.asarray(layout.layers)[(random.uniforms(layer_key) * len(layout.layers)).astype(int)]
+        step, hold, threshold = _shift_noise(key, layout.groups)
+        step = jnp.where(hold, step, step * widths) * (member_counts(layer, layout.groups) > 0)
+        against = 0.0 if local_prior is None else in_layer(step * hold, layer)
+        new = scales._replace(group=scales.group + step, local=scales.local - against)
+        change = group_sum(each_part(new) - each_part(scales), layer, layout.groups)
+        accept = threshold < change + group_prior(new.group) - group_prior(scales.group)
+        local = jnp.where(in_layer(accept, layer) > 0, new.local, scales.local)
+        return scales._replace(group=jnp.where(accept, new.group, scales.group), local=local), None
+
+    return lax.scan(move, scales, random.split(key, ROUNDS["shift"] * len(layout.layers)))[0]
+
+
+def shift_tau(key: Array, spec: Spec, layout: Layout, evidence: Evidence, scales: Scales) -> Scales:
+    """Move τ, either alone or against the level below it."""
+    name = next((name for name in ("group", "local") if spec.moves(name)), None)
+    share = jnp.mean(jnp.sum(layout.layers < layout.groups, axis=0)) if name == "group" else 1.0
+    level_prior = _log_kernel(spec, layout, scales, name) if name else None
+
+    def target(scales: Scales) -> Array:
+        total = (
+            _tau_parent(spec)[1](scales.tau) + evidence.log_likelihood(log_variances(scales, layout)).sum()
+        )
+        return total if level_prior is None else total + level_prior(getattr(scales, str(name))).sum()
+
+    def move(scales: Scales, key: Array) -> tuple[Scales, None]:
+        step, hold, threshold = _shift_noise(key, 1)
+        new = scales._replace(tau=scales.tau + step)
+        if name:
+            new = new._replace(**{name: getattr(scales, name) - step * hold / share})
+        accept = (threshold < target(new) - target(scales))[0]
+        return jax.tree.map(partial(jnp.where, accept), new, scales), None
+
+    return lax.scan(move, scales, random.split(key, ROUNDS["shift"]))[0]
+
+
+def local_candidates(key: Array, spec: Spec, layout: Layout, scales: Scales, offset: Array) -> Candidates:
+    noise_level = -offset - scales.tau - group_effect(scales.group, layout)
+    a, b = member_shapes(scales, layout, "local")
+    return draw_candidates(key, spec.level("local").law, a, b, scales.local, noise_level)  # type: ignore[union-attr]
+
+
+def resample_local(key: Array, spec: Spec, layout: Layout, evidence: Evidence, scales: Scales) -> Scales:
+    """Choose every λ among fresh candidates."""
+    found = local_candidates(key, spec, layout, scales, evidence.offset)
+    rest = scales.tau + group_effect(scales.group, layout)
+    each = Evidence(evidence.offset[:, None], evidence.score[:, None])
+    return scales._replace(local=found.choose(each.log_likelihood(rest[:, None] + found.values)))
+
+
+def hierarchy_moves(spec: Spec, layout: Layout, resample: bool) -> list[Move]:
+    """The moves that apply to this hierarchy. Each is reversible."""
+    group = spec.level("group")
+    moves: list[Move] = [resample_local] if resample and spec.moves("local") else []
+    local_transport = spec.moves("local") and any(spec.shape_priors("local"))
+    group_transport = spec.moves("group") and any(spec.shape_priors("group")) and not group.per_group  # type: ignore[union-attr]
+    by_group = local_transport and _local_parent_is_group(spec, layout)
+    if local_transport:
+        moves.append(transport_local)
+    if spec.moves("group") and not (by_group and layout.partition == layout.groups):
+        moves.append(shift_groups)
+    if group_transport:
+        moves.append(transport_group)
+    elif spec.hyperprior("tau") is not None and (by_group or not local_transport or group is not None):
+        moves.append(shift_tau)
+    return moves
+
+
+def apply_moves(
+    key: Array,
+    spec: Spec,
+    layout: Layout,
+    evidence: Evidence,
+    scales: Scales,
+    resample: bool,
+    reversible: bool,
+) -> Scales:
+    """Make each move once. If the whole must be reversible, a coin decides whether in order or backwards."""
+    moves = hierarchy_moves(spec, layout, resample)
+    order_key, *keys = random.split(key, len(moves) + 1)
+    if not reversible or len(moves) < 2:
+        for move_key, move in zip(keys, moves, strict=True):
+            scales = move(move_key, spec, layout, evidence, scales)
+        return scales
+    branches = [
+        partial(move, move_key, spec, layout, evidence) for move_key, move in zip(keys, moves, strict=True)
+    ]
+    order = jnp.where(random.uniforms(order_key) < 0.5, np.arange(len(moves)), np.arange(len(moves))[::-1])
+    return lax.scan(lambda scales, index: (lax.switch(index, branches, scales), None), scales, order)[0]

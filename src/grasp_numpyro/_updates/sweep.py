@@ -1,0 +1,167 @@
+"""One sweep of a stack of hierarchies, as a list of steps."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .. import _random as random
+from .coefficients import Iterative, Tall, Wide, draw_sigma
+from .columns import column_sweep
+from .evidence import CEILING
+from .stack import Stack
+from .state import Scales
+from .surrogate import surrogate_moves
+
+# The column sweep costs the cube of this, so in a larger design it takes the columns that matter most.
+BLOCK = 64
+_TARGET_ACCEPTANCE = 0.6
+
+
+class Tuning(NamedTuple):
+    """What warm-up learns. It steers proposals only, and is frozen afterwards.
+
+    Attributes:
+        focus: How often each coefficient's prior variance is large enough for the data to matter.
+        curvature: The mean squared gradient of the log likelihood, which estimates its curvature.
+        log_damping: The log of the surrogate's precision over the curvature.
+    """
+
+    focus: Array
+    curvature: Array
+    log_damping: Array
+
+    @classmethod
+    def start(cls, size: int) -> "Tuning":
+        return cls(jnp.ones(size), jnp.ones(size), jnp.array(2.0))
+
+
+class Outcome(NamedTuple):
+    scales: list[Scales]
+    z: Array
+    tuning: Tuning
+    shape_chances: Array
+    sigma: Any = None
+    saturated: Any = False
+
+
+def _average(old: Array, new: Array, rate: Array) -> Array:
+    return jnp.where((rate > 0) & jnp.isfinite(new), (1 - rate) * old + rate * new, old)
+
+
+def _learn_curvature(tuning: Tuning, gradient: Array, rate: Array) -> Tuning:
+    # Any positive value is valid, and a coefficient that the likelihood ignores has a gradient of 0.
+    return tuning._replace(curvature=_average(tuning.curvature, gradient**2 + 1e-100, rate))
+
+
+def _tuned_surrogate(
+    key: Array, stack: Stack, scales: list[Scales], z: Array, tuning: Tuning, rate: Array, log_likelihood: Any
+) -> tuple[list[Scales], Array, Tuning]:
+    precision = tuning.curvature * jnp.exp(tuning.log_damping)
+    scales, z, chance = surrogate_moves(key, stack, scales, z, precision, log_likelihood)
+    damping = tuning.log_damping + 2 * jnp.sqrt(rate) * (_TARGET_ACCEPTANCE - chance)
+    return scales, z, tuning._replace(log_damping=jnp.clip(damping, -5, 30))
+
+
+def _sweep_columns(
+    key: Array,
+    stack: Stack,
+    scales: list[Scales],
+    z: Array,
+    system: Any,
+    sigma: Array,
+    precision: Array,
+    focus: Array,
+) -> list[Scales]:
+    """The column sweep over a random block. Its order must not depend on the state, so warm-up sets the odds."""
+    order_key, candidate_key = random.split(key)
+    priority = (focus + 0.1 * focus.mean()) / -jnp.log(random.uniforms(order_key, focus.shape))
+    index = lax.top_k(priority.astype(jnp.float32), min(BLOCK, len(z)))[1]
+    candidates = jax.tree.map(lambda array: array[index], stack.candidates(candidate_key, scales, precision))
+    local, beta = stack.local(scales), stack.sd(scales) * z
+    log_rest = stack.log_variances(scales) + 2 * stack.log_scale - local
+    gram, gradient = system.block(index, beta)
+    chosen = column_sweep(gram / sigma**2, gradient / sigma**2, beta[index], log_rest[index], candidates)
+    return stack.with_local(scales, local.at[index].set(chosen))
+
+
+def gaussian_sweep(
+    key: Array,
+    stack: Stack,
+    scales: list[Scales],
+    z: Array,
+    tuning: Tuning,
+    rate: Array,
+    system: Tall | Wide | Iterative,
+    sigma: Array,
+    dof: Array | None,
+    extra_moves: bool,
+) -> Outcome:
+    """A sweep under the likelihood target ~ N(rows · β, σ² I). It ends with a joint draw of the coefficients.
+
+    Args:
+        rate: The weight of this sweep in the tuning, 0 after warm-up.
+        dof: The degrees of freedom of σ² if it is to be drawn too, with every prior scale proportional to σ.
+        extra_moves: Whether the paper's updates are joined by the moves with β integrated out.
+    """
+    paper_key, pull_key, move_key, column_key, solve_key, sigma_key = random.split(key, 6)
+    scales, z, chances = stack.paper_updates(paper_key, scales, z)
+
+    if isinstance(system, Iterative):
+        tuning = _learn_curvature(tuning, system.log_likelihood(stack.sd(scales) * z, sigma)[1], rate)
+        column_precision = tuning.curvature
+    else:
+        column_precision = (system.norms / sigma) ** 2
+
+    if extra_moves:
+        if isinstance(system, Iterative):
+            scales, z, tuning = _tuned_surrogate(
+                move_key, stack, scales, z, tuning, rate, lambda beta: system.log_likelihood(beta, sigma)
+            )
+        else:
+            # Orthogonal data augmentation (Ghosh and Clyde, 2011) leaves one observation of each coefficient.
+            beta = stack.sd(scales) * z
+            observed = beta + system.pull(pull_key, beta, sigma) / system.precision
+            scales, z = stack.collapsed_moves(
+                move_key,
+                scales,
+                system.precision / sigma**2,
+                observed,
+                resample=len(z) > BLOCK,
+                reversible=False,
+            )
+        if any(member.spec.moves("local") for member in stack.members):
+            scales = _sweep_columns(
+                column_key, stack, scales, z, system, sigma, column_precision, tuning.focus
+            )
+
+    sd = stack.sd(scales)
+    solution = system.solve(solve_key, sd / sigma, sigma)
+    if dof is not None:
+        sigma = draw_sigma(sigma_key, solution.misfit, dof)
+    ratio = sd**2 * column_precision
+    tuning = tuning._replace(focus=_average(tuning.focus, ratio / (4 + ratio), rate))
+    saturated = ~(jnp.max(ratio) < jnp.exp(CEILING - 5)) | ~jnp.asarray(solution.converged)
+    return Outcome(scales, solution.mean / sigma + solution.noise, tuning, chances, sigma, saturated)
+
+
+def general_sweep(
+    key: Array,
+    stack: Stack,
+    scales: list[Scales],
+    z: Array,
+    tuning: Tuning,
+    rate: Array,
+    log_likelihood: Callable[[Array], tuple[Array, Array]],
+    extra_moves: bool,
+) -> Outcome:
+    """A sweep of hierarchies whose coefficients another kernel moves, given the log likelihood and gradient."""
+    paper_key, move_key = random.split(key)
+    tuning = _learn_curvature(tuning, log_likelihood(stack.sd(scales) * z)[1], rate)
+    scales, z, chances = stack.paper_updates(paper_key, scales, z)
+    if extra_moves:
+        scales, z, tuning = _tuned_surrogate(move_key, stack, scales, z, tuning, rate, log_likelihood)
+    saturated = ~(jnp.max(stack.sd(scales) ** 2 * tuning.curvature) < jnp.exp(CEILING - 5))
+    return Outcome(scales, z, tuning, chances, saturated=saturated)
