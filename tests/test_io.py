@@ -17,8 +17,6 @@ import grasp_numpyro as grasp
 from grasp_numpyro._record import RECORD_KEY
 from grasp_numpyro._results import assemble, group, group_names, read_record
 
-pytestmark = pytest.mark.filterwarnings("ignore:The chains have not mixed")
-
 DATA = frame().rename(columns={"x": "dose / kg, %", "g": "région"})
 FORMULA = "y ~ région + h + scale(`dose / kg, %`)"
 SAVED = sorted((Path(__file__).parent / "data").glob("format*.nc"))
@@ -123,7 +121,7 @@ def test_a_newer_format(path):
 def test_a_failed_save_leaves_the_old_file_whole(idata, path):
     before = path.read_bytes()
     unstorable = assemble(
-        {"posterior": group(idata, "posterior"), "notes": xr.Dataset(attrs={"by": object()})}
+        {"posterior": group(idata, "posterior"), "notes": xr.Dataset({"x": 1}, attrs={"by": object()})}
     )
     with pytest.raises(TypeError):
         grasp.save(unstorable, path)

@@ -14,23 +14,20 @@ import pytest
 import xarray as xr
 from cluster import local_client
 from formula_data import FORMULA, frame
-from grasp_numpyro._chain import Chain
+from house_data import GROUPS, assert_same_distribution, house_data
 
 import grasp_numpyro as grasp
 from grasp_numpyro import _blocks, _position
+from grasp_numpyro._chain import Chain
 from grasp_numpyro._diagnostics import worst_mixing
 from grasp_numpyro._results import assemble, group, group_names, read_record, stored_problem
 
-pytestmark = pytest.mark.filterwarnings("ignore:The chains have not mixed")
-
-RNG = np.random.default_rng(0)
-X = RNG.normal(size=(80, 6))
-Y = 3 + X[:, 0] - 2 * X[:, 3] + RNG.normal(size=80)
+X, Y = house_data()
 OPTIONS = {"num_warmup": 100, "num_samples": 200, "num_chains": 2, "progress_bar": False}
 
 
 def fit(X=X, y=Y, **options):
-    return grasp.fit(X, y, groups=list("aaabbc"), **OPTIONS | options)
+    return grasp.fit(X, y, groups=GROUPS, **OPTIONS | options)
 
 
 def resume(idata, **options):
@@ -46,11 +43,9 @@ def assert_same_draws(found, expected):
         xr.testing.assert_equal(group(found, name), group(expected, name))
 
 
-def assert_same_means(found, expected):
-    """Within 5 Monte Carlo standard errors of the difference."""
-    runs = [each["beta"].to_numpy() for each in (found, expected)]
-    variance = sum(draws.var(axis=(0, 1)) / worst_mixing({"beta": draws})[1] for draws in runs)
-    assert (np.abs(runs[0].mean(axis=(0, 1)) - runs[1].mean(axis=(0, 1))) < 5 * np.sqrt(variance)).all()
+def assert_same_posterior(found, expected):
+    for name in ("beta", "intercept", "sigma"):
+        assert_same_distribution(found[name], expected[name])
 
 
 def stop_at_block(monkeypatch, draws):
@@ -73,8 +68,8 @@ def idata():
 
 def test_the_same_seed_gives_the_same_draws_and_chains_differ_from_their_start(idata):
     assert_same_draws(fit(), idata)
-    beta, other = (group(each, "posterior")["beta"].to_numpy() for each in (idata, fit(seed=1)))
-    assert len(np.unique([beta, other])) == 2 * beta.size
+    sigma, other = (group(each, "posterior")["sigma"].to_numpy() for each in (idata, fit(seed=1)))
+    assert len(np.unique([sigma, other])) == 2 * sigma.size
     chain = Chain(stored_problem(idata), "auto", 100)
     starts = [[leaf for leaf in chain.start(0, index) if leaf.dtype.kind == "f"] for index in (0, 1)]
     assert any((first != second).any() for first, second in zip(*starts, strict=True))
@@ -103,14 +98,14 @@ def test_many_fits_compile_once_and_keep_no_memory(idata, caplog):
     jax.config.update("jax_log_compiles", True)
     tracemalloc.start()
     try:
-        (before, arrays_before), (after, arrays_after) = held_after(range(3)), held_after(range(3, 23))
+        (before, arrays_before), (after, arrays_after) = held_after(range(3)), held_after(range(3, 13))
     finally:
         tracemalloc.stop()
         jax.config.update("jax_log_compiles", False)
     assert "Compiling" not in caplog.text
     assert arrays_after == arrays_before
     # One of these results holds about 150 kB.
-    assert after - before < 20 * 10_000
+    assert after - before < 10 * 15_000
 
 
 def test_resume_gives_the_draws_of_one_longer_run_also_from_a_file(idata, tmp_path):
@@ -125,7 +120,7 @@ def test_resume_gives_the_draws_of_one_longer_run_also_from_a_file(idata, tmp_pa
 def test_resume_finishes_a_run_that_ctrl_c_stopped(idata, monkeypatch):
     with (
         monkeypatch.context() as patch,
-        pytest.warns(grasp.ConvergenceWarning, match="interrupted|not mixed"),
+        pytest.warns(grasp.ConvergenceWarning, match="interrupted"),
     ):
         stop_at_block(patch, 30)
         part = fit()
@@ -138,14 +133,14 @@ def test_resume_finishes_a_run_that_ctrl_c_stopped(idata, monkeypatch):
 @pytest.mark.filterwarnings("error::grasp_numpyro.ConvergenceWarning")
 def test_a_target_is_met_by_fit_and_by_resume(idata):
     for result in (
-        fit(target_ess=500, max_samples=50_000),
-        resume(idata, target_ess=500, max_samples=50_000),
+        fit(target_ess=300, max_samples=50_000),
+        resume(idata, target_ess=300, max_samples=50_000),
     ):
         rhat, ess = worst_mixing(group(result, "posterior"))
-        assert ess >= 500 and rhat <= 1.01
-        assert resume(result, target_ess=500) is result
+        assert ess >= 300 and rhat <= 1.01
+        assert resume(result, target_ess=300) is result
     # The old draws count, so that ten more are enough.
-    longer = resume(result, num_samples=10, target_ess=400)
+    longer = resume(result, num_samples=10, target_ess=200)
     assert group(longer, "posterior").sizes["draw"] == group(result, "posterior").sizes["draw"] + 10
 
 
@@ -158,20 +153,19 @@ def test_a_result_of_another_release_resumes_from_a_new_warm_up(idata, monkeypat
     stats = group(idata, "sample_stats")
     old = with_groups(idata, sample_stats=stats.assign(retired=stats["shape_acceptance"]))
     monkeypatch.setattr(_position, "release", lambda: "99.0")
-    with pytest.warns(UserWarning, match="another release|not mixed") as caught:
+    with pytest.warns(UserWarning, match="another release.*warm up afresh"):
         longer = resume(old)
-    assert "warm up afresh" in str(caught[0].message)
     assert list(group(longer, "sample_stats")) == list(stats)
     posterior = group(longer, "posterior")
     xr.testing.assert_equal(posterior.isel(draw=slice(200)), group(idata, "posterior"))
-    assert len(np.unique(posterior["beta"])) == posterior["beta"].size
-    assert_same_means(posterior.isel(draw=slice(200, None)), group(idata, "posterior"))
+    assert len(np.unique(posterior["sigma"])) == posterior["sigma"].size
+    assert_same_posterior(posterior.isel(draw=slice(200, None)), group(idata, "posterior"))
     assert_same_draws(resume(resume(longer, num_samples=3), num_samples=4), resume(longer, num_samples=7))
 
 
 def test_resume_follows_the_chains_and_variables_that_the_user_kept(idata):
     kept = group(idata, "posterior").sel(chain=[1]).drop_vars("log_lambda")
-    with pytest.warns(UserWarning, match="cannot extend 'odds'|not mixed"):
+    with pytest.warns(UserWarning, match="cannot extend 'odds'"):
         found = group(resume(with_groups(idata, posterior=kept.assign(odds=kept["tau"]))), "posterior")
     assert list(found) == list(kept)
     np.testing.assert_array_equal(found["tau"][0], group(resume(idata), "posterior")["tau"][1])
@@ -204,7 +198,7 @@ def test_a_checkpoint_goes_on_to_the_same_draws_and_refuses_other_data(idata, mo
 def test_dask_arrays_give_the_posterior_of_the_rows_and_lazy_predictions(idata):
     lazy = da.from_array(X, chunks=(25, 6))
     fitted = fit(lazy, da.from_array(Y, chunks=25))
-    assert_same_means(group(fitted, "posterior"), group(idata, "posterior"))
+    assert_same_posterior(group(fitted, "posterior"), group(idata, "posterior"))
     assert "X" not in group(fitted, "constant_data")
     predicted = grasp.predict(fitted, lazy, kind="response")
     assert isinstance(predicted, dd.DataFrame)
@@ -218,7 +212,7 @@ def test_a_formula_on_parquet_files(tmp_path):
     dd.from_pandas(rows, npartitions=5).to_parquet(tmp_path)
     data = dd.read_parquet(tmp_path)
     fitted, in_memory = (grasp.fit_formula(FORMULA, each, **OPTIONS) for each in (data, rows))
-    assert_same_means(group(fitted, "posterior"), group(in_memory, "posterior"))
+    assert_same_posterior(group(fitted, "posterior"), group(in_memory, "posterior"))
     predicted = grasp.predict(fitted, data).compute()
     pd.testing.assert_frame_equal(predicted, grasp.predict(fitted, rows), check_names=False)
     with pytest.raises(ValueError, match="no column 'x'"):

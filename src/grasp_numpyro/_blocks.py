@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from tqdm.auto import tqdm
 
+from ._blas import one_blas_thread
 from ._chain import Chain
 from ._checkpoint import Checkpoint
 from ._executors import Workers
@@ -37,6 +38,7 @@ class _Task(NamedTuple):
     names: tuple[str, ...]
 
 
+@one_blas_thread()
 def _advance(chain: Chain, task: _Task) -> tuple[State, Arrays, float]:
     state = chain.start(task.seed, task.chain) if task.state is None else task.state
     began = time.perf_counter()
@@ -91,10 +93,10 @@ class Sampling:
         settings = self._settings
         self._capacity = max(self._capacity, count)
         end = settings.num_warmup + (self._first_draw + count) * settings.thinning
-        self._bar.total = (max(end, self.position.sweeps) - self._first_sweep) * settings.num_chains
-        self._bar.n = self._bar.last_print_n = (
-            self.position.sweeps - self._first_sweep
-        ) * settings.num_chains
+        # A notebook's widget takes a new total only from a reset.
+        self._bar.reset((max(end, self.position.sweeps) - self._first_sweep) * settings.num_chains)
+        done = (self.position.sweeps - self._first_sweep) * settings.num_chains
+        self._bar.n = self._bar.last_print_n = self._bar.initial = done
         while self.position.sweeps < end:
             self._run_block(*self._plan_block(end))
 

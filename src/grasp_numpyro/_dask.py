@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ._blas import one_blas_thread
 from ._inputs import is_dask
 from ._moments import Moments
 from ._optional import require
@@ -73,6 +74,7 @@ def reduce_blocks(merge: Callable[[list[Any]], Any], parts: Sequence[Any]) -> An
     return parts[0].compute()
 
 
+@one_blas_thread()
 def in_block(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a function on one block, and say so if it finds fault with the data."""
     try:

@@ -75,10 +75,7 @@ def run(
             description = _describe(problem, settings, identity, start)
             checkpoint = stack.enter_context(Checkpoint(settings.checkpoint, description))
         workers = stack.enter_context(Workers(settings.executor, chain, settings.num_chains))
-        total = (settings.num_warmup + settings.num_samples) * settings.num_chains
-        bar = stack.enter_context(
-            tqdm(total=total, desc="compile", unit=" sweeps", disable=not settings.progress_bar)
-        )
+        bar = stack.enter_context(tqdm(total=1, unit=" sweeps", disable=not settings.progress_bar))
         sampling = Sampling(settings, tuple(shapes), start, workers, checkpoint, bar)
         try:
             _sample(sampling, settings, judged, min(settings.max_draws, memory_limit() / (2 * draw_size)))
