@@ -120,7 +120,7 @@ def test_duplicate_columns_are_refused_only_if_used():
     assert design_of("y ~ k", data).labels == ["k"]
 
 
-@pytest.mark.parametrize("twin", ["A", " a", "a\u00a0"])
+@pytest.mark.parametrize("twin", ["A", " a", "a\u00a0", "a\u200b", "a\n"])
 def test_levels_that_differ_in_case_or_spaces_are_named(twin):
     data = frame()
     data.loc[0, "g"] = twin
@@ -203,6 +203,16 @@ def test_saved_row_numbers_are_named():
 def test_the_wrong_separator_is_suggested():
     with pytest.raises(ValueError, match="wrong separator"):
         fit_formula("y ~ x", pd.read_csv(io.StringIO(frame().to_csv(index=False, sep=";"))))
+
+
+def test_a_title_above_the_headings_is_suggested():
+    with pytest.raises(ValueError, match="lines above its headings"):
+        fit_formula("y ~ x", pd.read_csv(io.StringIO("Report,,,,,,\n" + frame().to_csv(index=False))))
+
+
+def test_an_empty_column_is_named():
+    with pytest.raises(ValueError, match="Columns that are empty: 'notes'"):
+        fit_formula("y ~ .", frame().assign(notes=np.nan))
 
 
 def test_an_array_is_not_a_frame():

@@ -63,6 +63,8 @@ def require_columns(wanted: Iterable[str], names: Sequence[str]) -> None:
         hint = f" Did you mean {with_backticks(identifier(folded[close[0]]))}?" if close else ""
         if len(names) == 1 and re.search(r"[;\t|]", names[0]):
             hint = " The file seems to have been read with the wrong separator."
+        elif not close and (len(names) == 1 or any(map(_INDEX_COLUMN.fullmatch, names[1:]))):
+            hint = " If the file has lines above its headings, read it with skiprows=."
         raise ValueError(f"The data have no column {listing(absent)}. They have {listing(names, 8)}.{hint}")
     if twice := [name for name in repeated(names) if name in wanted]:
         raise ValueError(f"The data have more than one column named {listing(twice)}. Rename or drop one.")
@@ -140,7 +142,9 @@ def require_complete(frame: pd.DataFrame, advice: str) -> None:
     found = [f"{count} in {name!r}" for name, count in counts.items() if count]
     shown = ", ".join(found[:10]) + (f" and some in {len(found) - 10} more columns" if found[10:] else "")
     empty = missing.all(axis=1).to_numpy()
-    if empty.any() and frame.shape[1] > 1:
+    if (counts == len(frame)).any() and len(frame) > 1:
+        where = f"Columns that are empty: {listing(counts.index[counts == len(frame)])}."
+    elif empty.any() and frame.shape[1] > 1:
         where = f"Rows that are empty: {listing(frame.index[empty])}."
     else:
         where = f"The first is in row {listing(frame.index[missing.any(axis=1).to_numpy()][:1])}."
@@ -152,7 +156,7 @@ def warn_of_row_numbers(names: Iterable[str]) -> None:
     if unnamed := [name for name in names if _INDEX_COLUMN.fullmatch(name)]:
         warn(
             f"The formula uses {listing(unnamed)}, a column without a heading that is probably the row "
-            "numbers of a saved file. Drop it, or read the file with index_col=0."
+            "numbers of a saved file or comes from a stray separator. Drop it, or read the file with index_col=0."
         )
 
 
@@ -194,7 +198,8 @@ def warn_of_doubtful_levels(levels: Iterable[Label], name: str) -> None:
     alike = defaultdict(list)
     for level in levels:
         if isinstance(level, str):
-            alike[" ".join(normalize("NFKC", level).split()).casefold()].append(level)
+            visible = (sign for sign in normalize("NFKC", level) if sign.isprintable() and sign != " ")
+            alike["".join(visible).casefold()].append(level)
     if twins := [" and ".join(map(repr, group)) for group in alike.values() if len(group) > 1]:
         warn(
             f"Levels of {name!r} differ only in case, spaces or encoding, and are kept apart: "
