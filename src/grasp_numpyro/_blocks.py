@@ -4,6 +4,7 @@ A block's length follows the clock, but the draws do not: a chain gives the same
 """
 
 import time
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from ._settings import Settings
 
 Arrays = dict[str, np.ndarray]
 
-# The computing time of one block, summed over the chains. Ctrl-C and a crash lose at most this much.
+# How long a block of all chains should take. Ctrl-C and a crash lose about this much.
 _BLOCK_SECONDS = 1.0
 # An executor may copy the data for every task, so its blocks are longer.
 _EXECUTOR_BLOCK_SECONDS = 4.0
@@ -123,11 +124,12 @@ class Sampling:
             _Task(settings.seed, chain, state, draws, thinning, self._names if keep else ())
             for chain, state in enumerate(self.position.states)
         ]
-        results = {}
+        results, began = {}, time.perf_counter()
         for chain, result in self._workers.completed(_advance, tasks):
             results[chain] = result
             self._bar.update(sweeps)
         states, arrays, seconds = zip(*(results[task.chain] for task in tasks), strict=True)
+        elapsed = time.perf_counter() - began
 
         block = {name: np.stack([each[name] for each in arrays]) for name in arrays[0]}
         position = Position(self.position.sweeps + sweeps, states)
@@ -135,10 +137,13 @@ class Sampling:
         if self._checkpoint is not None:
             self._checkpoint.append(position, block)
         self.position = position
+        self._adapt(sweeps, seconds, elapsed)
 
-        # The quickest chain is the one that did not wait for the compiler.
-        budget = _BLOCK_SECONDS if settings.executor is None else _EXECUTOR_BLOCK_SECONDS
-        affordable = int(sweeps * budget / (len(tasks) * max(min(seconds), 1e-6)))
+    def _adapt(self, sweeps: int, seconds: Sequence[float], elapsed: float) -> None:
+        """Size the next block by computing time, so that compiling and sending data do not shrink it."""
+        budget = _BLOCK_SECONDS if self._settings.executor is None else _EXECUTOR_BLOCK_SECONDS
+        computing = max(min(sum(seconds), elapsed), 1e-6)
+        affordable = int(sweeps * budget / computing)
         if sweeps < self._block_sweeps:
             # A block that was cut short says little: its time is mostly overhead.
             affordable = max(affordable, self._block_sweeps // 2)
