@@ -11,7 +11,7 @@ from grasp_numpyro._formula_learn import training_rows
 from grasp_numpyro._formula_parse import read_formula
 from grasp_numpyro._options import ModelOptions
 from grasp_numpyro._prepare import Labelled, prepare
-from grasp_numpyro._results import assemble, group
+from grasp_numpyro._results import assemble
 from grasp_numpyro._stored_data import data_groups
 
 LABELS = list("aaabbc")
@@ -51,8 +51,3 @@ def formula_result(formula, data, seed=0):
     draws = around(np.random.default_rng(seed).standard_normal(rows.X.shape[1]), sd=0.1)
     groups = [term.name for term in design.terms for _ in term.columns]
     return result(Labelled(rows.X, design.labels, design.to_dict()), rows.y, draws, groups=groups), rows.X
-
-
-def flat(idata, name):
-    values = group(idata, "posterior")[name].to_numpy()
-    return values.reshape(-1, *values.shape[2:])

@@ -5,7 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from formula_data import frame
-from known_draws import LABELS, around, correlated, flat, formula_result, result
+from house_data import flat
+from known_draws import LABELS, around, correlated, formula_result, result
 from numpy.testing import assert_allclose
 from scipy.special import expit
 

@@ -2,7 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from formula_data import frame
-from known_draws import LABELS, around, correlated, flat, formula_result, result
+from house_data import flat, house_data, quick_fit
+from known_draws import LABELS, around, correlated, formula_result, result
 from numpy.testing import assert_allclose
 from scipy import optimize, sparse, stats
 from scipy.special import expit
@@ -172,3 +173,21 @@ def test_a_path_that_is_cut_short_warns(idata):
 def test_bad_options_are_named(idata, options):
     with pytest.raises(ValueError, match=next(iter(options))):
         grasp.select(idata, **options)
+
+
+def test_a_sampled_fit_is_summarised_and_pruned():
+    idata = quick_fit(*house_data())
+    assert grasp.summary(idata).groups.index.tolist() == ["a", "c", "b"]
+    assert grasp.select(idata).selected == ["a", "c"]
+    assert set(grasp.select(idata, by="columns").selected) == {0, 1, 2, 5}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("design", ["concentrated", "distributed"])
+def test_the_true_groups_of_the_papers_designs_are_found(design):
+    exact = 0
+    for seed in range(10):
+        data = grasp.simulate(design, snr=5, seed=seed)
+        idata = grasp.fit(data.X, data.y, groups=data.groups, seed=seed, progress_bar=False)
+        exact += set(grasp.select(idata).selected) == set(np.asarray(data.groups)[data.beta != 0])
+    assert exact >= 9

@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from formula_data import frame
-from known_draws import LABELS, around, correlated, flat, formula_result, result
+from house_data import flat
+from known_draws import LABELS, around, correlated, formula_result, result
 from numpy.testing import assert_allclose
 from scipy import sparse
+from scipy.linalg import hadamard
 from scipy.special import expit
 
 import grasp_numpyro as grasp
@@ -17,24 +19,43 @@ MEMBERS = {"a": [0, 1, 2], "b": [3, 4], "c": [5]}
 
 
 def shares(X, beta, members):
-    """cov(f_g, f) / var(f), straight from the rows."""
-    f = X @ beta
-    return {name: np.cov(X[:, j] @ beta[j], f)[0, 1] / f.var(ddof=1) for name, j in members.items()}
+    """The definition, straight from the rows."""
+    credit = {}
+    for name, j in members.items():
+        covariance = np.cov(X[:, j] @ beta[j], X @ beta - X[:, j] @ beta[j])
+        credit[name] = covariance[0, 0] + max(covariance[0, 1], 0)
+    return {name: value / sum(credit.values()) for name, value in credit.items()}
 
 
-def test_importance_is_the_shapley_value_of_the_explained_variance():
+def test_importance_is_the_shapley_value_when_no_group_offsets_the_rest():
     X, y = correlated()
-    table = grasp.summary(result(X, y, around(BETA, sd=0), groups=LABELS)).groups
-    parts = {name: X[:, j] @ BETA[j] for name, j in MEMBERS.items()}
+    beta = np.abs(BETA)
+    table = grasp.summary(result(X, y, around(beta, sd=0), groups=LABELS)).groups
+    parts = {name: X[:, j] @ beta[j] for name, j in MEMBERS.items()}
     shapley = dict.fromkeys(parts, 0.0)
     for order in permutations(parts):
         total = np.zeros(len(X))
         for name in order:
-            shapley[name] += ((total + parts[name]).var() - total.var()) / 6 / (X @ BETA).var()
+            shapley[name] += ((total + parts[name]).var() - total.var()) / 6 / (X @ beta).var()
             total += parts[name]
     assert table["importance"].to_dict() == pytest.approx(shapley)
     assert table["effect_sd"].to_dict() == pytest.approx({name: part.std() for name, part in parts.items()})
-    assert table["importance"].abs().is_monotonic_decreasing
+    assert table["importance"].is_monotonic_decreasing
+
+
+@pytest.mark.parametrize(
+    ("correlation", "beta", "expected"),
+    [
+        (1.0, [0.5, 0.5, 1], [0.25, 0.25, 0.5]),  # copies split what one of them would get
+        (0.9, [1, 0, 1], [0.5, 0, 0.5]),  # a bystander gets nothing
+        (0.8, [1, -0.8, 0], [1 / 1.64, 0.64 / 1.64, 0]),  # needed, though uncorrelated with the prediction
+    ],
+)
+def test_correlated_groups_make_sense(correlation, beta, expected):
+    u, v, w, y = hadamard(8)[1:5].astype(float)
+    X = np.column_stack([u, correlation * u + np.sqrt(1 - correlation**2) * v, w])
+    table = grasp.summary(result(X, y, around(beta, sd=0), groups=list("abc"))).groups
+    assert_allclose(table["importance"][list("abc")], expected, atol=1e-9)
 
 
 def test_intervals_and_probabilities_come_from_each_draw():
@@ -44,7 +65,7 @@ def test_intervals_and_probabilities_come_from_each_draw():
     expected = pd.DataFrame([shares(X, beta, MEMBERS) for beta in draws["beta"]])
     groups = found.groups.loc[list(MEMBERS)]
     assert_allclose(groups[["lower", "upper"]].T, expected.quantile([0.1, 0.9]))
-    assert_allclose(groups["p_exceeds"], (expected.abs() > 0.2).mean())
+    assert_allclose(groups["p_exceeds"], (expected > 0.2).mean())
     assert_allclose(found.coefficients[["lower", "upper"]].T, np.quantile(draws["beta"], [0.1, 0.9], axis=0))
     assert found.coefficients["group"].tolist() == LABELS
     explained = (X @ draws["beta"].T).var(axis=0)
@@ -66,6 +87,13 @@ def test_groups_do_not_depend_on_the_form_of_the_data(form, rows):
     # R-hat ranks distances from the median, and rounding decides the tie between the two middle draws.
     found, expected = (table.drop(columns="r_hat") for table in (grasp.summary(other).groups, expected))
     pd.testing.assert_frame_equal(found, expected, rtol=1e-6)
+
+
+def test_rows_that_fill_several_blocks_are_all_counted():
+    X, y = correlated(600_000)
+    X[-1000:, 3] *= 30
+    table = grasp.summary(result(X, y, around(BETA, sd=0, count=2), groups=LABELS, family="laplace")).groups
+    assert table["importance"].to_dict() == pytest.approx(shares(X, BETA, MEMBERS))
 
 
 def test_moments_give_the_same_summary_as_the_rows():
@@ -93,14 +121,22 @@ def test_product_overlap_adds_up_within_each_grouping():
     assert found.coefficients["group"].iloc[3] == ("b", "v")
 
 
+def test_a_product_group_outside_any_partition_is_set_against_the_other_columns():
+    X, y = correlated()
+    groups = grasp.Groups.from_members(MEMBERS | {"extra": [0, 3]}, overlap="product")
+    table = grasp.summary(result(X, y, around(BETA, sd=0), groups=groups)).groups
+    expected = shares(X, BETA, {"extra": [0, 3], "rest": [1, 2, 4, 5]})["extra"]
+    assert table.loc["extra", "importance"] == pytest.approx(expected)
+
+
 def test_latent_overlap_credits_the_group_that_is_switched_on():
     X, y = correlated()
     groups = grasp.Groups.from_members({"on": [0, 1, 2, 3], "off": [2, 3, 4, 5]}, overlap="latent")
     draws = around([1, 1, 1, 1, 0, 0], sd=0) | {"log_lambda": np.zeros((200, 8))}
     draws["log_delta"] = np.tile([-800.0, -800 - np.log(3)], (200, 1))
     table = grasp.summary(result(X, y, draws, groups=groups)).groups
-    shared = shares(X, draws["beta"][0], {"shared": [2, 3]})["shared"]
-    assert_allclose(table["importance"][["on", "off"]], [1 - shared / 4, shared / 4])
+    parts = np.column_stack([X[:, :4] @ [1, 1, 0.75, 0.75], X[:, 2:4] @ [0.25, 0.25]])
+    assert table["importance"].to_dict() == pytest.approx(shares(parts, np.ones(2), {"on": [0], "off": [1]}))
 
 
 def test_unpenalized_and_ungrouped_columns_get_rows_of_their_own():
@@ -155,8 +191,10 @@ def test_bad_options_are_named(options):
         grasp.summary(result(*correlated(), around(BETA)), **options)
 
 
-def test_reordered_coefficients_are_refused():
+def test_a_posterior_that_lost_its_parts_or_their_order_is_refused():
     idata = result(*correlated(), around(BETA))
+    with pytest.raises(ValueError, match="intercept"):
+        grasp.select(with_posterior(idata, group(idata, "posterior").drop_vars("intercept")))
     with pytest.raises(ValueError, match="in their order"):
         grasp.summary(with_posterior(idata, group(idata, "posterior").isel(coef=slice(None, None, -1))))
 
@@ -186,7 +224,7 @@ def test_contrasts_refuse_what_has_no_levels_and_mention_interactions():
     idata, _ = formula_result("y ~ g + x + g:h", frame())
     with pytest.raises(ValueError, match="no levels"):
         grasp.contrasts(idata, "x")
-    with pytest.raises(ValueError, match="no term 'nope'"):
+    with pytest.raises(ValueError, match="'nope'"):
         grasp.contrasts(idata, "nope")
     with pytest.warns(UserWarning, match="g:h"), pytest.raises(ValueError, match="no level 'z'"):
         grasp.contrasts(idata, "g", reference="z")

@@ -26,8 +26,9 @@ def axes_or_new(ax: "Axes | None", width: float = 6.4, height: float = 4.0) -> "
     return ax
 
 
-def axes_for_rows(ax: "Axes | None", rows: int, width: float = 6.4) -> "Axes":
-    """Return the given axes, or new ones that are tall enough to name each row."""
+def axes_for_rows(ax: "Axes | None", labels: Sequence[Any], extra_width: float = 0.0) -> "Axes":
+    """Return the given axes, or new ones with room for a row with each label."""
+    rows, width = len(labels), 5.4 + 0.07 * max(map(len, plain(labels))) + extra_width
     return axes_or_new(ax, width, 1.1 + min(0.3 * rows, 2.0 + 0.14 * min(rows, _MOST_NAMED_ROWS)))
 
 

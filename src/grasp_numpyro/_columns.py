@@ -11,12 +11,13 @@ from scipy import sparse
 from ._scaling import is_constant
 
 _BLOCK_ENTRIES = 4_000_000
+_MOST_COMPACTED_SPARSE_COLUMNS = 200
 
 
-def draw_blocks(draws: int, width: int) -> Iterator[slice]:
-    """Cut the draws into blocks, so that a block times `width` stays near 32 MB."""
+def blocks_of(count: int, width: int) -> Iterator[slice]:
+    """Cut `count` draws, rows or columns into blocks, so that a block times `width` stays near 32 MB."""
     step = max(1, _BLOCK_ENTRIES // max(width, 1))
-    return (slice(start, start + step) for start in range(0, draws, step))
+    return (slice(start, start + step) for start in range(0, count, step))
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +65,20 @@ class Columns:
         return replace(self, weights=weights / (weights @ self.ones**2))
 
     @cached_property
+    def compact(self) -> "Columns":
+        """Pseudo-rows with the same cross-products, where there are fewer of them to multiply."""
+        rows, count = self.matrix.shape
+        is_sparse = sparse.issparse(self.matrix)
+        if rows <= 2 * (count + 1) or (is_sparse and count > _MOST_COMPACTED_SPARSE_COLUMNS):
+            return self
+        matrix = self.matrix.tocsr() if is_sparse else self.matrix
+        root: Any = np.empty((0, count + 1))
+        for part in blocks_of(rows, min(count + 1, 500)):
+            block = np.column_stack([self.ones[part], matrix[part].toarray() if is_sparse else matrix[part]])
+            root = np.linalg.qr(np.vstack([root, block * np.sqrt(self.weights[part, None])]), mode="r")
+        return replace(self, matrix=root[:, 1:], ones=root[:, 0], weights=np.ones(len(root)))
+
+    @cached_property
     def _centre(self) -> np.ndarray:
         return self.matrix.T @ (self.weights * self.ones) if self.centred else np.zeros_like(self.shift)
 
@@ -76,7 +91,7 @@ class Columns:
     def spread(self) -> np.ndarray:
         """Each column's root mean square about the origin."""
         count = self.matrix.shape[1]
-        blocks = (self.block(np.arange(count)[part]) for part in draw_blocks(count, len(self.ones)))
+        blocks = (self.block(np.arange(count)[part]) for part in blocks_of(count, len(self.ones)))
         return np.sqrt(np.concatenate([self.weights @ block**2 for block in blocks]))
 
     def block(self, positions: np.ndarray) -> np.ndarray:
@@ -103,9 +118,6 @@ class Columns:
 
     def mean_square(self, beta: np.ndarray) -> np.ndarray:
         """The weighted mean of ((X − origin) β)² for each draw: its variance, if the columns are centred."""
-        rows, count = self.matrix.shape
-        if count < rows and rows * count <= _BLOCK_ENTRIES:
-            root: Any = np.linalg.qr(self.block(np.arange(count)) * np.sqrt(self.weights)[:, None], mode="r")
-            return np.square(beta @ root.T).sum(axis=1)
-        blocks = draw_blocks(len(beta), rows)
-        return np.concatenate([self.values(beta[part]) ** 2 @ self.weights for part in blocks])
+        columns = self.compact
+        blocks = blocks_of(len(beta), len(columns.ones))
+        return np.concatenate([columns.values(beta[part]) ** 2 @ columns.weights for part in blocks])

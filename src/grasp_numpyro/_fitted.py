@@ -10,6 +10,7 @@ from scipy import sparse
 from ._columns import Columns
 from ._composed import read_term, term_names
 from ._design import CompressedDesign, SparseDesign
+from ._families import get_family
 from ._formula_design import Design
 from ._groups import Groups
 from ._labels import Label, coordinate, listing
@@ -148,7 +149,10 @@ def _from_fit(idata: Any, posterior: xr.Dataset, trusted: bool) -> Fitted:
     record, problem = read_record(idata), stored_problem(idata)
     names = {str(name): str(name) for name in posterior.data_vars}
     draws = _draws(posterior, names)
-    if "beta" not in draws or not np.array_equal(posterior["coef"], coordinate(record.columns)):
+    needed = ["beta", *["intercept"] * record.intercept, *get_family(record.family).parameters]
+    if missing := [name for name in needed if name not in draws]:
+        raise ValueError(f"This needs the draws of {', '.join(missing)}, which the posterior no longer has.")
+    if not np.array_equal(posterior["coef"], coordinate(record.columns)):
         raise ValueError("The posterior needs all of the fit's coefficients, in their order. Pass it whole.")
     centre, scale = np.array(record.scaling.centre), np.array(record.scaling.scale)
     X, ones = problem.X, None

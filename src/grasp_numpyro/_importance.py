@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._columns import draw_blocks
+from ._columns import blocks_of
 from ._families import get_family
 from ._fitted import Fitted, thinned
 from ._labels import Label
@@ -20,29 +20,36 @@ class Importance(NamedTuple):
     sparsity: np.ndarray
 
     def ranking(self) -> np.ndarray:
-        """The groups' positions, by falling mean absolute share."""
-        return np.argsort(-np.abs(self.share).mean(axis=0), kind="stable")
+        """The groups' positions, by falling mean share."""
+        return np.argsort(-self.share.mean(axis=0), kind="stable")
 
 
 def importance(fitted: Fitted) -> Importance:
     """Measure each group in each draw.
 
-    With f = Xβ = Σ f_g, a group's share is cov(f_g, f) / var(f): its own variance and half of what it shares
-    with each other group. That is its Shapley value in the game S ↦ var(Σ_{g∈S} f_g).
+    With f = Xβ = Σ f_g, a group is credited with var(f_g) + max(cov(f_g, f − f_g), 0), and its share is its
+    fraction of all credit. Without the max this is the Shapley value of var(f), under which a group that
+    offsets the others comes out negative, or near zero however much the fit needs it.
     """
-    columns, beta = fitted.columns, fitted.flat("beta")
+    columns, beta = fitted.columns.compact, fitted.flat("beta")
     covariance = np.empty_like(beta)
-    for block in draw_blocks(len(beta), max(columns.matrix.shape)):
+    for block in blocks_of(len(beta), max(columns.matrix.shape)):
         covariance[block] = columns.moments_with(columns.values(beta[block]))
-    explained = np.einsum("dj,dj->d", beta, covariance)
+
+    def measure(positions: np.ndarray, part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        variance = columns.take(positions).mean_square(part)
+        return variance, np.maximum(variance, np.einsum("dj,dj->d", part, covariance[:, positions]))
+
     members = fitted.members()
-    share, effect_sd, sparsity = np.empty((3, len(members), len(beta)))
+    variance, credit, share, sparsity = np.empty((4, len(members), len(beta)))
     for g, (positions, part) in enumerate(_parts(fitted, members)):
-        share[g] = _ratio(np.einsum("dj,dj->d", part, covariance[:, positions]), explained)
-        effect_sd[g] = np.sqrt(columns.take(positions).mean_square(part))
+        variance[g], credit[g] = measure(positions, part)
         spread = columns.spread[positions]
         sparsity[g] = _hoyer((part * spread)[:, spread > 0])
-    return Importance(members, share.T, effect_sd.T, sparsity.T)
+    for groups, rest in _divisions(fitted, members):
+        total = credit[groups].sum(axis=0) + (measure(rest, beta[:, rest])[1] if len(rest) else 0.0)
+        share[groups] = _ratio(credit[groups], total)
+    return Importance(members, share.T, np.sqrt(variance).T, sparsity.T)
 
 
 def bayesian_r2(fitted: Fitted) -> np.ndarray:
@@ -60,7 +67,7 @@ def bayesian_r2(fitted: Fitted) -> np.ndarray:
     # Where the offset only shifts the response it is known, not explained, as in the Gaussian family.
     known = few.offset if family.has_scale else 0.0
     r2 = np.empty(len(beta))
-    for block in draw_blocks(len(beta), len(few.y)):
+    for block in blocks_of(len(beta), len(few.y)):
         mean = few.trials * family.inverse_link(few.offset + level[block, None] + columns.values(beta[block]))
         explained, residual = (_variance(values, columns.weights) for values in (mean - known, few.y - mean))
         r2[block] = _ratio(explained, explained + residual)
@@ -73,6 +80,21 @@ def _parts(fitted: Fitted, members: dict[Label, np.ndarray]) -> Iterator[tuple[n
     fractions = _latent_fractions(fitted) if fitted.overlap == "latent" else []
     for g, positions in enumerate(members.values()):
         yield positions, beta[:, positions] * (fractions[g] if g < len(fractions) else 1.0)
+
+
+def _divisions(fitted: Fitted, members: dict[Label, np.ndarray]) -> list[tuple[list[int], np.ndarray]]:
+    """Sets of groups whose parts, with the listed other columns, add up to f. Product overlap has several."""
+    if fitted.overlap != "product":
+        return [(list(range(len(members))), np.empty(0, int))]
+    divisions: list[tuple[list[int], np.ndarray]] = []
+    for g, positions in enumerate(members.values()):
+        fitting = next((division for division in divisions if division[1][positions].all()), None)
+        if fitting is None:
+            divisions.append(fitting := ([], np.ones(len(fitted.labels), bool)))
+        groups, free = fitting
+        groups.append(g)
+        free[positions] = False
+    return [(groups, np.flatnonzero(free)) for groups, free in divisions]
 
 
 def _latent_fractions(fitted: Fitted) -> list[np.ndarray]:

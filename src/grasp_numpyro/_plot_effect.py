@@ -13,7 +13,7 @@ from ._tables import estimates
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_BANDS = 8
+_MOST_BANDS = 7
 _LINK_SCALES = {
     "bernoulli": "the log odds",
     "binomial": "the log odds",
@@ -61,9 +61,9 @@ def plot_effect(
         _draw_curves(ax, effect, table)
         ax.set(xlabel=plain([effect.x_name], 60)[0], ylabel=f"{quantity}\n({interval_name(prob)})")
         return ax
-    ax = axes_for_rows(ax, len(table))
     order = np.argsort(-table["mean"].to_numpy(), kind="stable") if sort else np.arange(len(table))
     names = level_names(effect.levels)
+    ax = axes_for_rows(ax, names)
     draw_rows(ax, table.iloc[order])
     name_rows(ax, [names[k] for k in order])
     ax.grid(axis="y", color="0.93")
@@ -81,12 +81,12 @@ def _scale_name(fitted: Fitted) -> str:
 
 def _draw_curves(ax: "Axes", effect: Effect, table: pd.DataFrame) -> None:
     assert effect.x is not None and effect.rug is not None
-    levels = effect.levels.map(lambda value: f"{value:.4g}" if isinstance(value, float) else value)
-    codes, names = pd.factorize(pd.Series(level_names(levels) if levels.shape[1] else [""] * len(table)))
-    curves = [np.flatnonzero(codes == k) for k in range(len(names))]
-    # With many levels, only those that stray farthest from zero get a colour, a band and a name.
-    reach = [-table["mean"].iloc[rows].abs().max() for rows in curves]
-    named = sorted(np.argsort(reach, kind="stable")[:_MOST_BANDS])
+    levels = effect.levels
+    codes, distinct = pd.factorize(pd.Series(level_names(levels) if levels.shape[1] else [""] * len(table)))
+    curves = [np.flatnonzero(codes == k) for k in range(len(distinct))]
+    # With many levels, only those that stray farthest from the typical curve get a colour, a band and a name.
+    departure = (table["mean"] - table["mean"].groupby(effect.x).transform("median")).abs()
+    named = sorted(np.argsort([-departure.iloc[rows].max() for rows in curves], kind="stable")[:_MOST_BANDS])
     ax.axhline(0, **GUIDE)
     handles: list[Any] = []
     for k, rows in enumerate(curves):
@@ -104,8 +104,9 @@ def _draw_curves(ax: "Axes", effect: Effect, table: pd.DataFrame) -> None:
     if levels.shape[1]:
         title = plain([":".join(map(str, levels.columns))], 24)[0]
         if len(named) < len(curves):
-            title += f"\n(largest {len(named)} of {len(curves)})"
-        labels = plain([names[k] for k in named], 24)
+            title += f"\n({len(named)} least typical\nof {len(curves)})"
+        firsts = levels.iloc[[curves[k][0] for k in named]]
+        labels = plain(level_names(firsts.map(lambda v: f"{v:.6g}" if isinstance(v, float) else v)), 24)
         ax.legend(
             handles,
             labels,

@@ -43,7 +43,7 @@ def plot_importance(
         share = np.column_stack([share, measures.share[:, rest].sum(axis=1)])
         labels, colors = [*labels, f"(the other {len(rest):,})"], [*colors, "0.45"]
     table = estimates(share, prob)
-    ax = axes_for_rows(ax, len(labels))
+    ax = axes_for_rows(ax, labels)
     ax.barh(range(len(labels)), table["mean"], height=0.7, color=colors, alpha=0.25)
     ax.use_sticky_edges = False
     draw_rows(ax, table, colors)
@@ -95,9 +95,10 @@ def plot_coefficients(
             ylabel=label, xlabel=f"{len(positions):,} columns" + (f" in {len(members):,} groups" * grouped)
         )
         return ax
-    ax = axes_for_rows(ax, len(positions), 8.0 if grouped else 6.4)
+    labels = [fitted.labels[j] for j in positions]
+    ax = axes_for_rows(ax, labels, extra_width=1.2 * grouped)
     draw_rows(ax, table, colors)
-    size = name_rows(ax, [fitted.labels[j] for j in positions])
+    size = name_rows(ax, labels)
     ax.set_xlabel(label)
     if grouped:
         for top, bottom in zip(edges[:-1:2], edges[1::2], strict=True):
@@ -123,11 +124,21 @@ def _draw_side_by_side(
     ax.vlines(
         places, table["lower"], table["upper"], colors=colors, linewidth=0.6 if crowded else 1.2, alpha=0.6
     )
-    ax.scatter(places, table["mean"], s=5 if crowded else 10, c=colors, linewidths=0, zorder=3)
+    clear_of_zero = (table["lower"] > 0) | (table["upper"] < 0)
+    ax.scatter(
+        places,
+        table["mean"],
+        s=np.where(clear_of_zero | (not crowded), 14, 3),
+        c=colors,
+        linewidths=0,
+        zorder=3,
+    )
     ax.set_xmargin(0.015)
     middles = (edges[:-1] + edges[1:]) / 2
     sizes = np.maximum.reduceat(table["mean"].abs().to_numpy(), np.ceil(edges[:-1]).astype(int))
     named = np.sort(np.argsort(-sizes, kind="stable")[:_MOST_NAMED_GROUPS])
+    if len(names) > _MOST_NAMED_GROUPS:
+        named = named[sizes[named] >= sizes.max() / 20]
     # Names of neighbouring groups are pushed apart, and a line leads from each to its group.
     gap = min(len(table) * 12 / (ax.bbox.width * 72 / ax.figure.dpi), len(table) / len(named))
     steps = gap * np.arange(len(named))

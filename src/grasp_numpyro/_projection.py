@@ -7,12 +7,14 @@ probability that it gives up none.
 """
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.special import logsumexp
 
-from ._columns import Columns, draw_blocks
+from ._blas import one_blas_thread
+from ._columns import Columns, blocks_of
 from ._deviance import Deviance, NegativeBinomialDeviance
 from ._warnings import ConvergenceWarning, warn
 
@@ -126,10 +128,10 @@ class DevianceProjector:
     ) -> None:
         self.columns, self.beta, self.level = columns, beta, level
         self._offset, self._deviance, self._dispersion = offset, deviance, dispersion
-        self._blocks = list(draw_blocks(len(beta), len(offset)))
+        self._blocks = list(blocks_of(len(beta), len(offset)))
         # The link of the mean prediction, in logs, because under separation the mean rounds to 0 or 1.
-        sums = [logsumexp(deviance.log_odds_parts(self._eta(part)), axis=1) for part in self._blocks]
-        numerator, denominator = logsumexp(sums, axis=0)
+        sums = (logsumexp(deviance.log_odds_parts(self._eta(part)), axis=1) for part in self._blocks)
+        numerator, denominator = reduce(np.logaddexp, sums)
         self._reference = numerator - denominator
 
     def score(self, positions: np.ndarray) -> Submodel:
@@ -145,6 +147,7 @@ class DevianceProjector:
         score = (loss, float(np.mean(regret <= 0))) if loss > rounding else (0.0, 1.0)
         return Submodel(*score, weights * gradient, weights * curvature)
 
+    @one_blas_thread()
     def project(self, positions: np.ndarray) -> Projected:
         columns, weights = self.columns, self.columns.weights
         basis, to_beta = self._basis(positions)

@@ -165,7 +165,7 @@ def _projector(fitted: Fitted, squared: bool) -> Projector:
     columns = fitted.columns if has_intercept else fitted.columns.from_zero()
     beta = fitted.flat("beta")
     if squared:
-        return SquaredProjector(columns, beta, fitted.level(columns))
+        return SquaredProjector(columns.compact, beta, fitted.level(columns))
     dispersion = fitted.flat("dispersion") if fitted.family == "negative_binomial" else None
     deviance: Deviance = PoissonDeviance() if fitted.family == "poisson" else BinomialDeviance()
     if dispersion is not None:

@@ -65,22 +65,22 @@ class Summary:
 def summary(idata: Any, *, prob: float = 0.95, threshold: float = 0.01, term: str | None = None) -> Summary:
     """Tabulate the groups and the coefficients of a fit, in the user's units.
 
-    A group's `importance` is cov(f_g, f) / var(f) over the training rows, where f = Xβ is the linear
-    predictor and f_g the group's part of it. Correlated groups split what they share, the importances of a
-    partition add up to 1 in every draw, and a group that works against correlated ones is negative. Without
+    A group's `importance` is its share of the variation of the linear predictor over the training rows: the
+    variance of its own effect, plus half of what it shares with the other groups. A group that offsets the
+    others is not charged for that, so shares lie between 0 and 1, and they add up to 1 in every draw. Without
     groups each column gets a row, and so does each unpenalized column or formula term.
 
     Args:
         idata: A result of `fit`, `fit_formula`, `load` or `to_inference_data`.
         prob: The probability within each equal-tailed interval (`lower`, `upper`).
         threshold: The importance that counts as large: `p_exceeds` is the posterior probability that a
-            group's importance exceeds it in absolute value.
+            group's importance exceeds it.
         term: The name of a `linear_term` or `coefficients` in a composed model that has several.
 
     Returns:
         The tables `groups`, `coefficients` and `model`. In `groups`, `effect_sd` is the standard deviation of
-        f_g over the rows, and `sparsity` runs from 0, when the group's standardized coefficients are equally
-        large, to 1, when one of them carries the group.
+        the group's effect over the rows, and `sparsity` runs from 0, when its standardized coefficients are
+        equally large, to 1, when one of them carries the group.
     """
     check_probability(prob, "prob")
     if not isinstance(threshold, Real) or not 0 <= float(threshold) <= 1:
@@ -106,7 +106,7 @@ def _table(draws: np.ndarray, prob: float, index: pd.Index) -> pd.DataFrame:
 
 def _group_table(fitted: Fitted, measures: Importance, prob: float, threshold: float) -> pd.DataFrame:
     share = estimates(measures.share, prob)
-    # A lone group's share is 1 up to rounding, so the size of its effect says how well it has mixed.
+    # A lone group's share is always 1, so the size of its effect says how well it has mixed.
     followed = measures.share if len(measures.members) > 1 else measures.effect_sd
     table = pd.DataFrame(
         {
@@ -114,7 +114,7 @@ def _group_table(fitted: Fitted, measures: Importance, prob: float, threshold: f
             "importance": share["mean"],
             "lower": share["lower"],
             "upper": share["upper"],
-            "p_exceeds": (np.abs(measures.share) > threshold).mean(axis=0),
+            "p_exceeds": (measures.share > threshold).mean(axis=0),
             "effect_sd": measures.effect_sd.mean(axis=0),
             "sparsity": measures.sparsity.mean(axis=0),
             **mixing(followed.reshape(*fitted.shape, -1)),
@@ -125,7 +125,7 @@ def _group_table(fitted: Fitted, measures: Importance, prob: float, threshold: f
 
 def _model_table(fitted: Fitted, prob: float) -> pd.DataFrame:
     draws = {role: fitted.draws[role] for role in _MODEL_ROLES if role in fitted.draws}
-    if fitted.family is not None and (fitted.family != "gaussian" or "sigma" in draws):
+    if fitted.family is not None:
         draws["r2"] = bayesian_r2(fitted)
     if not draws:
         return _table(np.empty((*fitted.shape, 0)), prob, pd.Index([]))
@@ -150,14 +150,12 @@ def _title(fitted: Fitted) -> str:
 
 def _legend(fitted: Fitted, prob: float, threshold: float) -> list[str]:
     notes = [
-        f"lower, upper: {100 * prob:g}% interval. importance: share of the explained variation. "
-        f"p_exceeds: P(|importance| > {threshold:g}). effect_sd: spread of the group's effect over the rows. "
-        "sparsity: 0 if the group's columns matter equally, 1 if only one does."
+        f"lower, upper: {100 * prob:g}% interval. importance: share of the explained variation.",
+        f"p_exceeds: P(importance > {threshold:g}). effect_sd: spread of the group's effect over the rows.",
+        "sparsity: 0 if the group's columns matter equally, 1 if only one does.",
     ]
     if fitted.overlap == "product":
-        notes.append(
-            "A column counts in full in each group that holds it, so importances need not add up to 1."
-        )
+        notes.append("A column counts in full in each group that holds it, so each grouping adds up to 1.")
     if fitted.overlap == "latent":
         scales = " and ".join(role for role in ("log_delta", "log_lambda") if role in fitted.draws)
         how = f"by their prior variances ({scales})" if scales else "evenly, as the result holds no scales"

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._columns import draw_blocks
+from ._columns import blocks_of
 from ._mixing import rhat_and_ess
 
 # These classes stop notebooks from reading a name such as "$10 to $20" as mathematics.
@@ -41,7 +41,7 @@ def estimates(draws: np.ndarray, prob: float) -> pd.DataFrame:
     """The mean, sd and equal-tailed interval of each column of draws × quantities."""
     check_probability(prob, "prob")
     table = np.empty((draws.shape[1], 4))
-    for block in draw_blocks(draws.shape[1], len(draws)):
+    for block in blocks_of(draws.shape[1], len(draws)):
         values = np.ascontiguousarray(draws[:, block].T)
         bounds = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=1)
         table[block] = np.column_stack([values.mean(axis=1), values.std(axis=1), *bounds])
