@@ -156,7 +156,8 @@ def warn_of_row_numbers(names: Iterable[str]) -> None:
     if unnamed := [name for name in names if _INDEX_COLUMN.fullmatch(name)]:
         warn(
             f"The formula uses {listing(unnamed)}, a column without a heading that is probably the row "
-            "numbers of a saved file or comes from a stray separator. Drop it, or read the file with index_col=0."
+            "numbers of a saved file or comes from a stray separator. Drop it, or read the file with "
+            "index_col=0."
         )
 
 

@@ -100,8 +100,11 @@ def kfold(
     count = len(study.fold_labels)
     keys = [(name, fold) for name in candidates for fold in range(count)]
     finished = _run_all(study, [(candidates[name], fold) for name, fold in keys], executor)
-    bar = tqdm(finished, total=len(keys), unit="fit", disable=not progress_bar)
-    scores = {keys[position]: result for position, result in bar}
+    scores = {}
+    with tqdm(total=len(keys), unit="fit", disable=not progress_bar) as bar:
+        for position, result in finished:
+            scores[keys[position]] = result
+            bar.update()
     return _table(study, {name: [scores[name, fold] for fold in range(count)] for name in candidates})
 
 
