@@ -24,10 +24,11 @@ SERUM_MEASUREMENTS = {
 
 def spline_design(measurements: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     """Return five cubic B-splines for each measurement but sex, and the group of each column."""
-    columns, groups = {}, []
+    columns: dict[str, np.ndarray] = {}
+    groups: list[str] = []
     for name, values in measurements.items():
         if name == "sex":
-            basis = {name: values}
+            basis = {name: values.to_numpy()}
         else:
             splines = SplineTransformer(n_knots=3, knots="quantile").fit_transform(values.to_frame())
             basis = {f"{name}_{k}": spline for k, spline in enumerate(splines.T, 1)}

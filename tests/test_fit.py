@@ -154,12 +154,21 @@ def test_the_intercept_has_its_own_uncertainty():
     assert stats.kstest(standardised, "norm").pvalue > 1e-3
 
 
-def test_a_constant_column_is_zero_and_leaves_the_rest_alone():
+def test_a_constant_column_keeps_its_label_and_is_zero():
+    X, y = house_frame()
+    with pytest.warns(grasp.DataWarning, match="'x 3' are constant"):
+        fit = quick_fit(X.assign(**{"x 3": 0.1}), y)
+    assert_finite(fit)
+    assert (fit.posterior["beta"].sel(coef="x 3") == 0).all()
+    np.testing.assert_allclose(flat(fit, "beta").mean(axis=0), BETA, atol=0.2)
+
+
+@pytest.mark.slow
+def test_a_constant_column_leaves_the_rest_alone():
     X, y = house_frame()
     without = quick_fit(X.drop(columns="x 3"), y, groups=list("aaabc"), seed=1, **LONG)
     with pytest.warns(grasp.DataWarning, match="'x 3' are constant"):
         beta = quick_fit(X.assign(**{"x 3": 0.1}), y, **LONG).posterior["beta"]
-    assert (beta.sel(coef="x 3") == 0).all()
     assert_same_distribution(without.posterior["beta"], beta.drop_sel(coef="x 3"))
 
 
@@ -187,6 +196,7 @@ def test_three_rows_and_more_columns_than_rows():
 @pytest.mark.parametrize(
     "groups", [["only"] * 6, range(6), None], ids=["one group", "groups of one", "no groups"]
 )
+@pytest.mark.slow
 def test_extreme_groupings(groups):
     fit = quick_fit(*house_data(), groups=groups)
     np.testing.assert_allclose(flat(fit, "beta").mean(axis=0), BETA, atol=0.2)

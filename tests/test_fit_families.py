@@ -1,19 +1,22 @@
 """Each family through `fit`, with weights, an offset and an unpenalized column, against SciPy's densities."""
 
-from types import SimpleNamespace
+import warnings
 
 import arviz as az
 import jax
 import numpy as np
 import pytest
 from house_data import BETA, INTERCEPT, flat, house_data, quick_fit, standard_error
+from known_draws import result
 from scipy import special, stats
 
 import grasp_numpyro as grasp
 from grasp_numpyro._families import get_family, parameter_prior
+from grasp_numpyro._observations import pointwise_log_likelihood
+from grasp_numpyro._results import group, stored_rows
 
 TAU, ROWS = 0.4, 60
-TRUTH = {"sigma": 0.6, "df": 4.0, "dispersion": 3.0}
+TRUTH = {"beta": np.array([0.7, 0.02, 0]), "intercept": 0.0, "sigma": 0.6, "df": 4.0, "dispersion": 3.0}
 LAWS = {
     "gaussian": lambda eta, p, n: stats.norm(eta, p["sigma"]),
     "student_t": lambda eta, p, n: stats.t(p["df"], eta, p["sigma"]),
@@ -31,29 +34,67 @@ def log_density(law, y):
     return law.logpmf(y) if hasattr(law.dist, "logpmf") else law.logpdf(y)
 
 
+def weighted_log_density(case):
+    return case.weights * log_density(case.law(case.draws), case.y)
+
+
+class Case:
+    """Data of one family, and the law of its response under given parameters."""
+
+    def __init__(self, family):
+        rng = np.random.default_rng(0)
+        self.family, self.names = family, get_family(family).parameters
+        self.X = rng.normal(size=(ROWS, 3)) * [1, 20, 0.1] + [1, -10, 0]
+        self.weights = rng.choice([0, 0.5, 1, 2.5], ROWS, p=[0.1, 0.2, 0.5, 0.2])
+        trials = rng.integers(1, 9, ROWS) if family == "binomial" else None
+        self.by_row = {"offset": rng.normal(0, 0.5, ROWS), "trials": trials}
+        self.y = self.law(TRUTH).rvs(random_state=rng)
+
+    def law(self, values):
+        eta = values["intercept"] + values["beta"] @ self.X.T + self.by_row["offset"]
+        return LAWS[self.family](eta, values, self.by_row["trials"])
+
+    def adopt(self, idata):
+        self.idata = idata
+        self.draws = {
+            name: flat(idata, name).reshape(5000, -1) for name in ("beta", "intercept", *self.names)
+        }
+
+
 @pytest.fixture(scope="module", params=LAWS)
 def case(request):
-    family, rng = request.param, np.random.default_rng(0)
-    X = rng.normal(size=(ROWS, 3)) * [1, 20, 0.1] + [1, -10, 0]
-    weights = rng.choice([0, 0.5, 1, 2.5], ROWS, p=[0.1, 0.2, 0.5, 0.2])
-    by_row = {
-        "offset": rng.normal(0, 0.5, ROWS),
-        "trials": rng.integers(1, 9, ROWS) if family == "binomial" else None,
+    """A case with made-up draws, since what is computed from draws needs no sampler."""
+    case, rng = Case(request.param), np.random.default_rng(1)
+    draws = {
+        "beta": rng.normal(TRUTH["beta"], [0.1, 0.005, 1], (5000, 3)),
+        "intercept": rng.normal(0, 0.2, 5000),
     }
-    y = LAWS[family](X @ [0.7, 0.02, 0] + by_row["offset"], TRUTH, by_row["trials"]).rvs(random_state=rng)
+    draws |= {name: TRUTH[name] * rng.uniform(0.5, 2, 5000) for name in case.names}
+    case.adopt(result(case.X, case.y, draws, weights=case.weights, **case.by_row, family=case.family))
+    return case
+
+
+@pytest.mark.parametrize(
+    "family",
+    [
+        pytest.param(name, marks=() if name in ("binomial", "student_t") else pytest.mark.slow)
+        for name in LAWS
+    ],
+)
+def test_the_posterior_matches_importance_sampling(family):
+    case = Case(family)
     model = {"groups": None, "prior": grasp.Ridge(tau=TAU), "unpenalized": [1], "family": family}
-    idata = quick_fit(X, y, weights=weights, **by_row, **model, num_warmup=500, num_samples=2500)
+    case.adopt(
+        quick_fit(
+            case.X, case.y, weights=case.weights, **case.by_row, **model, num_warmup=500, num_samples=2500
+        )
+    )
+    np.testing.assert_array_equal(case.idata.log_likelihood["obs"], np.flatnonzero(case.weights))
+    stored = case.idata.log_likelihood["y"].values.reshape(5000, -1)
+    np.testing.assert_allclose(stored, weighted_log_density(case)[:, case.weights > 0], atol=1e-9)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # of heavily weighted rows
+        assert np.isfinite(az.loo(case.idata, pointwise=True).pareto_k).all()
 
-    def law(draws):
-        eta = draws["intercept"] + draws["beta"] @ X.T + by_row["offset"]
-        return LAWS[family](eta, draws, by_row["trials"])
-
-    names = get_family(family).parameters
-    draws = {name: flat(idata, name).reshape(5000, -1) for name in ("beta", "intercept", *names)}
-    return SimpleNamespace(**locals())
-
-
-def test_the_posterior_matches_importance_sampling(case):
     sampled = np.hstack([np.log(v) if name in case.names else v for name, v in case.draws.items()])
     proposal = stats.multivariate_t(sampled.mean(axis=0), 1.2 * np.cov(sampled.T), df=8, seed=0)
     points = proposal.rvs(40_000)
@@ -80,19 +121,15 @@ def test_the_posterior_matches_importance_sampling(case):
         np.testing.assert_array_less(np.abs(found.mean(axis=(0, 1)) - exact), 4 * error)
 
 
-def test_the_log_likelihood_is_weighted_and_feeds_loo(case):
-    stored = case.idata.log_likelihood["y"]
-    np.testing.assert_array_equal(stored["obs"], np.flatnonzero(case.weights))
-    expected = (case.weights * log_density(case.law(case.draws), case.y))[:, case.weights > 0]
-    np.testing.assert_allclose(stored.values.reshape(5000, -1), expected, atol=1e-9)
-    assert np.isfinite(az.loo(case.idata, pointwise=True).pareto_k).all()
+def test_the_log_likelihood_is_the_weighted_log_density(case):
+    found = pointwise_log_likelihood(case.family, group(case.idata, "posterior"), stored_rows(case.idata))
+    np.testing.assert_allclose(found.reshape(5000, -1), weighted_log_density(case), atol=1e-9)
 
 
 def test_the_mean_is_the_laws(case):
     expected = case.law(case.draws).mean()
-    exists = np.isfinite(expected).all(axis=1)  # a Student-t with df ≤ 1 has a centre but no mean
     found = grasp.predict_draws(case.idata, case.X, **case.by_row).values.reshape(5000, -1)
-    np.testing.assert_allclose(found[exists], expected[exists], rtol=1e-9, atol=1e-12)
+    np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12)
     np.testing.assert_allclose(grasp.predict(case.idata, case.X, **case.by_row)["mean"], found.mean(axis=0))
 
 

@@ -21,6 +21,7 @@ INTERLEAVED = ((0, 2), (1, 4), (3,))
         pd.Categorical(list("babca"), categories=list("abcd")),
         pl.Series(list("babca")),
         pd.Series({"z": "a", "y": "c", "x": "b", "w": "a", "v": "b"}),
+        {"z": "a", "y": "c", "x": "b", "w": "a", "v": "b"},
         {"b": ["x", "v"], "a": {"w", "z"}, "c": "y"},
         {"b": np.array([0, 2]), "a": [1, -1], "c": range(3, 4)},
         Groups.from_labels(list("babca")),

@@ -232,6 +232,12 @@ def test_weights_that_repeat_the_rows_of_a_wide_design_are_reported():
     problem(X, y, [0.5, 1.5, 1])
 
 
+def test_the_row_numbers_of_a_csv_file_are_reported():
+    X, y = house_frame()
+    with pytest.warns(grasp.DataWarning, match="'Unnamed: 0'"):
+        problem(X.reset_index(names="Unnamed: 0"), y)
+
+
 def collinear(X):
     X[:, 4] = 1e3 * X[:, 0] - X[:, 1] + 7
     return X

@@ -1,11 +1,14 @@
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from formula_data import FORMULA, QUICK, frame
+import xarray as xr
+from formula_data import FORMULA, frame
 from house_data import NAMES, SIGMA, flat, house_data, house_frame, quick_fit
+from known_draws import formula_result
 from scipy import sparse, stats
 
 import grasp_numpyro as grasp
@@ -152,34 +155,54 @@ def test_draws_that_cannot_fit_in_memory_are_refused(idata):
         grasp.predict_draws(idata, sparse.csr_array((50_000_000, 6)))
 
 
-def test_a_new_level_is_a_draw_from_its_groups_prior():
-    fit = grasp.fit_formula(FORMULA, frame(), **QUICK | {"num_samples": 5000})
-    rows = frame(3).assign(g=["new", "a", "other"])
+@pytest.fixture(scope="module")
+def by_formula():
+    """A fit by formula whose groups g, h and x have known and unlike scales and shapes."""
+    fit, _ = formula_result(FORMULA, frame())
+    posterior = group(fit, "posterior").isel(draw=np.arange(3000) % 100).assign_coords(draw=np.arange(3000))
+    ones = xr.ones_like(posterior["sigma"])
+    by_group = {"log_delta": [-2, 1.5, 0], "a_local": [0.5, 3, 1], "b_local": [0.01, 5, 1]}
+    known = {name: ones * xr.DataArray(values, {"group": list("ghx")}) for name, values in by_group.items()}
+    return with_posterior(fit, posterior.assign(tau=0.3 * ones, **known))
+
+
+def local_normals(a, b, seed):
+    rng = np.random.default_rng(seed)
+    return np.sqrt(stats.betaprime.rvs(a, b, size=20_000, random_state=rng)) * rng.normal(size=20_000)
+
+
+def test_a_new_level_is_a_draw_from_its_groups_prior(by_formula):
+    rows = frame(3).assign(h=["new", "other", "new"])
     with pytest.raises(ValueError, match="'new'"):
-        grasp.predict(fit, rows)
+        grasp.predict(by_formula, rows)
+    without = grasp.predict_draws(by_formula, rows.assign(h="u")) - by_formula.posterior["beta"][..., 3]
+    effects = (grasp.predict_draws(by_formula, rows, new_levels="prior") - without).values.reshape(-1, 3)
+    spread = 0.5 * 0.3 * np.exp(1.5) / (frame().h == "u").std(ddof=0)
+    assert stats.ks_2samp(effects[:, 0], spread * local_normals(3, 5, 0)).pvalue > 1e-3
+    np.testing.assert_allclose(effects[:, 2], effects[:, 0], atol=1e-12)
+    assert abs(stats.spearmanr(effects[:, 0], effects[:, 1]).statistic) < 4 / np.sqrt(len(effects))
 
-    posterior, record = group(fit, "posterior"), read_record(fit)
-    known = posterior.sel(group="g")
-    seen = grasp.predict_draws(fit, rows.assign(g="a")) - posterior["beta"].isel(coef=0)
-    draws = grasp.predict_draws(fit, rows, new_levels="prior")
-    spread = (
-        known["sigma"] * known["tau"] * np.exp(known["log_delta"] / 2) / np.median(record.scaling.scale[:3])
-    )
-    found = ((draws - seen).isel(obs=0) / spread).values.ravel()
-    rng = np.random.default_rng(0)
-    with np.errstate(all="ignore"):
-        local = rng.standard_gamma(known["a_local"]) / rng.standard_gamma(known["b_local"])
-    expected = np.sqrt(local).ravel() * rng.normal(size=found.size)
-    for edge in (-10, -1, -0.1, 0.1, 1, 10):
-        assert np.mean(found < edge) == pytest.approx(
-            np.mean(expected < edge), abs=4 * np.sqrt(0.5 / found.size)
-        )
 
-    table = grasp.predict(fit, rows, new_levels="prior")
+def test_a_new_level_whose_prior_has_no_moments_gets_usable_numbers(by_formula):
+    rows = frame(3).assign(g=["new", "a", "other"])
+    table = grasp.predict(by_formula, rows, new_levels="prior")
+    draws = grasp.predict_draws(by_formula, rows, new_levels="prior")[..., 0]
     assert np.isfinite(table.to_numpy()).all()
-    assert table["sd"][0] > 2 * table["sd"][1]
-    assert table["mean"][0] == pytest.approx(seen[..., 0].median().item(), abs=0.3)
-    for row in (1, 2):
-        pd.testing.assert_frame_equal(
-            grasp.predict(fit, rows[row : row + 1], new_levels="prior"), table[row : row + 1]
-        )
+    assert table["mean"][0] == pytest.approx(np.median(draws))
+    assert table["upper"][0] > table["upper"][1] > table["lower"][1] > table["lower"][0]
+    pd.testing.assert_frame_equal(table[1:2], grasp.predict(by_formula, rows[1:2]))
+    pd.testing.assert_frame_equal(table[2:], grasp.predict(by_formula, rows[2:], new_levels="prior"))
+
+
+@pytest.mark.parametrize("overlap", ["product", "latent"])
+def test_a_new_level_in_overlapping_groups(by_formula, overlap):
+    groups = grasp.Groups.from_members({"g": [0, 1, 2], "h": [3, 4, 5], "x": [3, 4]}, overlap)
+    record = replace(read_record(by_formula), groups=groups)
+    posterior = group(by_formula, "posterior").assign_attrs(record.attrs())
+    posterior["log_delta"] = posterior["log_delta"] + xr.DataArray([0, 0, 1.0], dims="group")
+    fit, rows = with_posterior(by_formula, posterior), frame(1).assign(h="new")
+    without = grasp.predict_draws(fit, rows.assign(h="u")) - posterior["beta"][..., 3]
+    effect = (grasp.predict_draws(fit, rows, new_levels="prior") - without).values.ravel()
+    expected = np.exp(1.5) * local_normals(3, 5, 0)
+    expected = expected * np.e if overlap == "product" else expected + np.e * local_normals(1, 1, 1)
+    assert stats.ks_2samp(effect, 0.5 * 0.3 / record.scaling.scale[3] * expected).pvalue > 1e-3

@@ -1,8 +1,10 @@
 import re
 
+import pytest
 import quickstart
 
 
+@pytest.mark.slow
 def test_the_quickstart_finds_the_known_predictors(capsys):
     quickstart.main()
     printed = capsys.readouterr().out

@@ -55,6 +55,7 @@ def words(failure, success):
         (pd.Series(BINARY, dtype="boolean"), None),
         (pd.Categorical(BINARY.astype(int)), None),
         (words("no", "yes"), ("no", "yes")),
+        (words(b"no", b"yes"), ("no", "yes")),
         (words("no", "Yes").tolist(), ("no", "Yes")),
         (pl.Series(words("FALSE", "TRUE")), ("FALSE", "TRUE")),
         (pd.Series(words("control", "case")).astype("category"), ("control", "case")),

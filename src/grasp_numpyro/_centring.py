@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ._blas import one_blas_thread
 from ._inputs import Matrix
 
 # Few enough rows for a shifted block to stay in cache until it is multiplied.
@@ -74,6 +75,7 @@ def merge(first: Centred, second: Centred) -> Centred:
     return Centred(rows, origin, drift - (origin - large.origin), products)
 
 
+@one_blas_thread()  # so that the rounding does not depend on the number of cores
 def mean_and_variance(X: Matrix, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean and the variance (divisor n) of each column, without forming cross-products."""
     share = (np.ones(X.shape[0]) if weights is None else weights) / total_weight(X.shape[0], weights)

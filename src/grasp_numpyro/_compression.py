@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ._blas import one_blas_thread
 from ._centring import Centred
 from ._design import CompressedDesign
 from ._record import Record
@@ -27,6 +28,7 @@ class Roots(NamedTuple):
     exact: bool
 
 
+@one_blas_thread()  # so that the rounding, and with it the draws, do not depend on the number of cores
 def correlation_roots(centred: Centred) -> Roots:
     """Take the symmetric square root, which unlike a pivoted factor is continuous in the data."""
     sd = centred.sd()

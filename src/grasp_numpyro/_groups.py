@@ -118,7 +118,9 @@ def as_groups(groups: Any, columns: Sequence[Any] | None, skip: Sequence[int] = 
     """
     if groups is None:
         return None
-    if isinstance(groups, Mapping):
+    if isinstance(groups, Mapping) and _labels_by_column(groups, columns):
+        groups = pd.Series(dict(groups), dtype=object)
+    elif isinstance(groups, Mapping):
         groups = Groups.from_members(groups)
     if not isinstance(groups, Groups):
         return _from_column_labels(groups, columns, set(skip))
@@ -136,6 +138,13 @@ def as_groups(groups: Any, columns: Sequence[Any] | None, skip: Sequence[int] = 
             "(it may be a group of one), or list it in unpenalized."
         )
     return _positional(members, groups.overlap if repeated(memberships) else None)
+
+
+def _labels_by_column(mapping: Mapping[Any, Any], columns: Sequence[Any] | None) -> bool:
+    """Whether a mapping is {column: label}, the other way round from the usual {name: [columns]}."""
+    names = {name for name in (() if columns is None else columns) if isinstance(name, str)}
+    single = all(pd.api.types.is_scalar(value) for value in mapping.values())
+    return single and bool(mapping) and names.issuperset(mapping) and not names.issuperset(mapping.values())
 
 
 def _from_column_labels(groups: Any, columns: Sequence[Any] | None, skip: Set[int]) -> Groups | None:

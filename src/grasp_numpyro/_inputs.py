@@ -4,7 +4,7 @@ import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from scipy import sparse
 
 from ._labels import Label, is_missing, listing, plain_label, repeated
 
-Matrix = np.ndarray | sparse.csr_array
+Matrix: TypeAlias = np.ndarray | sparse.csr_array
 
 _TEXT_ADVICE = "Convert it to numbers, or if it is a factor use fit_formula or pandas.get_dummies."
 _DATE_ADVICE = "Make it a number, such as (dates - dates.min()).dt.days, or a factor, such as the month."
@@ -73,6 +73,8 @@ def as_frame(X: Any) -> pd.DataFrame | None:
         return pd.DataFrame(X)
     if is_dask(X) or hasattr(X, "collect"):
         raise TypeError(f"X is a lazy {type(X).__name__}, and its rows are needed here. Load them first.")
+    if hasattr(X, "to_frame") and getattr(X, "name", None):  # a polars Series
+        X = X.to_frame()
     # Arrow and polars, a column at a time: polars' own conversion to pandas needs pyarrow.
     names = getattr(X, "column_names", None) or getattr(X, "columns", None)
     if names is not None:
@@ -82,7 +84,8 @@ def as_frame(X: Any) -> pd.DataFrame | None:
 
 def read_vector(values: Any, name: str, count: int, index: pd.Index | None) -> np.ndarray:
     """Read one finite number for each of `count` rows. A single number stands for all of them."""
-    vector = np.full(count, values) if np.isscalar(values) else aligned_vector(values, name, count, index)
+    single = np.isscalar(values) or (getattr(values, "shape", None) == () and not is_dask(values))
+    vector = np.full(count, values) if single else aligned_vector(values, name, count, index)
     vector = as_numbers(vector, name)
     check_finite(vector, name)
     return vector
@@ -161,13 +164,15 @@ def _parses(item: Any) -> bool:
 
 def _as_array(values: Any, name: str) -> np.ndarray:
     if np.ma.is_masked(values):
-        return np.where(np.ma.getmaskarray(values), None, np.ma.getdata(values))
+        return np.array(values.tolist(), dtype=object)  # with None where it is masked
     try:
         array = np.asarray(values)
     except ValueError as error:
         raise ValueError(f"{name} is not rectangular: its rows must all have the same length.") from error
+    if array.dtype.kind == "S":
+        return np.char.decode(array).astype(object)
     # NumPy turns every item of a list into text if one is text, NaN included.
-    return np.asarray(values, dtype=object) if array.dtype.kind in "US" else array
+    return np.asarray(values, dtype=object) if array.dtype.kind == "U" else array
 
 
 def _array_values(X: Any) -> np.ndarray:

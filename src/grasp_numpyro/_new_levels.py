@@ -64,9 +64,8 @@ class NewLevels:
                 owner = part[0] if part else 0
                 a, b = self._value("a_local", local.a, owner), self._value("b_local", local.b, owner)
                 with jax.enable_x64(True):
-                    log_sd = (
-                        log_sd + np.asarray(_log_variance(local.law, rng.integers(2**63), a, b, size)) / 2
-                    )
+                    log_variance = np.asarray(_log_variance(local.law, rng.integers(2**63), a, b, size))
+                log_sd = log_sd + log_variance / 2
             total += np.exp(np.minimum(log_sd, _MAX_LOG_SD)) * rng.standard_normal(size)
         sigma = self._stored("sigma") if "sigma" in self._posterior else 1.0
         return sigma * total / np.median([record.scaling.scale[j] for j in level.like])

@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtr
 
+from ._blas import one_blas_thread
 from ._dask import predict_lazily
 from ._families import get_family
 from ._formula_design import Design
@@ -26,6 +27,7 @@ from ._results import InferenceData, group, read_record
 from ._settings import Settings
 
 _KINDS = ("mean", "response", "linear")
+# Each thread holds a stretch of rows' draws, so this also bounds the memory.
 _MAX_THREADS = 8
 
 
@@ -205,7 +207,7 @@ def _summarise(
         sd[heavy] = (high - low) / 2
         table[chunk] = np.column_stack([mean, sd, lower, upper])
 
-    with ThreadPoolExecutor(threads) as pool:
+    with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
         list(pool.map(fill, draws.chunks(len(table))))
     return pd.DataFrame(table, batch.rows.index, ["mean", "sd", "lower", "upper"], copy=False)
 

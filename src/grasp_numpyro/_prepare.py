@@ -1,5 +1,6 @@
 """From what the user passed to the problem that the sampler solves."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -25,7 +26,7 @@ from ._propriety import (
 from ._record import Record
 from ._response import read_rows
 from ._rows import Rows
-from ._scaling import Scaling, is_constant
+from ._scaling import NEGLIGIBLE, Scaling, is_constant
 from ._separation import check_separation
 from ._warnings import warn
 
@@ -72,6 +73,8 @@ def prepare(
 
     table = read_design(X, columns)
     check_finite(table.values, "X", table.columns)
+    if formula is None:
+        _warn_of_row_numbers(table.columns)
     rows, labels = read_rows(table, y, options.family, weights, offset, trials)
     used = rows.counted()
     weight = used.total_weight()
@@ -126,7 +129,7 @@ def with_column_scaling(record: Record, mean: np.ndarray, sd: np.ndarray) -> Rec
     """Choose the centres and scales of columns with these means and spreads, and note the constant ones."""
     level = is_constant(mean, sd)
     # Without an intercept, a constant column that is not zero does an intercept's work.
-    constant = level if record.intercept else level & (mean == 0)
+    constant = level if record.intercept else level & (np.abs(mean) <= NEGLIGIBLE)
     scale = np.where(constant, 1.0, np.where(level, np.abs(mean), sd))
     if not record.standardize:
         # A flat prior is the same in any units, so the unpenalized columns are scaled regardless.
@@ -200,6 +203,14 @@ def _scaled_columns(record: Record, X: Matrix) -> tuple[Matrix, np.ndarray]:
         return scaled, np.zeros(len(centre))
     shifted, shift = shift_sparse(X, centre, np.sqrt(mean_and_variance(X, None)[1]))
     return sparse.csr_array(shifted @ sparse.diags_array(factor)), (centre - shift) * factor
+
+
+def _warn_of_row_numbers(columns: Sequence[Any]) -> None:
+    if nameless := [name for name in columns if re.fullmatch(r"Unnamed: \d+", str(name))]:
+        warn(
+            f"X has the columns {listing(nameless)}, which had no name in their file and are often its row "
+            "numbers. They are used as predictors. To leave them out, read the file with index_col=0."
+        )
 
 
 def _refuse_rows(family: str, **given: Any) -> None:

@@ -63,7 +63,7 @@ def _binary_labels(raw: np.ndarray, order: list[Any] | None) -> tuple[str, str]:
     word = {label: label.strip().casefold() for label in found}
     if len(set(word.values())) == 1:
         raise ValueError(f"The labels of y, {listing(found)}, differ only in case or spaces. Recode them.")
-    found.sort(key=order.index if order else word.get)
+    found.sort(key=lambda label: order.index(label) if order else word[label])
     found.sort(key=lambda label: (word[label] in _SUCCESS_WORDS) - (word[label] in _FAILURE_WORDS))
     return str(found[0]), str(found[1])
 

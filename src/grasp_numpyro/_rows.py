@@ -1,6 +1,6 @@
 """The rows of a regression: design, response, weights, offset and trials, read and checked together."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -22,8 +22,7 @@ class Rows:
 
     def take(self, positions: np.ndarray | slice) -> "Rows":
         """Return some of the rows."""
-        parts: list[Any] = [getattr(self, part.name) for part in fields(self)]
-        return Rows(*(part if part is None else part[positions] for part in parts))
+        return Rows(**{name: part[positions] for name, part in vars(self).items() if part is not None})
 
     def counted(self) -> "Rows":
         """Return the rows that count: those whose weight and number of trials are not zero."""

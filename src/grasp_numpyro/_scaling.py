@@ -6,6 +6,8 @@ import numpy as np
 
 # A spread below this share of the mean, a few hundred units in the last place, is rounding error.
 _ROUNDING = 1e-13
+# The squares of smaller values lose digits or vanish.
+NEGLIGIBLE = 1e-150
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,7 @@ class Scaling:
 
 def is_constant(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
     """Mark the columns that vary by no more than rounding."""
-    return sd <= _ROUNDING * np.abs(mean)
+    return sd <= np.maximum(_ROUNDING * np.abs(mean), NEGLIGIBLE)
 
 
 def to_user_units(
