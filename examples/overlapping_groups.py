@@ -2,8 +2,8 @@
 
     python examples/overlapping_groups.py
 
-The 64 columns form an 8 × 8 grid, so they are grouped twice: by the grid's lines and by its files. A few lines
-and files, drawn at random, are active.
+The 64 columns form an 8 × 8 grid, so they are grouped twice: by the grid's lines and by its files. A few
+lines and files, drawn at random, are active.
 
 - In "crossed" data a coefficient is non-zero where its line AND its file are active. Any one group can switch
   it off, as in product overlap.
@@ -62,7 +62,7 @@ def table(results: pd.DataFrame) -> str:
 
 def main(arguments: Sequence[str] | None = None) -> pd.DataFrame:
     command = parser(__doc__, "results/overlapping_groups.jsonl")
-    command.set_defaults(replicates=20)
+    command.set_defaults(replicates=10)
     options = parse(command, arguments)
     tasks = [
         {"kind": kind, "grouping": grouping, "replicate": k, "warmup": options.warmup, "draws": options.draws}

@@ -124,10 +124,15 @@ def test_the_sparse_group_lasso_solves_the_problem_on_the_full_rows():
     [(intercept, beta)] = path(data.X, data.y, data.groups, np.array([penalty]))
     sd = data.X.std(axis=0)
     pull = (data.X / sd).T @ (data.y - intercept - data.X @ beta) / len(data.y) / penalty
-    w = beta * sd
-    assert w[:10].all() and not w[10:].any()
-    subgradient = L1_SHARE * np.sign(w) + (1 - L1_SHARE) * np.sqrt(10) * w / np.linalg.norm(w)
-    np.testing.assert_allclose(pull[:10], subgradient[:10], atol=0.01)
+    # At the optimum, each group's soft-thresholded pull points along its coefficients, or is too weak.
+    pulls = (np.sign(pull) * np.maximum(np.abs(pull) - L1_SHARE, 0)).reshape(5, 10) / (1 - L1_SHARE) / 10**0.5
+    w = (beta * sd).reshape(5, 10)
+    active = w.any(axis=1)
+    assert active[0] and not active.all()
+    np.testing.assert_allclose(
+        pulls[active], w[active] / np.linalg.norm(w[active], axis=1)[:, None], atol=0.01
+    )
+    assert (np.linalg.norm(pulls[~active], axis=1) <= 1).all()
 
 
 @pytest.mark.slow
