@@ -1,0 +1,53 @@
+"""Simulation-based calibration of `fit` (Talts et al., 2018).
+
+If the truth is drawn from the prior and the data from the model, its rank among posterior draws is uniform.
+"""
+
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from oracle import Hierarchy, Level
+from scipy import stats
+
+import grasp_numpyro as grasp
+
+REPLICATES, KEPT, THINNING, BINS = 300, 39, 10, 8
+
+
+@pytest.mark.slow
+def test_ranks_are_uniform():
+    """The priors of σ and the intercept are improper, but invariant under the shifts and scalings of y.
+
+    That makes ranks uniform at any fixed σ and intercept. The shapes b are kept above 1 so that simulated
+    signals stay within float64.
+    """
+    b, reference = dist.Uniform(1.0, 3.0), stats.uniform(1, 2)
+    prior = grasp.GRASP(b_local=b, b_group=b)
+    hierarchy = Hierarchy(
+        Level(b=reference, per_group=True), Level(b=reference), members=((0, 1, 2), (3, 4), (5,))
+    )
+    rng = np.random.default_rng(0)
+    X = (rng.normal(size=(20, 6)) + rng.normal(size=(20, 1))) * np.geomspace(0.01, 100, 6) + 3
+    truths, log_variance = hierarchy.draw(rng, REPLICATES)
+    truths["sigma"], level = np.full(REPLICATES, 2.0), 5.0
+    truths["beta"] = 2.0 * np.exp(log_variance / 2) * rng.normal(size=log_variance.shape) / X.std(axis=0)
+    truths["intercept"] = np.full(REPLICATES, level)
+
+    ranks = {}
+    for i in range(REPLICATES):
+        y = level + X @ truths["beta"][i] + 2.0 * rng.normal(size=len(X))
+        options = {"num_warmup": 100, "num_samples": KEPT * THINNING, "thinning": THINNING, "num_chains": 1}
+        idata = grasp.fit(X, y, groups=list("aaabbc"), prior=prior, seed=i, progress_bar=False, **options)
+        for name, truth in truths.items():
+            draws, value = idata.posterior[name].to_numpy().reshape(KEPT, -1), np.ravel(truth[i])
+            for j, rank in enumerate(
+                np.sum(draws < value, axis=0) + rng.integers(np.sum(draws == value, axis=0) + 1)
+            ):
+                ranks.setdefault(f"{name}[{j}]", []).append(rank)
+
+    chances = {
+        name: stats.chisquare(np.bincount(np.array(found) * BINS // (KEPT + 1), minlength=BINS)).pvalue
+        for name, found in ranks.items()
+    }
+    print(len(chances), sorted(chances.values()))
+    assert min(chances.values()) > 0.005 / len(chances), chances

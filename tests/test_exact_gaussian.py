@@ -1,0 +1,215 @@
+"""Every prior, structure of groups and solver against the exact posterior of a Gaussian regression."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+import scipy.sparse
+from agreement import assert_agrees, chain_sampler, small_data
+from invariance import groups_of
+from oracle import HALF_CAUCHY, Hierarchy, Level, gaussian_posterior
+from scipy import integrate, stats
+
+import grasp_numpyro as grasp
+from grasp_numpyro._chain import Problem
+from grasp_numpyro._design import CompressedDesign, SparseDesign
+from grasp_numpyro._groups import as_groups
+
+X, ETA, RNG = small_data()
+Y = 1 + ETA + RNG.normal(size=len(X))
+N = len(X)
+WEIGHTS = RNG.choice([0.0, 0.5, 1.0, 2.5], N)
+
+HORSESHOE = Level(0.5, 0.5)
+CROSSED = ((0, 1), (2, 3), (0, 2))
+CHAINED = ((0, 1), (1, 2), (2, 3))
+
+
+class HalfCauchyRoot:
+    def __init__(self, scale, root):
+        self.scale, self.root = scale, root
+
+    def rvs(self, size, random_state):
+        return (self.scale * HALF_CAUCHY.rvs(size, random_state=random_state)) ** (1 / self.root)
+
+
+class TruncatedHalfCauchy:
+    def rvs(self, size, random_state):
+        return np.tan(random_state.uniform(np.arctan(1 / N), np.pi / 4, size))
+
+
+def gigg(a=1 / N, b=HALF_CAUCHY, **options):
+    return Hierarchy(Level(None, b, per_group=True), Level(a, None, per_group=True), **options)
+
+
+PRIORS = {
+    "default": (grasp.GRASP(), Hierarchy()),
+    "one_over_n": (grasp.GRASP(a_group="1/n"), Hierarchy(group=Level(a=1 / N))),
+    "rasp": (grasp.GRASP(), Hierarchy(Level(), None, members=((0, 1, 2, 3),))),
+    "gigg": (grasp.GIGG(), gigg()),
+    "gigg_learned_product": (
+        grasp.GIGG(a=grasp.HalfCauchy()),
+        gigg(HALF_CAUCHY, members=CROSSED, partition=2),
+    ),
+    "gigg_per_group": (grasp.GIGG([0.2, 1.5], [2.0, 0.5]), gigg([0.2, 1.5], [2.0, 0.5])),
+    "horseshoe_plus_truncated_tau_product": (
+        grasp.GroupHorseshoePlus(tau="truncated"),
+        Hierarchy(HORSESHOE, HORSESHOE, TruncatedHalfCauchy(), members=CHAINED),
+    ),
+    "group_only_fixed_tau_latent": (
+        grasp.GroupOnlyHorseshoe(tau=0.3),
+        Hierarchy(None, HORSESHOE, 0.3, members=CHAINED, latent=True),
+    ),
+    "horseshoe_scaled_tau": (
+        grasp.Horseshoe(tau=grasp.HalfCauchy(0.05)),
+        Hierarchy(HORSESHOE, None, stats.halfcauchy(scale=0.05)),
+    ),
+    "strawderman_berger": (grasp.StrawdermanBerger(), Hierarchy(Level(0.5, 1.0), None)),
+    "neg": (grasp.NEG(), Hierarchy(Level(a=1.0), None)),
+    "nbp": (grasp.NBP(), Hierarchy(Level(), None)),
+    "nbp_from_mean": (grasp.NBP.from_mean(0.25, 2.0), Hierarchy(Level(0.5, 1.5), None)),
+    "lasso": (grasp.BayesianLasso(), Hierarchy(Level(1.0, None), None)),
+    "student_t": (grasp.StudentT(3.0), Hierarchy(Level(None, 1.5, factor=1.5), None)),
+    "ridge": (grasp.Ridge(), Hierarchy(None, None)),
+    "per_group_from_mean": (
+        grasp.GRASP.from_mean(local=([0.2, 0.75], [1.0, 4.0])),
+        Hierarchy(Level([0.2, 3.0], [0.8, 1.0], per_group=True)),
+    ),
+    "scales_and_roots": (
+        grasp.GRASP(
+            *[grasp.HalfCauchy(0.4)] * 2, *[grasp.HalfCauchy(3.0, root=4)] * 2, tau=grasp.HalfCauchy(root=2)
+        ),
+        Hierarchy(
+            Level(*[stats.halfcauchy(scale=0.4)] * 2, per_group=True),
+            Level(*[HalfCauchyRoot(3.0, 4)] * 2),
+            HalfCauchyRoot(1.0, 2),
+        ),
+    ),
+    "numpyro_hyperpriors": (
+        grasp.GRASP(
+            dist.Uniform(0.1, 2.0), dist.Gamma(2.0, 3.0), dist.Beta(1.0, 2.0), 1.0, tau=dist.LogNormal(-1.0)
+        ),
+        Hierarchy(
+            Level(stats.uniform(0.1, 1.9), stats.gamma(2, scale=1 / 3), per_group=True),
+            Level(stats.beta(1, 2), 1.0),
+            stats.lognorm(1, scale=np.exp(-1)),
+        ),
+    ),
+    "product": (grasp.GRASP(), Hierarchy(members=CROSSED, partition=2)),
+    "product_without_partition": (grasp.GRASP(), Hierarchy(members=CHAINED, partition=0)),
+    "latent": (grasp.GRASP(), Hierarchy(members=CHAINED, latent=True)),
+}
+QUICK = {
+    "auto": {"default", "gigg", "horseshoe_plus_truncated_tau_product", "group_only_fixed_tau_latent"},
+    "paper": {"default", "lasso", "ridge", "student_t"},
+}
+SAMPLERS = ["auto", pytest.param("paper", marks=pytest.mark.slow)]
+
+
+def compressed(X, y):
+    triangle = np.linalg.qr(np.column_stack([np.ones(len(y)), X, y]), mode="r")
+    return CompressedDesign(
+        triangle[:-1, 1:-1], triangle[:-1, 0], float(len(y)), triangle[-1, -1] ** 2
+    ), triangle[:-1, -1]
+
+
+@pytest.mark.parametrize(
+    ("name", "sampler"),
+    [
+        pytest.param(name, sampler, marks=() if name in quick else pytest.mark.slow)
+        for sampler, quick in QUICK.items()
+        for name in PRIORS
+    ],
+)
+def test_prior(name, sampler):
+    prior, hierarchy = PRIORS[name]
+    sample = chain_sampler(Problem(*compressed(X, Y), groups_of(hierarchy), prior), sampler, solver="tall")
+    assert_agrees(sample, partial(gaussian_posterior, X, Y, hierarchy))
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS)
+def test_wide_solver_with_weights_and_an_unpenalized_column(sampler):
+    """70 columns of zeros leave the posterior of the rest alone, and put it beyond one block of columns."""
+    design = np.column_stack([X, np.linspace(-1, 2, N) + X[:, 0]])
+    padded = np.column_stack([design, np.zeros((N, 70))])
+    groups = as_groups({"a": [0, 1, *range(5, 9)], "b": [2, 3], "empty": list(range(9, 75))}, range(75), (4,))
+    problem = Problem(padded, Y, groups, unpenalized=(4,), weights=WEIGHTS)
+    whole = chain_sampler(problem, sampler, solver="wide", draws=10_000 if sampler == "auto" else 30_000)
+
+    def sample(effort):
+        draws = whole(effort)
+        sizes = {"beta": 5, "log_lambda": 4, "log_delta": 2, "a_local": 2, "b_local": 2}
+        return draws | {name: draws[name][:, :size] for name, size in sizes.items()}
+
+    assert_agrees(
+        sample, partial(gaussian_posterior, design, Y, Hierarchy(), weights=WEIGHTS, unpenalized=(4,))
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", ["auto", "paper"])
+def test_more_columns_than_rows_without_an_intercept(sampler):
+    """The tails are light, because three rows leave nothing to stop σ from reaching the end of float64."""
+    prior = grasp.GRASP(b_local=1.5, b_group=1.5, tau=dist.LogNormal())
+    hierarchy = Hierarchy(Level(b=1.5, per_group=True), Level(b=1.5), stats.lognorm(1))
+    problem = Problem(X[:3], Y[:3], groups_of(hierarchy), prior, intercept=False)
+    exact = partial(gaussian_posterior, X[:3], Y[:3], hierarchy, intercept=False)
+    assert_agrees(chain_sampler(problem, sampler, solver="wide"), exact)
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS)
+def test_iterative_solver_with_an_offset(sampler):
+    matrix = np.where(abs(X) > 0.6, X, 0)
+    centre, scale, offset = (
+        np.array([0.3, 0.0, -0.2, 0.5]),
+        np.array([1.0, 0.5, 2.0, 1.0]),
+        np.sin(np.arange(N)),
+    )
+    design = SparseDesign.from_scipy(scipy.sparse.csr_array(matrix), centre, scale)
+    problem = Problem(design, Y + offset, groups_of(Hierarchy()), offset=offset)
+    exact = partial(gaussian_posterior, (matrix - centre) / scale, Y, Hierarchy())
+    assert_agrees(chain_sampler(problem, sampler, solver="iterative", draws=5000), exact)
+
+
+@pytest.mark.slow
+def test_nuts():
+    """Shapes near 0 make funnels that NUTS does not enter, so they are kept away from there."""
+    shape, reference = dist.Uniform(0.5, 3.0), stats.uniform(0.5, 2.5)
+    prior = grasp.GRASP(shape, shape, shape, shape)
+    hierarchy = Hierarchy(Level(reference, reference, per_group=True), Level(reference, reference))
+    problem = Problem(*compressed(X, Y), groups_of(hierarchy), prior)
+    assert_agrees(chain_sampler(problem, "nuts", draws=4000), partial(gaussian_posterior, X, Y, hierarchy))
+
+
+def test_fit_reports_the_posterior_of_standardised_columns_in_the_units_of_the_user():
+    def sample(effort):
+        idata = grasp.fit(
+            X, Y, groups=list("aabb"), num_samples=2500 * effort, seed=effort, progress_bar=False
+        )
+        return {name: np.concatenate(idata.posterior[name].to_numpy()) for name in idata.posterior.data_vars}
+
+    def exact(**options):
+        found = gaussian_posterior((X - X.mean(0)) / X.std(0), Y, Hierarchy(), **options)
+        found.draws["beta"] /= X.std(0)
+        found.draws["intercept"] -= found.draws["beta"] @ X.mean(0)
+        return found
+
+    assert_agrees(sample, exact)
+
+
+def test_oracle_matches_quadrature_for_ridge():
+    centred, response = X - X.mean(0), Y - Y.mean()
+
+    def integrand(tau):
+        covariance = np.eye(N) + tau**2 * centred @ centred.T
+        solved = np.linalg.solve(covariance, response)
+        density = np.linalg.det(covariance) ** -0.5 * (response @ solved) ** (-(N - 1) / 2) / (1 + tau**2)
+        return density * np.r_[1, tau**2 * centred.T @ solved, response @ solved / (N - 3)]
+
+    total, *moments = integrate.quad_vec(integrand, 0, 100, epsabs=0, epsrel=1e-7)[0]
+    exact = gaussian_posterior(X, Y, replace(Hierarchy(), local=None, group=None), count=100_000, seed=0)
+    for moment, values in zip(moments, [*exact.draws["beta"].T, exact.draws["sigma"] ** 2], strict=True):
+        mean, error = exact.mean(values)
+        assert abs(mean - moment / total) < 4 * error
