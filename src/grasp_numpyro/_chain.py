@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array, lax
 from numpyro.infer import NUTS
 
+from ._compilation import compiler_options
 from ._design import CompressedDesign
 from ._groups import Groups
 from ._hierarchy import Hierarchy
@@ -33,7 +34,6 @@ State = list[np.ndarray]
 
 _BUFFER_BYTES = 2**21
 _UNREPORTED = ("z", "unpenalized")
-_COMPILER_OPTIONS: dict[str, Any] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,11 +192,11 @@ class _Program:
         count = np.zeros((), int)
         with ThreadPoolExecutor(2) as pool:
             starting = jax.jit(start).lower(np.zeros(2, np.uint32), count, self.data)
-            first = pool.submit(starting.compile, _COMPILER_OPTIONS)
+            first = pool.submit(starting.compile, compiler_options())
             preparing = jax.jit(sampler.constants).lower(self.data)
-            second = pool.submit(preparing.compile, _COMPILER_OPTIONS)
+            second = pool.submit(preparing.compile, compiler_options())
             advancing = jax.jit(advance).lower(starting.out_info, count, count, preparing.out_info, self.data)
-            third = advancing.compile(_COMPILER_OPTIONS)
+            third = advancing.compile(compiler_options())
             return first.result(), second.result(), third
 
     def unpack(self, table: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:

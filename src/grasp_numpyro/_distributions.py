@@ -1,6 +1,5 @@
 """NumPyro distributions that the hierarchy needs and NumPyro lacks."""
 
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -151,5 +150,3 @@ class Jeffreys(Distribution):
 
     def log_prob(self, value: ArrayLike) -> Array:  # type: ignore[override]
         return jnp.zeros(self.batch_shape) - jnp.log(value)
-
-

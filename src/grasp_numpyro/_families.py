@@ -46,7 +46,9 @@ _FAMILIES = (
     Family("binomial", (), expit, _binomial),
     Family("negative_binomial", ("dispersion",), np.exp, _negative_binomial),
     Family("poisson", (), np.exp, lambda eta, p, _: dist.Poisson(jnp.exp(eta))),
-    Family("student_t", ("sigma", "df"), np.asarray, lambda eta, p, _: dist.StudentT(p["df"], eta, p["sigma"])),
+    Family(
+        "student_t", ("sigma", "df"), np.asarray, lambda eta, p, _: dist.StudentT(p["df"], eta, p["sigma"])
+    ),
     Family("laplace", ("sigma",), np.asarray, lambda eta, p, _: dist.Laplace(eta, p["sigma"])),
 )
 

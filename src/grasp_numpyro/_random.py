@@ -89,7 +89,9 @@ def log_gammas(key: Array, concentration: Array) -> Array:
         root = 1 + x * lax.rsqrt(9 * d)
         new = root**3
         # Written as "not rejected" so that a NaN concentration ends the loop and comes out as NaN.
-        rejected = (root <= 0) | (jnp.log(uniforms(uniform, shape)) > x * x / 2 + d * (1 - new + jnp.log(new)))
+        rejected = (root <= 0) | (
+            jnp.log(uniforms(uniform, shape)) > x * x / 2 + d * (1 - new + jnp.log(new))
+        )
         return round_ + 1, jnp.where((cube < 0) & ~rejected, new, cube)
 
     _, cube = lax.while_loop(lambda c: jnp.any(c[1] < 0), attempt, (jnp.array(0), jnp.full(shape, -1.0)))

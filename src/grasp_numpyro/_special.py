@@ -4,26 +4,19 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ._compilation import SMALL, log1p_unit
+
 _SHIFT = 8
-
-
-def _log1p_unit(x: Array) -> Array:
-    """log(1 + x) on [0, 1] to rounding, as a series in x/(2 + x): it vectorises, and a libm call does not."""
-    s = x / (2 + x)
-    square = s * s
-    total = 1 / 31
-    for power in range(29, 0, -2):
-        total = total * square + 1 / power  # type: ignore[assignment]
-    return 2 * s * total
 
 
 @jax.jit
 def softplus_pair(x: Array) -> tuple[Array, Array]:
     """log(1 + e^-x) and log(1 + e^x)."""
     positive = x > 0
-    tail = _log1p_unit(jnp.exp(jnp.where(positive, -x, x)))
+    tail = log1p_unit(jnp.exp(jnp.where(positive, -x, x)))
     return tail - jnp.where(positive, 0, x), tail + jnp.where(positive, x, 0)
 
 
@@ -34,7 +27,7 @@ def softplus(x: Array) -> Array:
 @jax.jit
 def log_add(x: Array, y: Array) -> Array:
     """log(e^x + e^y)."""
-    return jnp.maximum(x, y) + _log1p_unit(jnp.exp(-jnp.abs(x - y)))
+    return jnp.maximum(x, y) + log1p_unit(jnp.exp(-jnp.abs(x - y)))
 
 
 def _stirling_tail(x: Array) -> Array:
@@ -76,10 +69,23 @@ def rough_digamma_gap(a: Array, b: Array) -> Array:
 
 
 def group_sum(values: Array, index: Array, count: int) -> Array:
-    """Sums by group. An index of `count` belongs to no group."""
+    """Sums by group. An index of `count` belongs to no group, and a sum with a term that is not finite is not."""
+    if count * values.size <= SMALL:
+        # A product is faster than a scatter, but would spread one group's NaN to all, so a marker stands in.
+        members = (index == jnp.arange(count, dtype=np.int32)[:, None]).astype(float)
+        total = members @ jnp.where(jnp.isfinite(values), values, -1e300)
+        return jnp.where(total > -1e299, total, jnp.nan)
     if count == 1:
         return jnp.sum(jnp.where(index == 0, values, 0), keepdims=True)
     return jnp.zeros(count, values.dtype).at[index].add(values, mode="drop", wrap_negative_indices=False)
+
+
+def group_max(values: Array, index: Array, count: int) -> Array:
+    if count == 1 or count * values.size <= SMALL:
+        return jnp.max(
+            jnp.where(index == jnp.arange(count, dtype=np.int32)[:, None], values, -jnp.inf), axis=1
+        )
+    return jnp.full(count, -jnp.inf).at[index].max(values, mode="drop", wrap_negative_indices=False)
 
 
 def spread(values: Array, index: Array) -> Array:

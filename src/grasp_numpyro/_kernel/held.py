@@ -27,11 +27,15 @@ HELD = "_grasp_held"
 
 
 class _Anchor(NamedTuple):
-    """A term as it stands: its scale, its prior standard deviations, and w/z."""
+    """A term as it stands: its scale, its prior standard deviations, and the curvature, or None if β is held."""
 
     scale: Any
     sd: Array
-    stretch: Any
+    curvature: Any
+
+    def stretch(self, growth: Any = 1.0) -> Any:
+        """w/z once the prior standard deviations have grown by this factor."""
+        return growth if self.curvature is None else jnp.sqrt(1 + (self.sd * growth) ** 2 * self.curvature)
 
 
 class Held(NamedTuple):
@@ -49,15 +53,15 @@ def hold(plan: Plan, bound: BoundModel, values: Mapping[str, Array], curvature: 
     for term in plan.terms:
         stack, scales, _ = read_stack([term], reading)
         sd = stack.sd(scales).reshape(term.shape)
-        stretch = jnp.sqrt(1 + sd**2 * by_term[term.name]) if term.name in by_term else 1.0
-        anchors[term.name] = _Anchor(reading.terms[term.name].scale, sd, stretch)
+        anchors[term.name] = _Anchor(reading.terms[term.name].scale, sd, by_term.get(term.name))
     return Held(plan, values, anchors)
 
 
 def inner_coefficients(held: Held) -> dict[str, Array]:
     """w, by the site of z."""
     return {
-        t.sites["z"]: held.values[t.sites["z"]] * held.anchors[t.name].stretch for t in held.plan.other_terms
+        t.sites["z"]: held.values[t.sites["z"]] * held.anchors[t.name].stretch()
+        for t in held.plan.other_terms
     }
 
 
@@ -91,7 +95,7 @@ class _Hold(TermMessenger):
         plan, value = self.terms[name], self.held.values[msg["name"]]
         for_tau, for_z = self._growth(name, term)
         if role == "z":
-            width = jnp.broadcast_to(self.held.anchors[name].stretch * for_z, plan.shape)
+            width = jnp.broadcast_to(self.held.anchors[name].stretch(for_z), plan.shape)
             msg["fn"] = dist.Normal(0.0, width).to_event(1)
             if plan in self.held.plan.other_terms:
                 return
@@ -105,9 +109,11 @@ class _Hold(TermMessenger):
     def postprocess_message(self, msg: Any) -> None:
         for term, name in self.names.items():
             if name in self.terms and msg.get("name") == self.terms[name].sites["z"]:
-                anchor = self.held.anchors[name]
-                self.coefficients[name] = anchor.sd * msg["value"] / anchor.stretch
-                self.implied[msg["name"]] = msg["value"] / anchor.stretch / self._growth(name, term)[1]
+                anchor, growth = self.held.anchors[name], self._growth(name, term)[1]
+                z = self.implied[msg["name"]] = msg["value"] / anchor.stretch(growth)
+                self.coefficients[name] = anchor.sd * (
+                    msg["value"] if anchor.curvature is None else growth * z
+                )
 
     def on_coefficients(self, name: str, msg: Any) -> None:
         msg["value"] = self.coefficients.get(name, msg["value"])

@@ -166,7 +166,9 @@ class _Survey:
         self.deterministic = {name for name, site in trace.items() if site["type"] == "deterministic"}
         data = {name: observations(samples[name]) for name in self.forms}
         self.rows = {name: found.value.size for name, found in data.items()}
-        self.scalar_scale = {name for name, found in data.items() if jnp.ndim(found.scale) == 0}
+        self.scalar_scale = {
+            name for name, found in data.items() if found.scale is None or found.scale.ndim == 0
+        }
         self.priors = {name: _prior_kind(samples[name]) for name in self.others if name in self.latent}
 
 
@@ -324,12 +326,19 @@ def make_plan(bound: BoundModel, augment: bool | None) -> Plan:
         for name, (spec, sites) in survey.terms.items()
     }
     block = _block(survey, uses, terms)
+    other_terms = tuple(term for term in terms.values() if block is None or term not in block.terms)
+    for term in other_terms:
+        if any(isinstance(key, Coefficients) for key in uses[Coefficients(term.name), "scale"].inputs):
+            raise ValueError(
+                f"The scale of term {term.name!r} depends on another term's coefficients, and its likelihood is "
+                "not Gaussian. Multiply the term's result by that scale instead, or use NUTS."
+            )
     drawn = {*block.normal, *block.flat, block.sigma} if block else set()
     betas = tuple(site for term in terms.values() if (site := beta_site(term.sites)) in survey.deterministic)
     return Plan(
         latent=survey.latent,
         block=block,
-        other_terms=tuple(term for term in terms.values() if block is None or term not in block.terms),
+        other_terms=other_terms,
         inner=tuple(name for name in survey.priors if name not in drawn),
         likelihood=survey.others,
         betas=betas,

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from .. import _random as random
+from .._hyperpriors import HalfCauchy
 from .._updates.stack import Member, Stack
 from .._updates.state import SCALE_ROLES, Scales, member_shapes, set_count
 from .plan import TermPlan
@@ -102,13 +103,17 @@ def starting_values(
                 else power * prior.typical_log(random.uniforms(next(keys), current.shape))
             )
 
-        scales = scales._replace(tau=typical("tau", scales.tau, 2))
+        tau, prior = typical("tau", scales.tau, 2), spec.hyperprior("tau")
+        if isinstance(prior, HalfCauchy) and prior.root == 1:
+            # Many columns that all start large interpolate the data, and a chain is slow to leave that state.
+            tau -= 2 * np.log(max(layout.parts / 50, 1))
+        scales = scales._replace(tau=tau)
         for name in SCALE_ROLES:
             pair = getattr(scales, f"{name}_shapes")
             pair = jnp.stack([typical(f"a_{name}", pair[0]), typical(f"b_{name}", pair[1])])
             scales = scales._replace(**{f"{name}_shapes": pair})
             if spec.moves(name):
-                centre, left, right = spec.level(name).law.outline(*member_shapes(scales, layout, name))
+                centre, left, right = spec.law(name).outline(*member_shapes(scales, layout, name))
                 width = jnp.minimum(jnp.minimum(left, right), 2)
                 scales = scales._replace(
                     **{name: centre + width * (2 * random.uniforms(next(keys), centre.shape) - 1)}

@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -74,9 +73,7 @@ def _sweep_other_terms(
         sites = bound.read(values, {term.name: part for term, part in zip(terms, parts, strict=True)}).sites
         return sum((log_density(sites[name]) for name in plan.likelihood), jnp.zeros(()))
 
-    outcome = general_sweep(
-        key, stack, scales, z, tuning, rate, jax.value_and_grad(log_likelihood), extra_moves
-    )
+    outcome = general_sweep(key, stack, scales, z, tuning, rate, log_likelihood, extra_moves)
     return stack_values(terms, outcome.scales, outcome.z, values), outcome
 
 

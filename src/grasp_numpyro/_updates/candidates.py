@@ -24,30 +24,32 @@ class Candidates(NamedTuple):
 
     Attributes:
         values: log λ².
-        scores: log(prior / q) plus Gumbel noise, so that the best score with the log likelihood is a draw.
+        scores: log(prior / q).
     """
 
     values: Array
     scores: Array
 
-    def choose(self, log_likelihood: Array) -> Array:
-        """NaN marks a value that may be neither entered nor left."""
-        total = self.scores + log_likelihood
-        best, value = total[..., 0], self.values[..., 0]
-        for i in range(1, DRAWS + 1):
-            better = total[..., i] > best
-            best, value = (
-                jnp.where(better, total[..., i], best),
-                jnp.where(better, self.values[..., i], value),
-            )
-        return value
+
+def gumbels(key: Array, shape: tuple[int, ...]) -> Array:
+    """Noise that turns the largest of some log weights into a draw in proportion to the weights."""
+    return -jnp.log(-jnp.log(random.uniforms(key, shape)))
+
+
+def best(values: Array, totals: Array) -> Array:
+    """The value with the largest total along the last axis. NaN marks one that is neither entered nor left."""
+    top, value = totals[..., 0], values[..., 0]
+    for i in range(1, totals.shape[-1]):
+        better = totals[..., i] > top
+        top, value = jnp.where(better, totals[..., i], top), jnp.where(better, values[..., i], value)
+    return value
 
 
 def draw_candidates(key: Array, law: Law, a: Array, b: Array, x: Array, noise_level: Array) -> Candidates:
     """`noise_level` is the log λ² at which a coefficient's prior variance equals its noise."""
     centre, left, right = (value[:, None] for value in law.outline(a, b))
     visible = noise_level[:, None] + _VISIBLE_CENTRE
-    part, side, length, gumbel = random.uniforms(key, (4, x.shape[0], DRAWS + 1))
+    part, side, length = random.uniforms(key, (3, x.shape[0], DRAWS + 1))
     from_prior = centre + jnp.where(side * (left + right) < left, left, -right) * jnp.log(length)
     from_data = visible + jnp.where(side < 0.5, _VISIBLE_WIDTH, -_VISIBLE_WIDTH) * jnp.log(length)
     values = jnp.where(np.arange(DRAWS + 1) == 0, x[:, None], jnp.where(part < 0.5, from_prior, from_data))
@@ -55,6 +57,4 @@ def draw_candidates(key: Array, law: Law, a: Array, b: Array, x: Array, noise_le
     prior_part = jnp.where(values < centre, (values - centre) / left, (centre - values) / right)
     data_part = -jnp.abs(values - visible) / _VISIBLE_WIDTH - np.log(2 * _VISIBLE_WIDTH)
     log_q = log_add(prior_part - jnp.log(left + right), data_part)
-    return Candidates(
-        values, law.log_kernel(values, a[:, None], b[:, None]) - log_q - jnp.log(-jnp.log(gumbel))
-    )
+    return Candidates(values, law.log_kernel(values, a[:, None], b[:, None]) - log_q)

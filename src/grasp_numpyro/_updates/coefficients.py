@@ -21,6 +21,8 @@ from .. import _random as random
 # A Cholesky pivot loses the digits by which it falls short of its diagonal. Past eight, QR takes over.
 _LEAST_PIVOT = 1e-8
 CG_TOLERANCE = 1e-6
+_CHUNK = 200
+_FEW_SETS = 16
 
 
 class Solution(NamedTuple):
@@ -53,26 +55,14 @@ def _unit_columns(squares: Array) -> Array:
     return jnp.sqrt(jnp.where(squares > 0, squares, jnp.where(squares.max() > 0, squares.mean(), 1)))
 
 
-def _largest_eigenvalue_bound(matrix: Array) -> Array:
-    """An upper bound for a positive semi-definite matrix: the Frobenius norm of its fourth power, rooted."""
-    size = jnp.maximum(jnp.trace(matrix), 1)
-    square = (matrix / size) @ (matrix / size)
-    return 1.001 * jnp.maximum(size * jnp.sum((square @ square) ** 2) ** 0.125, 1)
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Tall:
-    """The p × p solver. Its draws never touch the rows unless the Cholesky factor fails.
-
-    `precision` and `root` serve orthogonal data augmentation: root · root' = diag(precision) − gram.
-    """
+    """The p × p solver. Its draws never touch the rows unless the Cholesky factor fails."""
 
     rows: Array
     gram: Array
     norms: Array
-    precision: Array
-    root: Array
     target: Any = None
     cross: Any = None
     square: Any = None
@@ -80,23 +70,24 @@ class Tall:
     @classmethod
     def of(cls, rows: Array) -> "Tall":
         gram = rows.T @ rows
-        norms = _unit_columns(jnp.diag(gram))
-        precision = _largest_eigenvalue_bound(gram / norms / norms[:, None]) * norms**2
-        return cls(rows, gram, norms, precision, _cholesky(jnp.diag(precision) - gram))
+        return cls(rows, gram, _unit_columns(jnp.diag(gram)))
 
     def given(self, target: Array) -> "Tall":
         return replace(self, target=target, cross=target @ self.rows, square=target @ target)
 
-    def gradient(self, beta: Array) -> Array:
-        return self.cross - self.gram @ beta
+    def residual(self, beta: Array, sigma: Array) -> Array:
+        return (self.cross - self.gram @ beta) / sigma
 
-    def block(self, index: Array, beta: Array) -> tuple[Array, Array]:
-        """The Gram matrix and the gradient of some columns."""
-        return self.gram[index][:, index], self.gradient(beta)[index]
+    def effects(self, change: Array, label: Array, sets: int) -> tuple[Array, Array]:
+        """For each set, the vectors by which its change weighs the residual, and lowers it."""
+        left = jnp.where(label == jnp.arange(sets)[:, None], change, 0)
+        if sets <= _FEW_SETS:
+            return left, left @ self.gram
+        return left, jax.ops.segment_sum(self.gram * change[:, None], label, sets)
 
-    def pull(self, key: Array, beta: Array, sigma: Array) -> Array:
-        """The gradient plus noise of covariance σ² (diag(precision) − gram)."""
-        return self.gradient(beta) + sigma * (self.root @ random.normals(key, beta.shape))
+    def block(self, index: Any, beta: Array, sigma: Array) -> tuple[Array, Array]:
+        """The Gram matrix and the log likelihood's gradient for some columns."""
+        return self.gram[index][:, index] / sigma**2, self.residual(beta, sigma)[index] / sigma
 
     def solve(self, key: Array, scale: Array, sigma: Array) -> Solution:
         # Bordered by the target, one factor holds A's factor, the half-solved mean and the misfit.
@@ -118,44 +109,68 @@ class Tall:
 class Wide:
     """The n × n solver of Bhattacharya, Chakraborty and Mallick (2016).
 
-    With U = columns / √precision, root · root' = I − U'U.
+    In a sparse posterior most columns are too small to change a sum in floating point, and sums skip them.
     """
 
     columns: Array
     norms: Array
-    precision: Array
-    root: Array
     target: Any = None
 
     @classmethod
     def of(cls, rows: Array) -> "Wide":
-        norms = _unit_columns(jnp.sum(rows * rows, axis=0))
-        outer = (rows / norms) @ (rows / norms).T
-        bound = _largest_eigenvalue_bound(outer)
-        return cls(rows.T, norms, bound * norms**2, _cholesky(jnp.eye(len(rows)) - outer / bound))
+        return cls(rows.T, _unit_columns(jnp.sum(rows * rows, axis=0)))
 
     def given(self, target: Array) -> "Wide":
         return replace(self, target=target)
 
-    def block(self, index: Array, beta: Array) -> tuple[Array, Array]:
-        chosen = self.columns[index]
-        return chosen @ chosen.T, chosen @ (self.target - beta @ self.columns)
+    def _accumulate(
+        self, weight: Array, power: int, add: Callable[[Array, Array, Array], Array], total: Array
+    ) -> Array:
+        """Apply add(total, weighted columns, their positions) in chunks.
 
-    def pull(self, key: Array, beta: Array, sigma: Array) -> Array:
-        # With P = UU', (I − P)ξ + U·root·ε has covariance (I − P)² + P − P² = I − P.
-        wide_key, narrow_key = random.split(key)
-        wide = sigma * random.normals(wide_key, beta.shape) * lax.rsqrt(self.precision)
-        narrow = sigma * (self.root @ random.normals(narrow_key, self.target.shape))
-        return self.precision * wide + self.columns @ (self.target + narrow - (beta + wide) @ self.columns)
+        The columns that are left out add less than one rounding error of 1 in all, after raising to `power`.
+        """
+        size = len(weight)
+        chunk = min(_CHUNK, size)
+        matters = ~(jnp.abs(weight * self.norms) ** power < np.finfo(float).eps / size)
+        slot = jnp.where(matters, jnp.cumsum(matters) - 1, size + chunk)
+        order = jnp.full(size + chunk, size).at[slot].set(jnp.arange(size), mode="drop")
+
+        def step(number: Array, total: Array) -> Array:
+            index = lax.dynamic_slice_in_dim(order, number * chunk, chunk)
+            weights = weight.at[index].get(mode="fill", fill_value=0)
+            return add(total, self.columns.at[index].get(mode="clip") * weights[:, None], index)
+
+        return lax.fori_loop(0, (matters.sum() + chunk - 1) // chunk, step, total)
+
+    def _times(self, weight: Array) -> Array:
+        return self._accumulate(
+            weight, 1, lambda total, part, _: jnp.ones(len(part)) @ part + total, jnp.zeros_like(self.target)
+        )
+
+    def residual(self, beta: Array, sigma: Array) -> Array:
+        return self.target / sigma - self._times(beta / sigma)
+
+    def effects(self, change: Array, label: Array, sets: int) -> tuple[Array, Array]:
+        def add(total: Array, part: Array, index: Array) -> Array:
+            return total.at[jnp.asarray(label).at[index].get(mode="clip")].add(part, mode="drop")
+
+        fitted = self._accumulate(change, 1, add, jnp.zeros((sets, len(self.target))))
+        return fitted, fitted
+
+    def block(self, index: Any, beta: Array, sigma: Array) -> tuple[Array, Array]:
+        chosen = self.columns[index] / sigma
+        return chosen @ chosen.T, chosen @ self.residual(beta, sigma)
 
     def solve(self, key: Array, scale: Array, sigma: Array) -> Solution:
         prior_key, noise_key = random.split(key)
-        scaled, identity = self.columns * scale[:, None], jnp.eye(self.target.shape[0])
-        factor = _stable_factor(identity + scaled.T @ scaled, lambda: jnp.vstack([scaled, identity]))
+        identity = jnp.eye(len(self.target))
+        outer = self._accumulate(scale, 2, lambda total, part, _: total + part.T @ part, identity)
+        factor = _stable_factor(outer, lambda: jnp.vstack([self.columns * scale[:, None], identity]))
         prior = random.normals(prior_key, scale.shape)
-        perturbed = prior @ scaled + random.normals(noise_key, self.target.shape)
+        perturbed = self._times(scale * prior) + random.normals(noise_key, self.target.shape)
         half = _solve(factor, jnp.stack([self.target, perturbed], 1), transpose=False)
-        mean, correction = (scaled @ _solve(factor, half, transpose=True)).T
+        mean, correction = (scale * (self.columns @ side) for side in _solve(factor, half, transpose=True).T)
         return Solution(mean, prior - correction, half[:, 0] @ half[:, 0])
 
 
@@ -174,16 +189,17 @@ class Iterative:
     def given(self, target: Array) -> "Iterative":
         return replace(self, target=target)
 
-    def log_likelihood(self, beta: Array, sigma: Array) -> tuple[Array, Array]:
-        """The value and the gradient."""
-        residual = (self.target - self.forward(beta)) / sigma
-        return -residual @ residual / 2, self.backward(residual) / sigma
+    def log_likelihood(self, beta: Array, sigma: Array) -> Array:
+        return -jnp.sum((self.target - self.forward(beta)) ** 2) / (2 * sigma**2)
 
-    def block(self, index: Array, beta: Array) -> tuple[Array, Array]:
-        gram = lax.map(
-            lambda j: self.backward(self.forward(jnp.zeros_like(beta).at[j].set(1.0)))[index], index
-        )
-        return gram, self.backward(self.target - self.forward(beta))[index]
+    def gradient(self, beta: Array, sigma: Array) -> Array:
+        return self.backward(self.target - self.forward(beta)) / sigma**2
+
+    def block(self, index: Any, beta: Array, sigma: Array) -> tuple[Array, Array]:
+        def column(j: Array) -> Array:
+            return self.backward(self.forward(jnp.zeros_like(beta).at[j].set(1.0)))[index]
+
+        return lax.map(column, jnp.arange(len(beta))[index]) / sigma**2, self.gradient(beta, sigma)[index]
 
     def solve(self, key: Array, scale: Array, sigma: Array) -> Solution:
         prior_key, noise_key = random.split(key)

@@ -1,22 +1,66 @@
-"""A sweep over local scales under the true likelihood, with coefficients integrated out as it goes.
+"""A sweep over the local scales of a block of columns, with all its coefficients integrated out.
 
-Column j's scale is drawn with β_j and all earlier coefficients integrated out and the later ones held. This is
-a Cholesky elimination whose pivots are chosen on the way, so it lets correlated columns trade places. The
-coefficients must all be drawn again before anything uses them.
+With M the covariance of the response, keep Q = X'M⁻¹X and r = X'M⁻¹y. Adding Δ to column j's prior variance
+changes the log likelihood by (r_j² Δ/(1 + Δ Q_jj) − log(1 + Δ Q_jj))/2, and Q and r by one rank. This lets
+correlated columns trade places. The coefficients must be drawn again before anything uses them.
 """
+
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .candidates import Candidates
+from .._compilation import one_kernel
+from .candidates import Candidates, best, gumbels
 
-# Above this ratio of prior variance to noise, rounding in the elimination would show in the likelihood.
-_LARGEST_RATIO = 1e10
+# Q loses the square of this ratio of prior variance to noise to rounding, so larger scales are left as they are.
+_LARGEST_RATIO = 1e4
+# And such scales, being integrated out, lose the ratio itself. Past this their coefficients are held instead.
+_LARGEST_INTEGRATED = 1e6
 
 
-def column_sweep(gram: Array, gradient: Array, beta: Array, log_rest: Array, candidates: Candidates) -> Array:
-    """New log λ² for the columns, in their order.
+PASSES = 1
+
+
+def _sweep(
+    key: Array, gram: Array, gradient: Array, beta: Array, log_rest: Array, candidates: Candidates
+) -> Array:
+    size, options = candidates.values.shape
+    variances = jnp.exp(log_rest[:, None] + candidates.values)
+    ratios = variances * jnp.diagonal(gram)[:, None]
+    integrated, allowed = ratios[:, :1] < _LARGEST_INTEGRATED, ratios < _LARGEST_RATIO
+    variances = jnp.where(integrated, jnp.where(allowed & allowed[:, :1], variances, variances[:, :1]), 0)
+    scores = jnp.where(allowed, candidates.scores + gumbels(key, (PASSES, size, options)), -jnp.inf)
+    # The first pass puts the current variances in, and a column beyond the limit has no choice in any pass.
+    forced = (np.arange(PASSES + 1) == 0)[:, None, None] | ~allowed[:, :1]
+    scores = jnp.where(
+        forced, np.where(np.arange(options), -np.inf, 0), jnp.pad(scores, [(1, 0), (0, 0), (0, 0)])
+    )
+    scores = scores.reshape(-1, options)
+    table = jnp.stack([variances, candidates.values], axis=1)
+    at = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+
+    def step(number: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        bordered, row, chosen = carry
+        j, following = lax.rem(number, size), lax.rem(number + 1, size)
+        change = at(table, j)[0] - at(chosen, j)[0]
+        inflation = 1 + change * at(row, j)
+        weight = change / inflation
+        total = at(scores, number) + 0.5 * (row[size] ** 2 * weight - jnp.log(inflation))
+        pick = best(jnp.vstack([at(table, j), weight]), total)
+        chosen = lax.dynamic_update_index_in_dim(chosen, pick, j, 0, allow_negative_indices=False)
+        bordered -= (at(chosen, j)[2] * row[:size])[:, None] * row
+        return bordered, at(bordered, following), chosen
+
+    bordered = jnp.hstack([gram, (gradient + gram @ jnp.where(integrated[:, 0], beta, 0))[:, None]])
+    return lax.fori_loop(0, len(scores), step, (bordered, bordered[0], jnp.zeros((size, 3))))[2][:, 1]
+
+
+def column_sweep(
+    key: Array, gram: Array, gradient: Array, beta: Array, log_rest: Array, candidates: Candidates
+) -> Array:
+    """New log λ² for the columns.
 
     Args:
         gram: X'X / σ².
@@ -25,34 +69,4 @@ def column_sweep(gram: Array, gradient: Array, beta: Array, log_rest: Array, can
         log_rest: The log prior variance of each coefficient without its λ².
         candidates: The values to choose among.
     """
-    size = beta.shape[0]
-    variances = jnp.exp(log_rest[:, None] + candidates.values)
-    allowed = variances * jnp.diag(gram)[:, None] < _LARGEST_RATIO
-    # A column that is already beyond the limit keeps its scale and its coefficient.
-    variances = jnp.where(allowed, variances, 0)
-    scores = jnp.where(allowed, candidates.scores, jnp.nan)
-    released = jnp.where(allowed[:, 0], beta, 0)
-    table = jnp.stack(
-        [variances, scores, candidates.values, jnp.broadcast_to(released[:, None], scores.shape)], 1
-    )
-
-    def step(j: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        rows, gradient, chosen = carry
-        variance, score, value, released = lax.dynamic_index_in_dim(table, j, keepdims=False)
-        pick = lambda array, axis=0: lax.dynamic_index_in_dim(
-            array, j, axis, False, allow_negative_indices=False
-        )
-        schur = pick(gram) - pick(rows, 1) @ rows
-        precision = pick(schur)
-        pull = pick(gradient) + precision * released[0]
-        inflation = 1 + variance * precision
-        log_likelihood = 0.5 * (pull * pull * variance / inflation - jnp.log(inflation))
-        both = jnp.stack([variance / inflation, value])
-        posterior_variance, value = Candidates(both, score).choose(log_likelihood)
-        rows = lax.dynamic_update_index_in_dim(
-            rows, schur * jnp.sqrt(posterior_variance), j, 0, allow_negative_indices=False
-        )
-        chosen = lax.dynamic_update_index_in_dim(chosen, value, j, 0, allow_negative_indices=False)
-        return rows, gradient + schur * (released[0] - pull * posterior_variance), chosen
-
-    return lax.fori_loop(0, size, step, (jnp.zeros((size, size)), gradient, jnp.zeros(size)))[2]
+    return one_kernel(_sweep, gram.size)(key, gram, gradient, beta, log_rest, candidates)

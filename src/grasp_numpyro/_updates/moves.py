@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from .. import _random as random
 from .._layout import Layout
-from .._special import group_sum, spread
-from .candidates import Candidates, draw_candidates
+from .._special import group_max, group_sum, spread
+from .candidates import best, draw_candidates, gumbels
 from .evidence import Evidence
 from .state import (
     Scales,
@@ -29,17 +29,18 @@ from .transport import Family, transport
 
 Move = Callable[[Array, Spec, Layout, Evidence, Scales], Scales]
 
-ROUNDS = dict(local=10, group=8, shift=4)
+ROUNDS = dict(local=12, group=10, shift=6, repeat=1, lrepeat=1)
 _TAU_WIDTH = 1.5
+_RESAMPLED_TOGETHER = 16
 
 
 def _log_kernel(spec: Spec, layout: Layout, scales: Scales, name: str) -> Callable[[Array], Array]:
     a, b = member_shapes(scales, layout, name)
-    return partial(spec.level(name).law.log_kernel, a=a, b=b)  # type: ignore[union-attr]
+    return partial(spec.law(name).log_kernel, a=a, b=b)
 
 
 def _group_widths(spec: Spec, layout: Layout, scales: Scales) -> Array:
-    _, left, right = spec.level("group").law.outline(*member_shapes(scales, layout, "group"))  # type: ignore[union-attr]
+    _, left, right = spec.law("group").outline(*member_shapes(scales, layout, "group"))
     return jnp.maximum(left, right)
 
 
@@ -65,7 +66,7 @@ def transport_local(key: Array, spec: Spec, layout: Layout, evidence: Evidence, 
         if spec.moves("group"):
             a, b = (shape[:sets] for shape in member_shapes(scales, layout, "group"))
             width = _group_widths(spec, layout, scales)[:sets]
-            log_prior = partial(spec.level("group").law.log_kernel, a=a, b=b)  # type: ignore[union-attr, assignment]
+            log_prior = partial(spec.law("group").log_kernel, a=a, b=b)  # type: ignore[union-attr, assignment]
         rest = scales.tau + group_effect(scales.group.at[:sets].set(0.0), layout)
     else:
         parent, (width, log_prior) = scales.tau, _tau_parent(spec)
@@ -74,7 +75,7 @@ def transport_local(key: Array, spec: Spec, layout: Layout, evidence: Evidence, 
     def log_likelihood(parent: Array, local: Array) -> Array:
         return evidence.log_likelihood(rest + spread(parent, owner) + local)
 
-    law, priors = spec.level("local").law, spec.shape_priors("local")  # type: ignore[union-attr]
+    law, priors = spec.law("local"), spec.shape_priors("local")
     family = Family(law, priors, owner, -rest - evidence.offset, width, log_prior, log_likelihood)
     shapes, parent, local = transport(key, family, scales.local_shapes, parent, scales.local, ROUNDS["local"])
     scales = scales._replace(local_shapes=shapes, local=local)
@@ -88,13 +89,13 @@ def transport_group(key: Array, spec: Spec, layout: Layout, evidence: Evidence, 
     # A column in several groups feels a common shift of the δ several times, and τ must match that.
     share = 1.0 if len(layout.layers) == 1 else jnp.mean(jnp.sum(layout.layers < layout.groups, axis=0))
     loudness = jnp.broadcast_to(scales.local + evidence.offset, layout.layers.shape)
-    floor = -jnp.full(layout.groups, -jnp.inf).at[layout.layers].max(loudness, mode="drop") / share
+    floor = -group_max(loudness.ravel(), layout.layers.ravel(), layout.groups) / share
 
     def log_likelihood(parent: Array, group: Array) -> Array:
         log_variance = parent * share + group_effect(group, layout) + scales.local
         return jnp.sum(evidence.log_likelihood(log_variance), keepdims=True)
 
-    law, priors = spec.level("group").law, spec.shape_priors("group")  # type: ignore[union-attr]
+    law, priors = spec.law("group"), spec.shape_priors("group")
     family = Family(
         law, priors, owners(scales, layout, "group"), floor, *_tau_parent(spec, share), log_likelihood
     )
@@ -110,20 +111,21 @@ def _shift_noise(key: Array, size: int) -> tuple[Array, Array, Array]:
     return 4 * jnp.exp(-3 * length) * (2 * step - 1), coin < 0.5, jnp.log(accept)
 
 
-def shift_groups(key: Array, spec: Spec, layout: Layout, evidence: Evidence, scales: Scales) -> Scales:
-    """Move each δ of a random layer, either alone or against its λ with the prior variances held."""
+def shift_groups(
+    key: Array, spec: Spec, layout: Layout, evidence: Evidence, scales: Scales, layer: Array
+) -> Scales:
+    """Move each δ of a layer, either alone or against its λ with the prior variances held."""
     group_prior, widths = _log_kernel(spec, layout, scales, "group"), _group_widths(spec, layout, scales)
     local_prior = _log_kernel(spec, layout, scales, "local") if spec.moves("local") else None
+    present = member_counts(layer, layout.groups) > 0
 
     def each_part(scales: Scales) -> Array:
         likelihood = evidence.log_likelihood(log_variances(scales, layout))
         return likelihood if local_prior is None else likelihood + local_prior(scales.local)
 
     def move(scales: Scales, key: Array) -> tuple[Scales, None]:
-        layer_key, key = random.split(key)
-        layer = jnp.asarray(layout.layers)[(random.uniforms(layer_key) * len(layout.layers)).astype(int)]
         step, hold, threshold = _shift_noise(key, layout.groups)
-        step = jnp.where(hold, step, step * widths) * (member_counts(layer, layout.groups) > 0)
+        step = jnp.where(hold, step, step * widths) * present
         against = 0.0 if local_prior is None else in_layer(step * hold, layer)
         new = scales._replace(group=scales.group + step, local=scales.local - against)
         change = group_sum(each_part(new) - each_part(scales), layer, layout.groups)
@@ -131,7 +133,7 @@ def shift_groups(key: Array, spec: Spec, layout: Layout, evidence: Evidence, sca
         local = jnp.where(in_layer(accept, layer) > 0, new.local, scales.local)
         return scales._replace(group=jnp.where(accept, new.group, scales.group), local=local), None
 
-    return lax.scan(move, scales, random.split(key, ROUNDS["shift"] * len(layout.layers)))[0]
+    return lax.scan(move, scales, random.split(key, ROUNDS["shift"]))[0]
 
 
 def shift_tau(key: Array, spec: Spec, layout: Layout, evidence: Evidence, scales: Scales) -> Scales:
@@ -157,56 +159,72 @@ def shift_tau(key: Array, spec: Spec, layout: Layout, evidence: Evidence, scales
     return lax.scan(move, scales, random.split(key, ROUNDS["shift"]))[0]
 
 
-def local_candidates(key: Array, spec: Spec, layout: Layout, scales: Scales, offset: Array) -> Candidates:
-    noise_level = -offset - scales.tau - group_effect(scales.group, layout)
-    a, b = member_shapes(scales, layout, "local")
-    return draw_candidates(key, spec.level("local").law, a, b, scales.local, noise_level)  # type: ignore[union-attr]
-
-
 def resample_local(key: Array, spec: Spec, layout: Layout, evidence: Evidence, scales: Scales) -> Scales:
     """Choose every λ among fresh candidates."""
-    found = local_candidates(key, spec, layout, scales, evidence.offset)
+    a, b = member_shapes(scales, layout, "local")
     rest = scales.tau + group_effect(scales.group, layout)
-    each = Evidence(evidence.offset[:, None], evidence.score[:, None])
-    return scales._replace(local=found.choose(each.log_likelihood(rest[:, None] + found.values)))
+    key, choice_key = random.split(key)
+    found = draw_candidates(key, spec.law("local"), a, b, scales.local, -evidence.offset - rest)
+    each = Evidence(evidence.offset[:, None], evidence.w[:, None]).log_likelihood(
+        rest[:, None] + found.values
+    )
+    return scales._replace(local=best(found.values, found.scores + each + gumbels(choice_key, each.shape)))
 
 
-def hierarchy_moves(spec: Spec, layout: Layout, resample: bool) -> list[Move]:
-    """The moves that apply to this hierarchy. Each is reversible."""
+class Stage(NamedTuple):
+    """A reversible move that falls into sets which can be accepted separately.
+
+    Attributes:
+        move: The move.
+        sets: The number of sets.
+        labels: The set of each entry of the scales. That of `local` is also the set of each coefficient.
+    """
+
+    move: Move
+    sets: int
+    labels: Scales
+
+
+def hierarchy_stages(
+    spec: Spec, layout: Layout, resample: bool
+) -> list[tuple[int, Callable[[Array], Stage]]]:
+    """The moves that apply to this hierarchy, each as a count of turns and the stage of each turn."""
     group = spec.level("group")
-    moves: list[Move] = [resample_local] if resample and spec.moves("local") else []
     local_transport = spec.moves("local") and any(spec.shape_priors("local"))
-    group_transport = spec.moves("group") and any(spec.shape_priors("group")) and not group.per_group  # type: ignore[union-attr]
+    group_transport = (
+        group is not None and not group.per_group and spec.moves("group") and any(spec.shape_priors("group"))
+    )
     by_group = local_transport and _local_parent_is_group(spec, layout)
-    if local_transport:
-        moves.append(transport_local)
+
+    def stage(move: Move, sets: int, label: Any) -> Stage:
+        # An entry that the move leaves alone may follow any verdict.
+        groups, pairs = (
+            np.minimum(np.arange(layout.groups), sets - 1),
+            np.arange(sets) if move is transport_local else 0,
+        )
+        return Stage(move, sets, Scales(0, groups, label, 0, pairs))  # type: ignore[arg-type]
+
+    def whole(move: Move) -> tuple[int, Callable[[Array], Stage]]:
+        return ROUNDS["repeat"], lambda _: stage(move, 1, np.zeros(layout.parts, np.int32))
+
+    def one_layer(turn: Array) -> Stage:
+        layer = jnp.asarray(layout.layers)[turn]
+        return stage(partial(shift_groups, layer=layer), layout.groups, layer)
+
+    stages: list[tuple[int, Callable[[Array], Stage]]] = []
+    if resample and spec.moves("local"):
+        label = np.arange(layout.parts, dtype=np.int32) // _RESAMPLED_TOGETHER
+        stages.append((1, lambda _: stage(resample_local, int(label[-1]) + 1, label)))
+    if by_group:
+        stages.append(
+            (ROUNDS["lrepeat"], lambda _: stage(transport_local, layout.partition, layout.layers[0]))
+        )
+    elif local_transport:
+        stages.append(whole(transport_local))
     if spec.moves("group") and not (by_group and layout.partition == layout.groups):
-        moves.append(shift_groups)
+        stages.append((len(layout.layers), one_layer))
     if group_transport:
-        moves.append(transport_group)
+        stages.append(whole(transport_group))
     elif spec.hyperprior("tau") is not None and (by_group or not local_transport or group is not None):
-        moves.append(shift_tau)
-    return moves
-
-
-def apply_moves(
-    key: Array,
-    spec: Spec,
-    layout: Layout,
-    evidence: Evidence,
-    scales: Scales,
-    resample: bool,
-    reversible: bool,
-) -> Scales:
-    """Make each move once. If the whole must be reversible, a coin decides whether in order or backwards."""
-    moves = hierarchy_moves(spec, layout, resample)
-    order_key, *keys = random.split(key, len(moves) + 1)
-    if not reversible or len(moves) < 2:
-        for move_key, move in zip(keys, moves, strict=True):
-            scales = move(move_key, spec, layout, evidence, scales)
-        return scales
-    branches = [
-        partial(move, move_key, spec, layout, evidence) for move_key, move in zip(keys, moves, strict=True)
-    ]
-    order = jnp.where(random.uniforms(order_key) < 0.5, np.arange(len(moves)), np.arange(len(moves))[::-1])
-    return lax.scan(lambda scales, index: (lax.switch(index, branches, scales), None), scales, order)[0]
+        stages.append(whole(shift_tau))
+    return stages

@@ -57,14 +57,14 @@ def update_scales(key: Array, spec: Spec, layout: Layout, scales: Scales, z: Arr
 
     # The shapes of all the gamma draws are known now, so one loop makes them all.
     shapes = {name: member_shapes(scales, layout, name) for name in ("local", "group") if spec.moves(name)}
-    wanted = {name: spec.level(name).law.gamma_shapes(*pair, counts[name]) for name, pair in shapes.items()}  # type: ignore[union-attr]
+    wanted = {name: spec.law(name).gamma_shapes(*pair, counts[name]) for name, pair in shapes.items()}
     if isinstance(tau_prior, HalfCauchy) and tau_prior.root == 1:
         wanted["tau"] = BetaPrimeLaw().gamma_shapes(jnp.full(1, 0.5), jnp.full(1, 0.5), counts["tau"])
     drawn = iter(random.log_gamma_batches(gamma_key, [shape for each in wanted.values() for shape in each]))
     gammas = {name: [next(drawn) for _ in each] for name, each in wanted.items()}
 
     def draw(key: Array, name: str, x: Array, log_energy: Array) -> Array:
-        law = spec.level(name).law  # type: ignore[union-attr]
+        law = spec.law(name)
         if gammas[name]:
             return law.conditional(x, log_energy, gammas[name])
         log_prior = partial(law.log_kernel, a=shapes[name][0], b=shapes[name][1])

@@ -8,16 +8,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from .. import _random as random
+from .._compilation import one_kernel
 from .._layout import Layout
-from .candidates import DRAWS, Candidates
+from .candidates import DRAWS, Candidates, draw_candidates
 from .evidence import Evidence
-from .moves import apply_moves, local_candidates
+from .judges import Judge
+from .moves import Stage, hierarchy_stages
 from .scales import update_scales
 from .shapes import update_shapes
-from .state import Scales, Spec, log_variances
+from .state import Scales, Spec, log_variances, member_shapes
 
 
 class Member(NamedTuple):
@@ -41,6 +44,8 @@ class Member(NamedTuple):
         def call(key: Array, *arrays: Any) -> Any:
             return function(key, self.spec, self.layout, *arrays)
 
+        call = one_kernel(call, self.copies * self.layout.cells)
+
         if not self.batch:
             return call(key, scales, *vectors)
         return jax.vmap(call)(
@@ -48,8 +53,50 @@ class Member(NamedTuple):
         )
 
     def log_variances(self, scales: Scales) -> Array:
-        each = partial(log_variances, layout=self.layout)
-        return (jax.vmap(each) if self.batch else each)(scales).ravel()
+        return self.over_copies(partial(log_variances, layout=self.layout))(scales).ravel()
+
+    def over_copies(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return jax.vmap(function) if self.batch else function
+
+
+def _take_turn(
+    member: Member,
+    span: slice,
+    log_scale: Array,
+    evidence: Evidence,
+    judge: Judge,
+    stage_at: Callable[[Array], Stage],
+    carry: tuple[Scales, Array, Any],
+    inputs: tuple[Array, Array],
+) -> tuple[tuple[Scales, Array, Any], Array]:
+    """Propose a stage's move for a member's coefficients, `beta[span]`, and keep the sets that the judge accepts."""
+    (scales, beta, memory), (turn, key) = carry, inputs
+    stage, (move_key, judge_key) = stage_at(turn), random.split(key)
+
+    def move(key: Array, spec: Spec, layout: Layout, scales: Scales, *vectors: Array) -> Scales:
+        return stage.move(key, spec, layout, Evidence(*vectors), scales)
+
+    new = member.apply(move, move_key, scales, *evidence)
+    log_variance = member.log_variances(new)
+    proposed = beta.at[span].set(jnp.exp(log_scale + log_variance / 2) * evidence.z(log_variance))
+
+    sets = member.copies * stage.sets
+    label = stage.labels.local + stage.sets * np.arange(member.copies, dtype=np.int32)[:, None]
+    label = jnp.where(stage.labels.local < stage.sets, label, sets).ravel()
+    label = jnp.pad(label, (span.start, len(beta) - span.stop), constant_values=sets)
+    verdicts, memory = judge.decide(judge_key, memory, beta, proposed, label, sets)
+
+    def keep(verdicts: Array, new: Scales, old: Scales) -> Scales:
+        padded = jnp.append(verdicts, False)
+        return jax.tree.map(
+            lambda label, new, old: jnp.where(padded[label], new, old), stage.labels, new, old
+        )
+
+    scales = member.over_copies(keep)(
+        verdicts.reshape(-1, stage.sets) if member.batch else verdicts, new, scales
+    )
+    beta = jnp.where(jnp.append(verdicts, False)[label], proposed, beta)
+    return (scales, beta, memory), verdicts.astype(float).mean()
 
 
 def _paper_updates(
@@ -110,39 +157,46 @@ class Stack:
         new_scales, new_z, chances = (list(each) for each in zip(*results, strict=True))
         return new_scales, self._join(new_z, z[self.shrunk :]), jnp.concatenate([c.ravel() for c in chances])
 
-    def collapsed_moves(
-        self,
-        key: Array,
-        scales: list[Scales],
-        precision: Array,
-        observed: Array,
-        *,
-        resample: bool,
-        reversible: bool,
-    ) -> tuple[list[Scales], Array]:
-        """Move the hierarchies given observed ~ N(β, 1/precision) with β integrated out, and draw z again."""
-        move_key, draw_key = random.split(key)
-        evidence = Evidence(jnp.log(precision) + 2 * self.log_scale, observed * jnp.sqrt(precision))
+    def corrected_moves(
+        self, key: Array, scales: list[Scales], z: Array, precision: Array, judge: Judge, resample: bool
+    ) -> tuple[list[Scales], Array, Array]:
+        """Every stage of every hierarchy, with the coefficients partially centred by `precision`.
 
-        def move(key: Array, spec: Spec, layout: Layout, own: Scales, *vectors: Array) -> Scales:
-            return apply_moves(key, spec, layout, Evidence(*vectors), own, resample, reversible)
-
-        scales = [
-            member.apply(move, random.fold_in(move_key, number), own, *(vector[span] for vector in evidence))
-            for number, member, own, span in self._each(scales)
-        ]
-        return scales, evidence.draw(draw_key, self.log_variances(scales))
-
-    def candidates(self, key: Array, scales: list[Scales], precision: Array) -> Candidates:
-        """Candidates for every log λ². A coefficient with no λ to move can only keep what it has."""
-        offset = jnp.log(precision) + 2 * self.log_scale
-        local = self.local(scales)
-        values = jnp.broadcast_to(local[:, None], (len(local), DRAWS + 1))
-        found = Candidates(values, jnp.zeros_like(values))
-        for number, member, own, span in self._each(scales):
-            if member.spec.moves("local"):
-                new = member.apply(local_candidates, random.fold_in(key, number), own, offset[span])
-                found = jax.tree.map(
-                    lambda old, new, span=span: old.at[span].set(new.reshape(-1, DRAWS + 1)), found, new
+        Also gives the share of sets that the judge accepted in the stage that fared worst.
+        """
+        evidence = Evidence.of(jnp.log(precision) + 2 * self.log_scale, self.log_variances(scales), z)
+        beta, scales = self.sd(scales) * z, list(scales)
+        memory, acceptance = judge.start(beta), jnp.ones(())
+        for number, member, _, span in self._each(scales):
+            own = Evidence(evidence.offset[span], evidence.w[span])
+            for order, (turns, stage_at) in enumerate(hierarchy_stages(member.spec, member.layout, resample)):
+                turn = partial(_take_turn, member, span, self.log_scale[span], own, judge, stage_at)
+                inputs = (
+                    np.arange(turns),
+                    random.split(random.fold_in(random.fold_in(key, number), order), turns),
                 )
+                (scales[number], beta, memory), shares = lax.scan(
+                    turn, (scales[number], beta, memory), inputs
+                )
+                acceptance = jnp.minimum(acceptance, shares.mean())
+        return scales, evidence.z(self.log_variances(scales)), acceptance
+
+    def candidates(self, key: Array, scales: list[Scales], precision: Array, index: Any) -> Candidates:
+        """Candidates for the log λ² at `index`. A coefficient with no λ to move can only keep what it has."""
+        local = self.local(scales)
+        noise_level = (local - self.log_variances(scales) - jnp.log(precision) - 2 * self.log_scale)[index]
+        position, local = jnp.arange(len(local))[index], local[index]
+        found = Candidates(
+            jnp.broadcast_to(local[:, None], (len(local), DRAWS + 1)), jnp.zeros((len(local), DRAWS + 1))
+        )
+        for number, member, own, span in self._each(scales):
+            if not member.spec.moves("local"):
+                continue
+            shapes = member.over_copies(partial(member_shapes, layout=member.layout, name="local"))(own)
+            a, b = (shape.ravel()[jnp.clip(position - span.start, 0, member.size - 1)] for shape in shapes)
+            new = draw_candidates(
+                random.fold_in(key, number), member.spec.law("local"), a, b, local, noise_level
+            )
+            mine = ((position >= span.start) & (position < span.stop))[:, None]
+            found = jax.tree.map(partial(jnp.where, mine), new, found)
         return found

@@ -9,6 +9,7 @@ from jax import Array
 
 from .._hierarchy import Hierarchy, Level
 from .._hyperpriors import Hyperprior
+from .._laws import Law
 from .._layout import Layout
 from .._special import group_sum, spread
 
@@ -40,6 +41,9 @@ class Spec:
 
     def level(self, name: str) -> Level | None:
         return getattr(self.hierarchy, name)
+
+    def law(self, name: str) -> Law:
+        return getattr(self.hierarchy, name).law
 
     def hyperprior(self, role: str) -> Hyperprior | None:
         """The prior of τ or a shape, or None if it is held."""

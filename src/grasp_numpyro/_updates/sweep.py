@@ -1,6 +1,7 @@
 """One sweep of a stack of hierarchies, as a list of steps."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,11 +14,13 @@ from .columns import column_sweep
 from .evidence import CEILING
 from .stack import Stack
 from .state import Scales
-from .surrogate import surrogate_moves
+from .judges import DensityJudge, GaussianJudge
 
 # The column sweep costs the cube of this, so in a larger design it takes the columns that matter most.
 BLOCK = 64
-_TARGET_ACCEPTANCE = 0.6
+_TARGET_ACCEPTANCE = 0.4
+# A NUTS trajectory costs far more than the moves, so they are repeated beside it.
+_GENERAL_TURNS = 3
 
 
 class Tuning(NamedTuple):
@@ -26,7 +29,7 @@ class Tuning(NamedTuple):
     Attributes:
         focus: How often each coefficient's prior variance is large enough for the data to matter.
         curvature: The mean squared gradient of the log likelihood, which estimates its curvature.
-        log_damping: The log of the surrogate's precision over the curvature.
+        log_damping: The log of the centring precision over the curvature.
     """
 
     focus: Array
@@ -56,13 +59,23 @@ def _learn_curvature(tuning: Tuning, gradient: Array, rate: Array) -> Tuning:
     return tuning._replace(curvature=_average(tuning.curvature, gradient**2 + 1e-100, rate))
 
 
-def _tuned_surrogate(
-    key: Array, stack: Stack, scales: list[Scales], z: Array, tuning: Tuning, rate: Array, log_likelihood: Any
+def _tuned_moves(
+    key: Array,
+    stack: Stack,
+    scales: list[Scales],
+    z: Array,
+    tuning: Tuning,
+    rate: Array,
+    log_likelihood: Any,
+    resample: bool,
 ) -> tuple[list[Scales], Array, Tuning]:
+    """The corrected moves where sets are judged in batches, which needs more centring the more sets there are."""
     precision = tuning.curvature * jnp.exp(tuning.log_damping)
-    scales, z, chance = surrogate_moves(key, stack, scales, z, precision, log_likelihood)
-    damping = tuning.log_damping + 2 * jnp.sqrt(rate) * (_TARGET_ACCEPTANCE - chance)
-    return scales, z, tuning._replace(log_damping=jnp.clip(damping, -5, 30))
+    scales, z, share = stack.corrected_moves(
+        key, scales, z, precision, DensityJudge(log_likelihood), resample
+    )
+    damping = tuning.log_damping + 2 * jnp.sqrt(rate) * (_TARGET_ACCEPTANCE - share)
+    return scales, z, tuning._replace(log_damping=jnp.clip(damping, 0, 30))
 
 
 def _sweep_columns(
@@ -75,15 +88,18 @@ def _sweep_columns(
     precision: Array,
     focus: Array,
 ) -> list[Scales]:
-    """The column sweep over a random block. Its order must not depend on the state, so warm-up sets the odds."""
-    order_key, candidate_key = random.split(key)
-    priority = (focus + 0.1 * focus.mean()) / -jnp.log(random.uniforms(order_key, focus.shape))
-    index = lax.top_k(priority.astype(jnp.float32), min(BLOCK, len(z)))[1]
-    candidates = jax.tree.map(lambda array: array[index], stack.candidates(candidate_key, scales, precision))
+    """The column sweep over a block. Its choice must not depend on the state, so warm-up sets the odds."""
+    order_key, candidate_key, choice_key = random.split(key, 3)
+    index: Any = slice(None)
+    if len(z) > BLOCK:
+        priority = (focus + 0.1 * focus.mean()) / -jnp.log(random.uniforms(order_key, focus.shape))
+        index = lax.top_k(priority.astype(jnp.float32), BLOCK)[1]
+    candidates = stack.candidates(candidate_key, scales, precision, index)
     local, beta = stack.local(scales), stack.sd(scales) * z
     log_rest = stack.log_variances(scales) + 2 * stack.log_scale - local
-    gram, gradient = system.block(index, beta)
-    chosen = column_sweep(gram / sigma**2, gradient / sigma**2, beta[index], log_rest[index], candidates)
+    chosen = column_sweep(
+        choice_key, *system.block(index, beta, sigma), beta[index], log_rest[index], candidates
+    )
     return stack.with_local(scales, local.at[index].set(chosen))
 
 
@@ -106,32 +122,25 @@ def gaussian_sweep(
         dof: The degrees of freedom of σ² if it is to be drawn too, with every prior scale proportional to σ.
         extra_moves: Whether the paper's updates are joined by the moves with β integrated out.
     """
-    paper_key, pull_key, move_key, column_key, solve_key, sigma_key = random.split(key, 6)
+    paper_key, move_key, column_key, solve_key, sigma_key = random.split(key, 5)
     scales, z, chances = stack.paper_updates(paper_key, scales, z)
 
     if isinstance(system, Iterative):
-        tuning = _learn_curvature(tuning, system.log_likelihood(stack.sd(scales) * z, sigma)[1], rate)
+        tuning = _learn_curvature(tuning, system.gradient(stack.sd(scales) * z, sigma), rate)
         column_precision = tuning.curvature
     else:
         column_precision = (system.norms / sigma) ** 2
 
     if extra_moves:
+        resample = len(z) > BLOCK
         if isinstance(system, Iterative):
-            scales, z, tuning = _tuned_surrogate(
-                move_key, stack, scales, z, tuning, rate, lambda beta: system.log_likelihood(beta, sigma)
+            log_likelihood = partial(system.log_likelihood, sigma=sigma)
+            scales, z, tuning = _tuned_moves(
+                move_key, stack, scales, z, tuning, rate, log_likelihood, resample
             )
         else:
-            # Orthogonal data augmentation (Ghosh and Clyde, 2011) leaves one observation of each coefficient.
-            beta = stack.sd(scales) * z
-            observed = beta + system.pull(pull_key, beta, sigma) / system.precision
-            scales, z = stack.collapsed_moves(
-                move_key,
-                scales,
-                system.precision / sigma**2,
-                observed,
-                resample=len(z) > BLOCK,
-                reversible=False,
-            )
+            judge = GaussianJudge(system, sigma)
+            scales, z, _ = stack.corrected_moves(move_key, scales, z, column_precision, judge, resample)
         if any(member.spec.moves("local") for member in stack.members):
             scales = _sweep_columns(
                 column_key, stack, scales, z, system, sigma, column_precision, tuning.focus
@@ -154,14 +163,22 @@ def general_sweep(
     z: Array,
     tuning: Tuning,
     rate: Array,
-    log_likelihood: Callable[[Array], tuple[Array, Array]],
+    log_likelihood: Callable[[Array], Array],
     extra_moves: bool,
 ) -> Outcome:
     """A sweep of hierarchies whose coefficients another kernel moves, given the log likelihood and gradient."""
     paper_key, move_key = random.split(key)
-    tuning = _learn_curvature(tuning, log_likelihood(stack.sd(scales) * z)[1], rate)
+    tuning = _learn_curvature(tuning, jax.grad(log_likelihood)(stack.sd(scales) * z), rate)
     scales, z, chances = stack.paper_updates(paper_key, scales, z)
     if extra_moves:
-        scales, z, tuning = _tuned_surrogate(move_key, stack, scales, z, tuning, rate, log_likelihood)
+
+        def moves(
+            turn: Array, carry: tuple[list[Scales], Array, Tuning]
+        ) -> tuple[list[Scales], Array, Tuning]:
+            return _tuned_moves(
+                random.fold_in(move_key, turn), stack, *carry, rate, log_likelihood, resample=True
+            )
+
+        scales, z, tuning = lax.fori_loop(0, _GENERAL_TURNS, moves, (scales, z, tuning))
     saturated = ~(jnp.max(stack.sd(scales) ** 2 * tuning.curvature) < jnp.exp(CEILING - 5))
     return Outcome(scales, z, tuning, chances, saturated=saturated)
