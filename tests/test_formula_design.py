@@ -12,7 +12,7 @@ from formula_data import design_of, frame, matrix_of, reloaded
 from formulaic import model_matrix
 
 from grasp_numpyro import Groups
-from grasp_numpyro._formula import term_groups
+from grasp_numpyro._formula import formula_arguments, term_groups
 from grasp_numpyro._formula_design import Design
 from grasp_numpyro._formula_learn import learn_design, witness_rows
 from grasp_numpyro._formula_parse import read_formula
@@ -70,6 +70,13 @@ def test_every_kind_of_frame_gives_the_same_matrix(convert):
     expected, made = matrix_of(formula, data), matrix_of(formula, convert(data))
     pd.testing.assert_frame_equal(made, expected)
     np.testing.assert_array_equal(design_of(formula, data).encode(convert(data)).matrix(), expected)
+
+
+def test_a_factor_with_thousands_of_levels_stays_sparse():
+    data = pd.DataFrame({"y": 0.0, "person": np.arange(12_000) % 2000})
+    X = formula_arguments("y ~ C(person)", data)[0].X
+    assert X.shape == (12_000, 2000)
+    np.testing.assert_array_equal(X.indices, data.person)
 
 
 def test_dot_stands_for_the_columns_without_another_role():

@@ -61,7 +61,13 @@ def test_digits_are_a_factor_on_request():
 
 @pytest.mark.parametrize(
     "levels",
-    [("18-24", "25-44", "65+"), ("5 mg", "10 mg", "none"), ("2021-06-01", "2021-07-01", "2021-08-01")],
+    [
+        ("18-24", "25-44", "65+"),
+        ("1", "2", "3+"),
+        ("<5", "5-10", ">10"),
+        ("5 mg", "10 mg", "none"),
+        ("2021-06-01", "2021-07-01", "2021-08-01"),
+    ],
 )
 def test_ordinary_levels_with_digits_are_a_factor(levels):
     data = frame()
@@ -213,6 +219,11 @@ def test_a_title_above_the_headings_is_suggested():
 def test_an_empty_column_is_named():
     with pytest.raises(ValueError, match="Columns that are empty: 'notes'"):
         fit_formula("y ~ .", frame().assign(notes=np.nan))
+
+
+def test_a_response_of_labels_needs_the_binary_family():
+    with pytest.raises(TypeError, match=r'The response h holds text.*family="bernoulli"'):
+        fit_formula("h ~ x", frame())
 
 
 def test_an_array_is_not_a_frame():

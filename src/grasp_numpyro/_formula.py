@@ -9,7 +9,7 @@ import pandas as pd
 from ._dask_formula import read_partitions
 from ._fit import fit
 from ._formula_design import Design
-from ._formula_frames import as_table, column_names, refuse_disguised_text
+from ._formula_frames import as_table, column_names, kind_of, refuse_disguised_text
 from ._formula_learn import TrainingRows, learn_design, report_dropped, training_rows
 from ._formula_parse import Request, read_formula
 from ._formula_terms import TermIndex
@@ -106,6 +106,11 @@ def _read_rows(request: Request, design: Design, data: Any, options: dict[str, A
     rows = training_rows(request, design, data, allow_sparse=True)
     if rows.y.dtype == object and (options.get("family") != "bernoulli" or rows.y.nunique() > 2):
         refuse_disguised_text(rows.y, request.roles["response"], is_response=True)
+    if kind_of(rows.y) == "text" and options.get("family") != "bernoulli":
+        raise TypeError(
+            f"The response {design.response} holds text, such as {listing(rows.y.iloc[:1])}. "
+            'Convert it to numbers, or pass family="bernoulli" if it has two outcomes.'
+        )
     index = data.index if isinstance(data, pd.DataFrame) else None
     for role in _PER_ROW_OPTIONS:
         given, from_frame = options.get(role), getattr(rows, role)

@@ -21,6 +21,7 @@ _NUMBER = re.compile(
     rf"[\s'(<>=\"]*[-+−–]?[$€£¥]?\s*[-+−–]?[.,]?\d[\d.,'’_\s]*(?:[eE][-+]?\d+)?\s*{_UNIT}[-)\"*\s]*"
 )
 _NUMBER_WITH_UNIT = re.compile(r"\s*[^\W\d]{0,3}\s[-+−]?\d*[.,]\d+\s*|\s*[-+−]?\d[\d.,]*\s*[^\d\s]{1,8}\s*")
+_BAND = re.compile(r"\d+\+|\d+ ?[-–] ?\d+")
 _MONTH = r"(?:\d{1,2}|[^\W\d]{3,9}\.?)"
 _DATE = re.compile(
     rf"\s*(?:\d{{1,4}}[-/. ]+{_MONTH}[-/. ]+\d{{2,4}}|[^\W\d]{{3,9}}\.? \d{{1,2}},? \d{{4}})(?:[T ].*)?"
@@ -172,6 +173,9 @@ def refuse_disguised_text(values: pd.Series, code: str, is_response: bool = Fals
         matches = np.array([pattern.fullmatch(text) is not None for text in counts.index])
         return bool(counts[matches].sum() > len(values) / 2 or matches.mean() > 0.8)
 
+    # Bands such as "0", "1", "2", "3+" are a factor, however many of them are single numbers.
+    if not (has_many or is_response) and any(map(_BAND.fullmatch, counts.index)):
+        return
     if mostly(_DATE):
         if has_many:
             raise TypeError(
