@@ -190,13 +190,14 @@ class _Program:
 
         # The small programs compile on other threads while the sweep is traced.
         count = np.zeros((), int)
+        options = compiler_options(self.data.layout.cells, scatters=sampler.solver != "tall")
         with ThreadPoolExecutor(2) as pool:
             starting = jax.jit(start).lower(np.zeros(2, np.uint32), count, self.data)
-            first = pool.submit(starting.compile, compiler_options())
+            first = pool.submit(starting.compile, options)
             preparing = jax.jit(sampler.constants).lower(self.data)
-            second = pool.submit(preparing.compile, compiler_options())
+            second = pool.submit(preparing.compile, options)
             advancing = jax.jit(advance).lower(starting.out_info, count, count, preparing.out_info, self.data)
-            third = advancing.compile(compiler_options())
+            third = advancing.compile(options)
             return first.result(), second.result(), third
 
     def unpack(self, table: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:

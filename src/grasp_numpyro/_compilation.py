@@ -37,5 +37,6 @@ def one_kernel(function: _Function, size: int) -> _Function:
     return xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")
 
 
-def compiler_options() -> dict[str, Any]:
-    return {"xla_cpu_use_fusion_emitters": False} if _helps() else {}
+def compiler_options(size: int, scatters: bool) -> dict[str, Any]:
+    """JAX 0.10's older code generator compiles small programs in half the time, but scatters slowly."""
+    return {"xla_cpu_use_fusion_emitters": False} if _helps() and size <= SMALL and not scatters else {}

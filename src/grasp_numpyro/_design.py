@@ -9,6 +9,8 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from ._sparse_product import Tiles, sparse_product
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
@@ -20,6 +22,7 @@ class SparseDesign:
     column: Any
     centre: Any
     scale: Any
+    tiles: tuple[Tiles, Tiles]
     shape: tuple[int, int] = field(metadata={"static": True})
 
     @classmethod
@@ -32,6 +35,7 @@ class SparseDesign:
             entries.col.astype(np.int32),
             np.broadcast_to(centre, columns).astype(float),
             np.broadcast_to(scale, columns).astype(float),
+            (Tiles.of(entries), Tiles.of(entries.T)),
             (rows, columns),
         )
 
@@ -40,11 +44,8 @@ class SparseDesign:
         return scipy.sparse.csr_array((self.data, (self.row, self.column)), shape=self.shape)
 
     def times(self, vector: Array) -> Array:
-        scaled = vector / self.scale
-        index: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-        products = self.data * scaled.at[self.column].get(**index)
-        total = jnp.zeros(self.shape[0], products.dtype).at[self.row].add(products, **index)
-        return total - scaled @ self.centre
+        scaled = jnp.asarray(vector) / jnp.asarray(self.scale)
+        return sparse_product(scaled, *self.tiles, self.shape[0]) - scaled @ self.centre
 
 
 @jax.tree_util.register_dataclass

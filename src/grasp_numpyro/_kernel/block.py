@@ -15,7 +15,8 @@ from jax.scipy.linalg import solve_triangular
 
 from .. import _random as random
 from .._updates.augmentation import Observations
-from .._updates.coefficients import Iterative, Tall, Wide
+from .._updates.coefficients import Tall, Wide
+from .._updates.iterative import Iterative
 from .._updates.sweep import Outcome, Tuning, gaussian_sweep
 from .plan import Block
 from .reading import BoundModel, Reading, form_of, observations

@@ -42,7 +42,7 @@ _LINEAR = {
         "reduce_sum cumsum stack unstack tile device_put".split(),
         (_ALL,),
     ),
-    **dict.fromkeys(("div", "gather", "dynamic_slice"), (slice(1),)),
+    **dict.fromkeys(("div", "gather", "dynamic_slice", "sparse_product"), (slice(1),)),
     **dict.fromkeys(("scatter", "scatter-add"), (slice(0, 3, 2),)),
     "dynamic_update_slice": (slice(2),),
     "select_n": (slice(1, None),),

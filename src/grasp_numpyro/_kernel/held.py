@@ -68,7 +68,10 @@ def inner_coefficients(held: Held) -> dict[str, Array]:
 def _tau_follows(term: TermPlan, scale: Any) -> bool:
     prior = term.spec.hyperprior("tau")
     return (
-        term.scale_moves and prior is not None and not prior.is_bounded and np.shape(scale)[-1:] in ((), (1,))
+        bool(term.scale_inputs)
+        and prior is not None
+        and not prior.is_bounded
+        and np.shape(scale)[-1:] in ((), (1,))
     )
 
 
@@ -86,7 +89,7 @@ class _Hold(TermMessenger):
     def _growth(self, name: str, term: Term) -> tuple[Any, Any]:
         """The growth of the term's scale, split into what τ takes up and what z does."""
         plan = self.terms[name]
-        growth = term.scale / self.held.anchors[name].scale if plan.scale_moves else 1.0
+        growth = term.scale / self.held.anchors[name].scale if plan.scale_inputs else 1.0
         return (growth, 1.0) if _tau_follows(plan, term.scale) else (None, growth)
 
     def on_site(self, name: str, role: str, term: Term, msg: Any) -> None:

@@ -213,7 +213,7 @@ class ShrinkageGibbs(HMCGibbs):
         inner_key, gibbs_key, next_key = random.split(random.fold_in(state.rng_key, state.i), 3)
         values = {name: state.z[name] for name in plan.latent}
         # Tuning forgets its early sweeps, and stops at the end of warm-up.
-        rate = jnp.where(state.i < state.num_warmup, 4 / (4 + state.i), 0.0)
+        rate = jnp.where(state.i < jnp.maximum(state.num_warmup, 1), 4 / (4 + state.i), 0.0)
         values, tunings, report = gibbs_steps(
             gibbs_key, plan, bound, values, known, state.tunings, rate, self._sampler == "auto"
         )

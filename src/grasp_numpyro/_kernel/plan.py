@@ -37,7 +37,7 @@ class TermPlan:
     spec: Spec
     sites: Mapping[str, str]
     shape: tuple[int, ...]
-    scale_moves: bool
+    scale_inputs: frozenset[Any]
 
 
 @dataclass(frozen=True)
@@ -321,14 +321,14 @@ def make_plan(bound: BoundModel, augment: bool | None) -> Plan:
             )
     terms = {
         name: TermPlan(
-            name, spec, sites, survey.latent[sites["z"]].shape, bool(uses[Coefficients(name), "scale"].inputs)
+            name, spec, sites, survey.latent[sites["z"]].shape, uses[Coefficients(name), "scale"].inputs
         )
         for name, (spec, sites) in survey.terms.items()
     }
     block = _block(survey, uses, terms)
     other_terms = tuple(term for term in terms.values() if block is None or term not in block.terms)
     for term in other_terms:
-        if any(isinstance(key, Coefficients) for key in uses[Coefficients(term.name), "scale"].inputs):
+        if any(isinstance(key, Coefficients) for key in term.scale_inputs):
             raise ValueError(
                 f"The scale of term {term.name!r} depends on another term's coefficients, and its likelihood is "
                 "not Gaussian. Multiply the term's result by that scale instead, or use NUTS."

@@ -14,13 +14,12 @@ from .. import _random as random
 from .._laws import Law
 from .._special import log_add
 
-DRAWS = 3
 # Half of q covers the variances that the data can tell from zero, in logs above the noise of one column.
 _VISIBLE_CENTRE, _VISIBLE_WIDTH = 3.0, 1.5
 
 
 class Candidates(NamedTuple):
-    """Along the last axis, the current log λ² and the fresh ones.
+    """Along the first axis, the current log λ² and the fresh ones.
 
     Attributes:
         values: log λ².
@@ -37,24 +36,26 @@ def gumbels(key: Array, shape: tuple[int, ...]) -> Array:
 
 
 def best(values: Array, totals: Array) -> Array:
-    """The value with the largest total along the last axis. NaN marks one that is neither entered nor left."""
-    top, value = totals[..., 0], values[..., 0]
-    for i in range(1, totals.shape[-1]):
-        better = totals[..., i] > top
-        top, value = jnp.where(better, totals[..., i], top), jnp.where(better, values[..., i], value)
+    """The value with the largest total along the first axis. NaN marks one that is neither entered nor left."""
+    top, value = totals[0], values[0]
+    for i in range(1, len(totals)):
+        better = totals[i] > top
+        top, value = jnp.where(better, totals[i], top), jnp.where(better, values[i], value)
     return value
 
 
-def draw_candidates(key: Array, law: Law, a: Array, b: Array, x: Array, noise_level: Array) -> Candidates:
+def draw_candidates(
+    key: Array, law: Law, a: Array, b: Array, x: Array, noise_level: Array, draws: int
+) -> Candidates:
     """`noise_level` is the log λ² at which a coefficient's prior variance equals its noise."""
-    centre, left, right = (value[:, None] for value in law.outline(a, b))
-    visible = noise_level[:, None] + _VISIBLE_CENTRE
-    part, side, length = random.uniforms(key, (3, x.shape[0], DRAWS + 1))
-    from_prior = centre + jnp.where(side * (left + right) < left, left, -right) * jnp.log(length)
-    from_data = visible + jnp.where(side < 0.5, _VISIBLE_WIDTH, -_VISIBLE_WIDTH) * jnp.log(length)
-    values = jnp.where(np.arange(DRAWS + 1) == 0, x[:, None], jnp.where(part < 0.5, from_prior, from_data))
+    centre, left, right = law.outline(a, b)
+    visible = noise_level + _VISIBLE_CENTRE
+    kind, length = random.uniforms(key, (2, draws, len(x)))
+    length = jnp.log(length)
+    from_prior = centre + jnp.where(2 * kind * (left + right) < left, left, -right) * length
+    from_data = visible + jnp.where(kind < 0.75, _VISIBLE_WIDTH, -_VISIBLE_WIDTH) * length
+    values = jnp.vstack([x, jnp.where(kind < 0.5, from_prior, from_data)])
 
-    prior_part = jnp.where(values < centre, (values - centre) / left, (centre - values) / right)
+    prior_part = -jnp.abs(values - centre) / jnp.where(values < centre, left, right) - jnp.log(left + right)
     data_part = -jnp.abs(values - visible) / _VISIBLE_WIDTH - np.log(2 * _VISIBLE_WIDTH)
-    log_q = log_add(prior_part - jnp.log(left + right), data_part)
-    return Candidates(values, law.log_kernel(values, a[:, None], b[:, None]) - log_q)
+    return Candidates(values, law.log_kernel(values, a, b) - log_add(prior_part, data_part))

@@ -20,7 +20,6 @@ from .. import _random as random
 
 # A Cholesky pivot loses the digits by which it falls short of its diagonal. Past eight, QR takes over.
 _LEAST_PIVOT = 1e-8
-CG_TOLERANCE = 1e-6
 _CHUNK = 200
 _FEW_SETS = 16
 
@@ -39,20 +38,12 @@ def _cholesky(matrix: Array) -> Array:
     return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
 
 
-def _stable_factor(matrix: Array, stacked: Callable[[], Array]) -> Array:
-    """A lower triangle L with LL' = matrix = M'M, where `stacked` gives M for when squaring lost too much."""
-    factor = _cholesky(matrix)
-    accurate = jnp.all(jnp.diag(factor) ** 2 > _LEAST_PIVOT * jnp.diag(matrix))
-    return lax.cond(accurate, lambda: factor, lambda: jnp.linalg.qr(stacked(), mode="r").T)
+def _is_accurate(factor: Array, matrix: Array) -> Array:
+    return jnp.all(jnp.diag(factor) ** 2 > _LEAST_PIVOT * jnp.diag(matrix))
 
 
 def _solve(factor: Array, right: Array, transpose: bool) -> Array:
     return lax.linalg.triangular_solve(factor, right, left_side=True, lower=True, transpose_a=transpose)
-
-
-def _unit_columns(squares: Array) -> Array:
-    """Column norms, with those of empty columns, for which any precision serves, at a typical value."""
-    return jnp.sqrt(jnp.where(squares > 0, squares, jnp.where(squares.max() > 0, squares.mean(), 1)))
 
 
 @jax.tree_util.register_dataclass
@@ -70,7 +61,7 @@ class Tall:
     @classmethod
     def of(cls, rows: Array) -> "Tall":
         gram = rows.T @ rows
-        return cls(rows, gram, _unit_columns(jnp.diag(gram)))
+        return cls(rows, gram, jnp.sqrt(jnp.diag(gram)))
 
     def given(self, target: Array) -> "Tall":
         return replace(self, target=target, cross=target @ self.rows, square=target @ target)
@@ -95,10 +86,13 @@ class Tall:
         cross = scale * self.cross
         inner = jnp.eye(size) + scale[:, None] * self.gram * scale
         bordered = jnp.block([[inner, cross[:, None]], [cross, self.square]])
-        factor = _stable_factor(
-            bordered,
-            lambda: jnp.block([[self.rows * scale, self.target[:, None]], [jnp.eye(size, size + 1)]]),
-        )
+        factor = _cholesky(bordered)
+
+        def by_qr() -> Array:
+            stacked = jnp.block([[self.rows * scale, self.target[:, None]], [jnp.eye(size, size + 1)]])
+            return jnp.linalg.qr(stacked, mode="r").T
+
+        factor = lax.cond(_is_accurate(factor, bordered), lambda: factor, by_qr)
         right = jnp.stack([factor[size, :size], random.normals(key, (size,))], 1)
         mean, noise = _solve(factor[:size, :size], right, transpose=True).T
         return Solution(mean, noise, factor[size, size] ** 2)
@@ -118,7 +112,7 @@ class Wide:
 
     @classmethod
     def of(cls, rows: Array) -> "Wide":
-        return cls(rows.T, _unit_columns(jnp.sum(rows * rows, axis=0)))
+        return cls(rows.T, jnp.sqrt(jnp.sum(rows * rows, axis=0)))
 
     def given(self, target: Array) -> "Wide":
         return replace(self, target=target)
@@ -126,7 +120,7 @@ class Wide:
     def _accumulate(
         self, weight: Array, power: int, add: Callable[[Array, Array, Array], Array], total: Array
     ) -> Array:
-        """Apply add(total, weighted columns, their positions) in chunks.
+        """Apply add(total, positions of columns, their weights) in chunks.
 
         The columns that are left out add less than one rounding error of 1 in all, after raising to `power`.
         """
@@ -138,22 +132,32 @@ class Wide:
 
         def step(number: Array, total: Array) -> Array:
             index = lax.dynamic_slice_in_dim(order, number * chunk, chunk)
-            weights = weight.at[index].get(mode="fill", fill_value=0)
-            return add(total, self.columns.at[index].get(mode="clip") * weights[:, None], index)
+            return add(total, jnp.minimum(index, size - 1), weight.at[index].get(mode="fill", fill_value=0))
 
         return lax.fori_loop(0, (matters.sum() + chunk - 1) // chunk, step, total)
 
     def _times(self, weight: Array) -> Array:
-        return self._accumulate(
-            weight, 1, lambda total, part, _: jnp.ones(len(part)) @ part + total, jnp.zeros_like(self.target)
-        )
+        def add(total: Array, index: Array, weights: Array) -> Array:
+            return total + weights @ self.columns[index]
+
+        return self._accumulate(weight, 1, add, jnp.zeros_like(self.target))
+
+    def _outer(self, scale: Array) -> Array:
+        def add(total: Array, index: Array, weights: Array) -> Array:
+            part = self.columns[index] * weights[:, None]
+            # The barrier keeps the transpose out of the product, which is twice as slow with it.
+            return total + lax.optimization_barrier(part.T) @ part
+
+        return self._accumulate(scale, 2, add, jnp.eye(len(self.target)))
 
     def residual(self, beta: Array, sigma: Array) -> Array:
         return self.target / sigma - self._times(beta / sigma)
 
     def effects(self, change: Array, label: Array, sets: int) -> tuple[Array, Array]:
-        def add(total: Array, part: Array, index: Array) -> Array:
-            return total.at[jnp.asarray(label).at[index].get(mode="clip")].add(part, mode="drop")
+        def add(total: Array, index: Array, weights: Array) -> Array:
+            return total.at[jnp.asarray(label)[index]].add(
+                self.columns[index] * weights[:, None], mode="drop"
+            )
 
         fitted = self._accumulate(change, 1, add, jnp.zeros((sets, len(self.target))))
         return fitted, fitted
@@ -165,74 +169,27 @@ class Wide:
     def solve(self, key: Array, scale: Array, sigma: Array) -> Solution:
         prior_key, noise_key = random.split(key)
         identity = jnp.eye(len(self.target))
-        outer = self._accumulate(scale, 2, lambda total, part, _: total + part.T @ part, identity)
-        factor = _stable_factor(outer, lambda: jnp.vstack([self.columns * scale[:, None], identity]))
-        prior = random.normals(prior_key, scale.shape)
-        perturbed = self._times(scale * prior) + random.normals(noise_key, self.target.shape)
-        half = _solve(factor, jnp.stack([self.target, perturbed], 1), transpose=False)
-        mean, correction = (scale * (self.columns @ side) for side in _solve(factor, half, transpose=True).T)
-        return Solution(mean, prior - correction, half[:, 0] @ half[:, 0])
+        outer = self._outer(scale)
+        factor = _cholesky(outer)
+        prior, noise = random.normals(prior_key, scale.shape), random.normals(noise_key, self.target.shape)
 
-
-@dataclass(frozen=True)
-class Iterative:
-    """Conjugate gradients with the prior as preconditioner (Nishimura and Suchard, 2023).
-
-    Since A ⪰ I, a residual shorter than `CG_TOLERANCE` bounds the error of every linear combination of the
-    coefficients by that many of its conditional standard deviations.
-    """
-
-    forward: Callable[[Array], Array]
-    backward: Callable[[Array], Array]
-    target: Any = None
-
-    def given(self, target: Array) -> "Iterative":
-        return replace(self, target=target)
-
-    def log_likelihood(self, beta: Array, sigma: Array) -> Array:
-        return -jnp.sum((self.target - self.forward(beta)) ** 2) / (2 * sigma**2)
-
-    def gradient(self, beta: Array, sigma: Array) -> Array:
-        return self.backward(self.target - self.forward(beta)) / sigma**2
-
-    def block(self, index: Any, beta: Array, sigma: Array) -> tuple[Array, Array]:
-        def column(j: Array) -> Array:
-            return self.backward(self.forward(jnp.zeros_like(beta).at[j].set(1.0)))[index]
-
-        return lax.map(column, jnp.arange(len(beta))[index]) / sigma**2, self.gradient(beta, sigma)[index]
-
-    def solve(self, key: Array, scale: Array, sigma: Array) -> Solution:
-        prior_key, noise_key = random.split(key)
-
-        def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            count, x, residual, direction, square = carry
-            image = direction + scale * self.backward(self.forward(scale * direction))
-            length = square / (direction @ image)
-            residual = residual - length * image
-            new_square = residual @ residual
-            return (
-                count + 1,
-                x + length * direction,
-                residual,
-                residual + new_square / square * direction,
-                new_square,
+        def by_cholesky() -> tuple[Array, Array, Array]:
+            half = _solve(
+                factor, jnp.stack([self.target, self._times(scale * prior) + noise], 1), transpose=False
             )
-
-        def conjugate_gradients(sides: tuple[Array, Array]) -> tuple[Array, Array]:
-            right = scale * self.backward(sides[0]) + sides[1]
-            first = (jnp.array(0), jnp.zeros_like(right), right, right, right @ right)
-            limit = 1000 + 20 * min(scale.shape[0], self.target.shape[0])
-            _, x, _, _, square = lax.while_loop(
-                lambda c: (c[0] < limit) & (c[4] > CG_TOLERANCE**2), step, first
+            mean, correction = (
+                scale * (self.columns @ side) for side in _solve(factor, half, transpose=True).T
             )
-            return x, square <= CG_TOLERANCE**2
+            return mean, correction, half[:, 0]
 
-        by_row = jnp.stack([self.target / sigma, random.normals(noise_key, self.target.shape)])
-        by_column = np.array([[0.0], [1.0]]) * random.normals(prior_key, scale.shape)
-        (mean, noise), converged = lax.map(conjugate_gradients, (by_row, by_column))
-        mean = mean * sigma
-        residual = self.target - self.forward(scale * mean)
-        return Solution(mean, noise, residual @ residual + mean @ mean, converged.all())
+        def by_qr() -> tuple[Array, Array, Array]:
+            basis = jnp.linalg.qr(jnp.vstack([self.columns * scale[:, None], identity]))[0]
+            upper, lower = jnp.split(basis, [len(scale)])
+            half = self.target @ lower
+            return upper @ half, upper @ (prior @ upper + noise @ lower), half
+
+        mean, correction, half = lax.cond(_is_accurate(factor, outer), by_cholesky, by_qr)
+        return Solution(mean, prior - correction, half @ half)
 
 
 def draw_sigma(key: Array, misfit: Array, dof: Array) -> Array:

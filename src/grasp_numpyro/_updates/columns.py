@@ -20,24 +20,23 @@ _LARGEST_RATIO = 1e4
 _LARGEST_INTEGRATED = 1e6
 
 
-PASSES = 1
+# Stands in for the precision of an empty column, so that its variance stays within floating point.
+_EMPTY = 1e-140
 
 
 def _sweep(
     key: Array, gram: Array, gradient: Array, beta: Array, log_rest: Array, candidates: Candidates
 ) -> Array:
+    candidates = Candidates(candidates.values.T, candidates.scores.T)
     size, options = candidates.values.shape
     variances = jnp.exp(log_rest[:, None] + candidates.values)
-    ratios = variances * jnp.diagonal(gram)[:, None]
+    ratios = variances * jnp.maximum(jnp.diagonal(gram), _EMPTY)[:, None]
     integrated, allowed = ratios[:, :1] < _LARGEST_INTEGRATED, ratios < _LARGEST_RATIO
     variances = jnp.where(integrated, jnp.where(allowed & allowed[:, :1], variances, variances[:, :1]), 0)
-    scores = jnp.where(allowed, candidates.scores + gumbels(key, (PASSES, size, options)), -jnp.inf)
-    # The first pass puts the current variances in, and a column beyond the limit has no choice in any pass.
-    forced = (np.arange(PASSES + 1) == 0)[:, None, None] | ~allowed[:, :1]
-    scores = jnp.where(
-        forced, np.where(np.arange(options), -np.inf, 0), jnp.pad(scores, [(1, 0), (0, 0), (0, 0)])
-    )
-    scores = scores.reshape(-1, options)
+    scores = jnp.where(allowed, candidates.scores + gumbels(key, (size, options)), -jnp.inf)
+    # The first pass puts the current variances in, and the second chooses.
+    keep = np.broadcast_to(np.where(np.arange(options), -np.inf, 0), (size, options))
+    scores = jnp.vstack([keep, jnp.where(allowed[:, :1], scores, keep)])
     table = jnp.stack([variances, candidates.values], axis=1)
     at = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 
@@ -48,7 +47,7 @@ def _sweep(
         inflation = 1 + change * at(row, j)
         weight = change / inflation
         total = at(scores, number) + 0.5 * (row[size] ** 2 * weight - jnp.log(inflation))
-        pick = best(jnp.vstack([at(table, j), weight]), total)
+        pick = best(jnp.vstack([at(table, j), weight]).T, total)
         chosen = lax.dynamic_update_index_in_dim(chosen, pick, j, 0, allow_negative_indices=False)
         bordered -= (at(chosen, j)[2] * row[:size])[:, None] * row
         return bordered, at(bordered, following), chosen

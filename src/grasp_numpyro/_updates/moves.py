@@ -29,7 +29,8 @@ from .transport import Family, transport
 
 Move = Callable[[Array, Spec, Layout, Evidence, Scales], Scales]
 
-ROUNDS = dict(local=12, group=10, shift=6, repeat=1, lrepeat=1)
+# Moves between one verdict and the next, and verdicts on a move of the whole hierarchy.
+_LOCAL_ROUNDS, _GROUP_ROUNDS, _SHIFT_ROUNDS, _WHOLE_TURNS = 12, 8, 6, 2
 _TAU_WIDTH = 1.5
 _RESAMPLED_TOGETHER = 16
 
@@ -77,7 +78,7 @@ def transport_local(key: Array, spec: Spec, layout: Layout, evidence: Evidence, 
 
     law, priors = spec.law("local"), spec.shape_priors("local")
     family = Family(law, priors, owner, -rest - evidence.offset, width, log_prior, log_likelihood)
-    shapes, parent, local = transport(key, family, scales.local_shapes, parent, scales.local, ROUNDS["local"])
+    shapes, parent, local = transport(key, family, scales.local_shapes, parent, scales.local, _LOCAL_ROUNDS)
     scales = scales._replace(local_shapes=shapes, local=local)
     return (
         scales._replace(group=scales.group.at[:sets].set(parent)) if by_group else scales._replace(tau=parent)
@@ -100,7 +101,7 @@ def transport_group(key: Array, spec: Spec, layout: Layout, evidence: Evidence, 
         law, priors, owners(scales, layout, "group"), floor, *_tau_parent(spec, share), log_likelihood
     )
     shapes, parent, group = transport(
-        key, family, scales.group_shapes, scales.tau / share, scales.group, ROUNDS["group"]
+        key, family, scales.group_shapes, scales.tau / share, scales.group, _GROUP_ROUNDS
     )
     return scales._replace(group_shapes=shapes, tau=parent * share, group=group)
 
@@ -133,7 +134,7 @@ def shift_groups(
         local = jnp.where(in_layer(accept, layer) > 0, new.local, scales.local)
         return scales._replace(group=jnp.where(accept, new.group, scales.group), local=local), None
 
-    return lax.scan(move, scales, random.split(key, ROUNDS["shift"]))[0]
+    return lax.scan(move, scales, random.split(key, _SHIFT_ROUNDS))[0]
 
 
 def shift_tau(key: Array, spec: Spec, layout: Layout, evidence: Evidence, scales: Scales) -> Scales:
@@ -156,18 +157,16 @@ def shift_tau(key: Array, spec: Spec, layout: Layout, evidence: Evidence, scales
         accept = (threshold < target(new) - target(scales))[0]
         return jax.tree.map(partial(jnp.where, accept), new, scales), None
 
-    return lax.scan(move, scales, random.split(key, ROUNDS["shift"]))[0]
+    return lax.scan(move, scales, random.split(key, _SHIFT_ROUNDS))[0]
 
 
 def resample_local(key: Array, spec: Spec, layout: Layout, evidence: Evidence, scales: Scales) -> Scales:
-    """Choose every λ among fresh candidates."""
+    """Choose between every λ and a fresh candidate."""
     a, b = member_shapes(scales, layout, "local")
     rest = scales.tau + group_effect(scales.group, layout)
     key, choice_key = random.split(key)
-    found = draw_candidates(key, spec.law("local"), a, b, scales.local, -evidence.offset - rest)
-    each = Evidence(evidence.offset[:, None], evidence.w[:, None]).log_likelihood(
-        rest[:, None] + found.values
-    )
+    found = draw_candidates(key, spec.law("local"), a, b, scales.local, -evidence.offset - rest, draws=1)
+    each = evidence.log_likelihood(rest + found.values)
     return scales._replace(local=best(found.values, found.scores + each + gumbels(choice_key, each.shape)))
 
 
@@ -205,7 +204,7 @@ def hierarchy_stages(
         return Stage(move, sets, Scales(0, groups, label, 0, pairs))  # type: ignore[arg-type]
 
     def whole(move: Move) -> tuple[int, Callable[[Array], Stage]]:
-        return ROUNDS["repeat"], lambda _: stage(move, 1, np.zeros(layout.parts, np.int32))
+        return _WHOLE_TURNS, lambda _: stage(move, 1, np.zeros(layout.parts, np.int32))
 
     def one_layer(turn: Array) -> Stage:
         layer = jnp.asarray(layout.layers)[turn]
@@ -216,9 +215,7 @@ def hierarchy_stages(
         label = np.arange(layout.parts, dtype=np.int32) // _RESAMPLED_TOGETHER
         stages.append((1, lambda _: stage(resample_local, int(label[-1]) + 1, label)))
     if by_group:
-        stages.append(
-            (ROUNDS["lrepeat"], lambda _: stage(transport_local, layout.partition, layout.layers[0]))
-        )
+        stages.append((1, lambda _: stage(transport_local, layout.partition, layout.layers[0])))
     elif local_transport:
         stages.append(whole(transport_local))
     if spec.moves("group") and not (by_group and layout.partition == layout.groups):

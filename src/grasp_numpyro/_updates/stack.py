@@ -14,13 +14,15 @@ from jax import Array, lax
 from .. import _random as random
 from .._compilation import one_kernel
 from .._layout import Layout
-from .candidates import DRAWS, Candidates, draw_candidates
+from .candidates import Candidates, draw_candidates
 from .evidence import Evidence
 from .judges import Judge
 from .moves import Stage, hierarchy_stages
 from .scales import update_scales
 from .shapes import update_shapes
 from .state import Scales, Spec, log_variances, member_shapes
+
+_CANDIDATES = 3
 
 
 class Member(NamedTuple):
@@ -186,17 +188,16 @@ class Stack:
         local = self.local(scales)
         noise_level = (local - self.log_variances(scales) - jnp.log(precision) - 2 * self.log_scale)[index]
         position, local = jnp.arange(len(local))[index], local[index]
-        found = Candidates(
-            jnp.broadcast_to(local[:, None], (len(local), DRAWS + 1)), jnp.zeros((len(local), DRAWS + 1))
-        )
+        values = jnp.broadcast_to(local, (_CANDIDATES + 1, len(local)))
+        found = Candidates(values, jnp.zeros_like(values))
         for number, member, own, span in self._each(scales):
             if not member.spec.moves("local"):
                 continue
             shapes = member.over_copies(partial(member_shapes, layout=member.layout, name="local"))(own)
             a, b = (shape.ravel()[jnp.clip(position - span.start, 0, member.size - 1)] for shape in shapes)
             new = draw_candidates(
-                random.fold_in(key, number), member.spec.law("local"), a, b, local, noise_level
+                random.fold_in(key, number), member.spec.law("local"), a, b, local, noise_level, _CANDIDATES
             )
-            mine = ((position >= span.start) & (position < span.stop))[:, None]
+            mine = (position >= span.start) & (position < span.stop)
             found = jax.tree.map(partial(jnp.where, mine), new, found)
         return found

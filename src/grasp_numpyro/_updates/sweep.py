@@ -1,6 +1,7 @@
 """One sweep of a stack of hierarchies, as a list of steps."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,16 +10,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .. import _random as random
-from .coefficients import Iterative, Tall, Wide, draw_sigma
+from .coefficients import Tall, Wide, draw_sigma
 from .columns import column_sweep
 from .evidence import CEILING
 from .stack import Stack
 from .state import Scales
+from .iterative import Iterative
 from .judges import DensityJudge, GaussianJudge
 
 # The column sweep costs the cube of this, so in a larger design it takes the columns that matter most.
 BLOCK = 64
 _TARGET_ACCEPTANCE = 0.4
+# What proposals assume of a coefficient that the likelihood ignores. Any positive value is valid.
+_LEAST_PRECISION = 1e-120
 # A NUTS trajectory costs far more than the moves, so they are repeated beside it.
 _GENERAL_TURNS = 3
 
@@ -28,7 +32,7 @@ class Tuning(NamedTuple):
 
     Attributes:
         focus: How often each coefficient's prior variance is large enough for the data to matter.
-        curvature: The mean squared gradient of the log likelihood, which estimates its curvature.
+        curvature: The log likelihood's curvature in each coefficient, where no matrix gives it.
         log_damping: The log of the centring precision over the curvature.
     """
 
@@ -54,9 +58,8 @@ def _average(old: Array, new: Array, rate: Array) -> Array:
     return jnp.where((rate > 0) & jnp.isfinite(new), (1 - rate) * old + rate * new, old)
 
 
-def _learn_curvature(tuning: Tuning, gradient: Array, rate: Array) -> Tuning:
-    # Any positive value is valid, and a coefficient that the likelihood ignores has a gradient of 0.
-    return tuning._replace(curvature=_average(tuning.curvature, gradient**2 + 1e-100, rate))
+def _is_saturated(sd: Array, precision: Array) -> Array:
+    return ~jnp.all((sd**2 * precision < jnp.exp(CEILING - 5)) | (precision == _LEAST_PRECISION))
 
 
 def _tuned_moves(
@@ -66,11 +69,12 @@ def _tuned_moves(
     z: Array,
     tuning: Tuning,
     rate: Array,
+    precision: Array,
     log_likelihood: Any,
     resample: bool,
 ) -> tuple[list[Scales], Array, Tuning]:
     """The corrected moves where sets are judged in batches, which needs more centring the more sets there are."""
-    precision = tuning.curvature * jnp.exp(tuning.log_damping)
+    precision = precision * jnp.exp(tuning.log_damping)
     scales, z, share = stack.corrected_moves(
         key, scales, z, precision, DensityJudge(log_likelihood), resample
     )
@@ -100,7 +104,10 @@ def _sweep_columns(
     chosen = column_sweep(
         choice_key, *system.block(index, beta, sigma), beta[index], log_rest[index], candidates
     )
-    return stack.with_local(scales, local.at[index].set(chosen))
+    if len(z) > BLOCK:
+        match = jnp.arange(len(z))[:, None] == index
+        chosen = jnp.where(match.any(axis=1), jnp.where(match, chosen, 0).sum(axis=1), local)
+    return stack.with_local(scales, chosen)
 
 
 def gaussian_sweep(
@@ -122,21 +129,21 @@ def gaussian_sweep(
         dof: The degrees of freedom of σ² if it is to be drawn too, with every prior scale proportional to σ.
         extra_moves: Whether the paper's updates are joined by the moves with β integrated out.
     """
-    paper_key, move_key, column_key, solve_key, sigma_key = random.split(key, 5)
+    paper_key, move_key, column_key, solve_key, sigma_key, probe_key = random.split(key, 6)
     scales, z, chances = stack.paper_updates(paper_key, scales, z)
 
     if isinstance(system, Iterative):
-        tuning = _learn_curvature(tuning, system.gradient(stack.sd(scales) * z, sigma), rate)
-        column_precision = tuning.curvature
-    else:
-        column_precision = (system.norms / sigma) ** 2
+        squares = lax.cond(rate > 0, system.probe_squares, lambda _: tuning.curvature, probe_key)
+        tuning = tuning._replace(curvature=_average(tuning.curvature, squares, rate))
+        system = replace(system, norms=jnp.sqrt(tuning.curvature))
+    column_precision = jnp.maximum((system.norms / sigma) ** 2, _LEAST_PRECISION)
 
     if extra_moves:
         resample = len(z) > BLOCK
         if isinstance(system, Iterative):
             log_likelihood = partial(system.log_likelihood, sigma=sigma)
             scales, z, tuning = _tuned_moves(
-                move_key, stack, scales, z, tuning, rate, log_likelihood, resample
+                move_key, stack, scales, z, tuning, rate, column_precision, log_likelihood, resample
             )
         else:
             judge = GaussianJudge(system, sigma)
@@ -152,7 +159,7 @@ def gaussian_sweep(
         sigma = draw_sigma(sigma_key, solution.misfit, dof)
     ratio = sd**2 * column_precision
     tuning = tuning._replace(focus=_average(tuning.focus, ratio / (4 + ratio), rate))
-    saturated = ~(jnp.max(ratio) < jnp.exp(CEILING - 5)) | ~jnp.asarray(solution.converged)
+    saturated = _is_saturated(sd, column_precision) | ~jnp.asarray(solution.converged)
     return Outcome(scales, solution.mean / sigma + solution.noise, tuning, chances, sigma, saturated)
 
 
@@ -168,7 +175,10 @@ def general_sweep(
 ) -> Outcome:
     """A sweep of hierarchies whose coefficients another kernel moves, given the log likelihood and gradient."""
     paper_key, move_key = random.split(key)
-    tuning = _learn_curvature(tuning, jax.grad(log_likelihood)(stack.sd(scales) * z), rate)
+    # The mean squared gradient estimates the curvature.
+    gradient = jax.grad(log_likelihood)(stack.sd(scales) * z)
+    tuning = tuning._replace(curvature=_average(tuning.curvature, gradient**2, rate))
+    precision = jnp.maximum(tuning.curvature, _LEAST_PRECISION)
     scales, z, chances = stack.paper_updates(paper_key, scales, z)
     if extra_moves:
 
@@ -176,9 +186,9 @@ def general_sweep(
             turn: Array, carry: tuple[list[Scales], Array, Tuning]
         ) -> tuple[list[Scales], Array, Tuning]:
             return _tuned_moves(
-                random.fold_in(move_key, turn), stack, *carry, rate, log_likelihood, resample=True
+                random.fold_in(move_key, turn), stack, *carry, rate, precision, log_likelihood, resample=True
             )
 
         scales, z, tuning = lax.fori_loop(0, _GENERAL_TURNS, moves, (scales, z, tuning))
-    saturated = ~(jnp.max(stack.sd(scales) ** 2 * tuning.curvature) < jnp.exp(CEILING - 5))
+    saturated = _is_saturated(stack.sd(scales), precision)
     return Outcome(scales, z, tuning, chances, saturated=saturated)

@@ -76,7 +76,7 @@ _KINDS = np.array(
         [1, 0, 0, 0, 0, 1, 0, 1, 0, 0],
     ]
 )
-TUNE = dict(low=1.0, high=4.0, floor=0.0, jitter=2.0, near=1.0)
+_LARGEST_STEP = 4.5
 
 
 def _draw_steps(key: Array, family: Family, count: Array, rounds: int) -> tuple[Array, Array, Array]:
@@ -85,14 +85,14 @@ def _draw_steps(key: Array, family: Family, count: Array, rounds: int) -> tuple[
     cuts = np.cumsum(_KINDS[:-1, 0]) / _KINDS[:, 0].sum()
     tied, *weights = jnp.moveaxis(jnp.asarray(_KINDS[:, 1:])[(pick[..., None] > cuts).sum(-1)], -1, 0)
     # Step sizes are log-uniform from what the scales pin down to what the hyperprior allows.
-    least = TUNE["low"] * 3 * lax.rsqrt(count + 4)
-    size = least * (TUNE["high"] / least) ** size
+    least = _LARGEST_STEP * lax.rsqrt(count + 4)
+    size = least * (_LARGEST_STEP / least) ** size
     # Round 0 takes no step: it only evaluates the target, so that the target is compiled once.
     live = np.arange(rounds + 1)[:, None] > 0
     a, b, parent = (size * (2 * u - 1) * live for u in (a, jnp.where(tied > 0, a, b), parent))
     a, b = (step * (prior is not None) for step, prior in zip((a, b), family.priors, strict=True))
     step = _Step(*(w * s for w, s in zip(weights, (a, b, parent, parent, 1, 1, 1, 1), strict=True)))
-    return jnp.stack(step, 1), TUNE["floor"] + TUNE["jitter"] * (2 * shift - 1), jnp.log(accept)
+    return jnp.stack(step, 1), 4 * shift - 1, jnp.log(accept)
 
 
 def transport(
@@ -116,7 +116,7 @@ def transport(
             depth = jnp.minimum(parent + centre - set_floor - shift, 0) * step.zoom
             narrow = jnp.sqrt(jnp.minimum(left, right) * jnp.minimum(new_left, new_right))
             new_parent = parent + depth * (right_ratio - 1) - step.absorb * (new_centre - centre)
-            new_parent += step.near * narrow * TUNE["near"] + step.far * family.parent_width
+            new_parent += step.near * narrow + step.far * family.parent_width
             log_jacobian = jnp.where(depth < 0, jnp.log(right_ratio), 0)  # type: ignore[assignment]
 
         # The map bends at a pivot: the law's centre if the scales are carried, and otherwise the floor.
@@ -129,7 +129,7 @@ def transport(
             [pivot, new_pivot, 1 - step.carry, below, above, jnp.log(below), jnp.log(above), a, b]
         )
         pivot, new_pivot, floored, below, above, log_below, log_above, each_a, each_b = (
-            spread(row, owner) for row in lax.optimization_barrier(table)
+            spread(row, owner) for row in table
         )
         distance = x - pivot - floored * family.floor
         new_x = new_pivot + floored * family.floor + distance * jnp.where(distance < 0, below, above)
