@@ -213,6 +213,12 @@ def test_contrasts_are_differences_of_levels():
     )
 
 
+def test_a_boolean_has_two_levels():
+    idata, _ = formula_result("y ~ flag + x", frame())
+    table = grasp.contrasts(idata, "flag", reference=True)
+    assert_allclose(table["mean"], [-flat(idata, "beta")[:, 0].mean()])
+
+
 def test_contrasts_of_dummies_include_the_level_without_a_column():
     data = frame()
     X = pd.get_dummies(data["g"], drop_first=True).assign(x=data["x"])

@@ -1,5 +1,6 @@
 """A group's effect on the linear predictor over the values of its variables, and contrasts between levels."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -44,10 +45,13 @@ class Effect:
 
 def effect_of(idata: Any, fitted: Fitted, name: Any, x: Any = None) -> Effect:
     """The effect of a formula term, a group or a column, along `x` if that is given."""
+    if not isinstance(name, Hashable):
+        raise TypeError(f"Name one term or group, not {name!r}.")
     if x is None and fitted.formula is not None and (terms := _terms(fitted, fitted.formula, name)):
         grid = fitted.formula.grid(terms)
         draws = _centred(fitted, np.array(grid.columns), grid.basis)
-        if grid.x is None:
+        # A number with two values, such as a boolean, is a factor in all but name.
+        if grid.x is None or (not grid.by and len(grid.frame) == 2):
             return Effect(draws, grid.frame)
         return Effect(
             draws,
