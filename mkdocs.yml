@@ -1,0 +1,52 @@
+site_name: grasp-numpyro
+site_description: Bayesian regression with grouped predictors under the GRASP prior, in NumPyro
+
+theme:
+  name: readthedocs
+
+markdown_extensions:
+  - admonition
+  - tables
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            docstring_style: google
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+nav:
+  - Home: index.md
+  - Guide:
+      - fitting.md
+      - formulas.md
+      - families.md
+      - overlap.md
+      - summaries.md
+      - selection.md
+      - composing.md
+      - sklearn.md
+      - saving.md
+      - running.md
+      - from-r.md
+  - Method:
+      - prior-analysis.md
+      - proposal.md
+  - Results:
+      - data.md
+  - api.md
