@@ -7,7 +7,7 @@ import jax
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-# JAX 0.10 dispatches each small operation on its own, at more than the operation costs. Later versions merge them.
+# JAX 0.10 dispatches each small operation on its own, at more than it costs. Later versions merge them.
 _DISPATCHES_EACH = jax.__version_info__[:2] == (0, 10)
 # Past this many numbers XLA calls libraries, which one kernel cannot hold, and dispatch no longer matters.
 SMALL = 4096
@@ -18,7 +18,7 @@ def _helps() -> bool:
 
 
 def log1p_unit(x: jax.Array) -> jax.Array:
-    """log(1 + x) on [0, 1]. JAX 0.10 calls libm for each element, where a series exact to rounding vectorises."""
+    """log(1 + x) on [0, 1]. JAX 0.10's does not vectorise, and a series that is exact to rounding does."""
     if x.size < 32 or not _helps():
         return jax.lax.log1p(x)
     s = x / (2 + x)
@@ -29,7 +29,7 @@ def log1p_unit(x: jax.Array) -> jax.Array:
 
 
 def one_kernel(function: _Function, size: int) -> _Function:
-    """Compile a function as one kernel if its largest array has few elements. It must not scatter or call LAPACK."""
+    """Compile a function as one kernel if its arrays are small. It must not scatter or call LAPACK."""
     if size > SMALL or not _helps():
         return function
     from jax.experimental.scheduling_groups import xla_metadata_call

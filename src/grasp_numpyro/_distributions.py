@@ -68,7 +68,7 @@ class BetaPrime(_BetaShapes):
 
     support = constraints.positive
 
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:  # type: ignore[override]
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         return jnp.exp(self._sample_log(key, sample_shape))
 
     @validate_sample
@@ -104,7 +104,7 @@ class LogBetaPrime(_BetaShapes):
 
     support = constraints.real
 
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:  # type: ignore[override]
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         return self._sample_log(key, sample_shape)
 
     @validate_sample
@@ -133,10 +133,10 @@ class Flat(Distribution):
 
     support = constraints.real
 
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:  # type: ignore[override]
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         return jnp.zeros(self.shape(sample_shape))
 
-    def log_prob(self, value: ArrayLike) -> Array:  # type: ignore[override]
+    def log_prob(self, value: ArrayLike) -> Array:
         return jnp.zeros(lax.broadcast_shapes(jnp.shape(value), self.batch_shape))
 
 
@@ -145,8 +145,8 @@ class Jeffreys(Distribution):
 
     support = constraints.positive
 
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:  # type: ignore[override]
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         return jnp.ones(self.shape(sample_shape))
 
-    def log_prob(self, value: ArrayLike) -> Array:  # type: ignore[override]
+    def log_prob(self, value: ArrayLike) -> Array:
         return jnp.zeros(self.batch_shape) - jnp.log(value)

@@ -125,10 +125,10 @@ class _HalfCauchyRoot(dist.Distribution):
         self.prior = prior
         super().__init__()
 
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:  # type: ignore[override]
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         return dist.HalfCauchy(self.prior.scale).sample(key, sample_shape) ** (1 / self.prior.root)
 
-    def log_prob(self, value: Any) -> Array:  # type: ignore[override]
+    def log_prob(self, value: Any) -> Array:
         t = jnp.log(value)
         return self.prior.log_kernel(t) - t + math.log(2 * self.prior.root / math.pi)
 

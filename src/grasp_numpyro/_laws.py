@@ -76,7 +76,8 @@ class BetaPrimeLaw(Law):
     symmetric = True
 
     def statistics(self, x: Array) -> tuple[Any, Any, Any]:
-        return *softplus_pair(x), 0.0
+        below, above = softplus_pair(x)
+        return below, above, 0.0
 
     def log_normaliser(self, a: Any, b: Any) -> Array:
         return log_beta(a, b)
@@ -181,8 +182,8 @@ class LogScale(Distribution):
     def has_rsample(self) -> bool:
         return True
 
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:  # type: ignore[override]
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         return self.law.sample(key, self.a, self.b, self.shape(sample_shape)) / 2
 
-    def log_prob(self, value: Any) -> Array:  # type: ignore[override]
+    def log_prob(self, value: Any) -> Array:
         return self.law.log_prob(2 * value, self.a, self.b) + math.log(2)

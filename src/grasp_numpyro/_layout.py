@@ -1,4 +1,4 @@
-"""Groups as index arrays. Only their counts are static, so other groups of the same counts reuse a program."""
+"""Groups as index arrays. Only their counts are static, so like groups share a compiled program."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -50,7 +50,7 @@ def build_layout(groups: Groups | None, columns: Sequence[int]) -> Layout:
     if groups is None:
         return Layout(np.zeros((0, count), np.int32), None, count, 0, 0)
     rank = {column: i for i, column in enumerate(columns)}
-    members = [np.array([rank[column] for column in group], np.int32) for group in groups.members]  # type: ignore[index]
+    members = [np.array([rank[column] for column in group], np.int32) for group in groups.members]
     size = len(members)
     if groups.overlap == "latent":
         owner = np.repeat(np.arange(size, dtype=np.int32), [len(group) for group in members])

@@ -128,7 +128,7 @@ def declare_regression(
         flat = numpyro.sample("unpenalized", Flat((len(unpenalized),)).to_event(1))
         order = np.r_[np.setdiff1d(np.arange(X.shape[1]), unpenalized), unpenalized]
         beta = jnp.concatenate([beta, flat])[np.argsort(order)]
-    eta = times(X, numpyro.deterministic("beta", beta))  # type: ignore[arg-type]
+    eta = times(X, numpyro.deterministic("beta", beta))
     if intercept:
         level = numpyro.sample("intercept", _or_default(intercept_prior, Flat()))
         eta = eta + level * (X.ones if isinstance(X, CompressedDesign) else 1)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import numpyro.distributions as dist
@@ -19,8 +19,8 @@ from ._hyperpriors import (
 )
 from ._laws import BetaPrimeLaw, GammaLaw, InverseGammaLaw
 
-ShapeArgument = float | str | Sequence[float] | Hyperprior | dist.Distribution
-TauArgument = float | str | Hyperprior | dist.Distribution
+ShapeArgument: TypeAlias = float | str | Sequence[float] | Hyperprior | dist.Distribution
+TauArgument: TypeAlias = float | str | Hyperprior | dist.Distribution
 
 _LEARNED = HalfCauchy()
 _HORSESHOE = Level(BetaPrimeLaw(), 0.5, 0.5)
@@ -33,11 +33,10 @@ def _checked(value: Any, name: str) -> Any:
         return positive_hyperprior(value, name)
     if isinstance(value, str) and value == word:
         return value
-    if not isinstance(value, (str, Mapping)) and value is not None:
-        numbers = np.asarray(value)
-        if numbers.dtype.kind in "iuf" and numbers.ndim <= (name != "tau") and numbers.size:
-            if np.all((numbers > 0) & np.isfinite(numbers)):
-                return tuple(numbers.astype(float).tolist()) if numbers.ndim else float(numbers)
+    numbers = np.asarray(value)
+    fits = numbers.dtype.kind in "iuf" and numbers.ndim <= (name != "tau") and numbers.size
+    if fits and np.all((numbers > 0) & np.isfinite(numbers)):
+        return tuple(numbers.astype(float).tolist()) if numbers.ndim else float(numbers)
     each = "" if name == "tau" else "a list of them with one for each group, "
     raise ValueError(
         f"{name} must be a number above 0, {each}{word!r}, or a hyperprior such as HalfCauchy() or a "

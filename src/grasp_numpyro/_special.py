@@ -69,7 +69,7 @@ def rough_digamma_gap(a: Array, b: Array) -> Array:
 
 
 def group_sum(values: Array, index: Array, count: int) -> Array:
-    """Sums by group. An index of `count` belongs to no group, and a sum with a term that is not finite is not."""
+    """Sums by group. An index of `count` is in no group. One term that is not finite spoils its sum only."""
     if count * values.size <= SMALL:
         # A product is faster than a scatter, but would spread one group's NaN to all, so a marker stands in.
         members = (index == jnp.arange(count, dtype=np.int32)[:, None]).astype(float)

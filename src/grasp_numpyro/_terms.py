@@ -45,7 +45,7 @@ def structure(
 ) -> tuple[Hierarchy, Layout]:
     """Fit a prior to the groups of the given columns of X."""
     layout = build_layout(groups, columns)
-    return as_prior(prior).resolve(rows, groups and groups.names, layout.partition), layout
+    return as_prior(prior).resolve(rows, groups.names if groups else None, layout.partition), layout
 
 
 def _last_axis(values: Array, index: Any) -> Array:
@@ -129,7 +129,7 @@ def coefficients(name: str, groups: Any, prior: Prior | None = None, scale: Any 
         size = 1 + max(max(members) for members in found.members)
     hierarchy, layout = structure(prior, found, range(size), None)
     term = Term(hierarchy, layout, _checked_scale(scale, layout.parts), groups=found, prior=as_prior(prior))
-    return numpyro.deterministic(f"{name}.beta", declare(f"{name}.", term))  # type: ignore[return-value]
+    return numpyro.deterministic(f"{name}.beta", declare(f"{name}.", term))
 
 
 def _column_moments(X: Any) -> tuple[Any, Any]:
@@ -191,9 +191,9 @@ def linear_term(
             "own coefficients. Call it before the plate."
         )
     if reference is None:
-        return times(design, numpyro.deterministic(f"{name}.beta", beta))  # type: ignore[arg-type]
+        return times(design, numpyro.deterministic(f"{name}.beta", beta))
     mean, factor = _column_moments(reference)
-    beta = numpyro.deterministic(f"{name}.beta", beta * factor)  # type: ignore[assignment]
+    beta = numpyro.deterministic(f"{name}.beta", beta * factor)
     return times(design, beta) - (beta @ mean)[..., None]
 
 

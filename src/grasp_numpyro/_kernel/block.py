@@ -50,7 +50,7 @@ def _rows(block: Block, reading: Reading) -> list[tuple[Any, Observations, Any]]
     for name in block.likelihood:
         data, kept = observations(reading.sites[name]), True
         if data.weight is not None:
-            kept = data.weight > 0  # type: ignore[assignment]
+            kept = data.weight > 0
             masked = {
                 k: jnp.where(kept, v, 1.0) for k, v in data._asdict().items() if v is not None and v.ndim
             }
@@ -71,7 +71,7 @@ def _noise(block: Block, reading: Reading) -> Array:
 
 
 def _weigh(key: Any, block: Block, reading: Reading) -> tuple[Array, Array, Array]:
-    """The factor that whitens each row, its response, and the total weight. Auxiliary variables are drawn here."""
+    """Each row's whitening factor and response, given fresh auxiliary draws, and the total weight."""
     sigma, factors, responses, total = _noise(block, reading), [], [], jnp.zeros(())
     for number, (draw, data, kept) in enumerate(_rows(block, reading)):
         weight = jnp.ones_like(data.value) if data.weight is None else data.weight

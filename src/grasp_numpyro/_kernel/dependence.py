@@ -14,10 +14,12 @@ from jax.extend.core import Literal
 
 
 class Dependence(NamedTuple):
-    """Attributes:
-    inputs: The inputs that the value may depend on.
-    curved: The pairs of inputs whose mixed second derivative may be non-zero; a pair may be one input.
-    shifted: Whether it may be non-zero when all its inputs are zero.
+    """What is known of one value.
+
+    Attributes:
+        inputs: The inputs that the value may depend on.
+        curved: The pairs of inputs whose mixed second derivative may be non-zero; a pair may be one input.
+        shifted: Whether it may be non-zero when all its inputs are zero.
     """
 
     inputs: frozenset[Any] = frozenset()
@@ -38,8 +40,28 @@ _ALL = slice(None)
 # The operands in which each operation is jointly linear.
 _LINEAR = {
     **dict.fromkeys(
-        "add add_any sub neg broadcast_in_dim reshape squeeze transpose rev slice split concatenate pad copy "
-        "reduce_sum cumsum stack unstack tile device_put".split(),
+        [
+            "add",
+            "add_any",
+            "sub",
+            "neg",
+            "broadcast_in_dim",
+            "reshape",
+            "squeeze",
+            "transpose",
+            "rev",
+            "slice",
+            "split",
+            "concatenate",
+            "pad",
+            "copy",
+            "reduce_sum",
+            "cumsum",
+            "stack",
+            "unstack",
+            "tile",
+            "device_put",
+        ],
         (_ALL,),
     ),
     **dict.fromkeys(("div", "gather", "dynamic_slice", "sparse_product"), (slice(1),)),

@@ -55,8 +55,8 @@ def gibbs_updates(
     plan = make_plan(bound, augment=None)
     if plan.other_terms:
         raise ValueError(
-            f"The likelihood is not Gaussian in term {plan.other_terms[0].name!r}. Its scales and its coefficients "
-            "cannot be split between a `gibbs_fn` and NUTS: use ShrinkageGibbs(model)."
+            f"The likelihood is not Gaussian in term {plan.other_terms[0].name!r}. Its scales and its "
+            "coefficients cannot be split between a `gibbs_fn` and NUTS: use ShrinkageGibbs(model)."
         )
     trace = prototype_trace(model, args, kwargs)
     scales = [

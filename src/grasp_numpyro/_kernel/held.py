@@ -27,7 +27,7 @@ HELD = "_grasp_held"
 
 
 class _Anchor(NamedTuple):
-    """A term as it stands: its scale, its prior standard deviations, and the curvature, or None if β is held."""
+    """A term as it stands. The curvature is None if its coefficients are held."""
 
     scale: Any
     sd: Array

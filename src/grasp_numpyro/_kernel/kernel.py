@@ -22,16 +22,18 @@ _SAMPLERS = ("auto", "paper")
 
 
 class ShrinkageState(NamedTuple):
-    """Attributes:
-    z: The constrained value of every latent site, and the terms' coefficients.
-    hmc_state: The inner kernel's state, or None if it has nothing to move.
-    rng_key: The key of the next sweep.
-    i: The number of sweeps so far.
-    num_warmup: The number of sweeps that adapt.
-    tunings: What they have learned.
-    shape_acceptance: The mean acceptance probability of the last sweep's gamma proposals.
-    diverging: Whether the inner kernel's last trajectory diverged.
-    saturated: Whether the last sweep was at the limit of float64.
+    """The state of a chain.
+
+    Attributes:
+        z: The constrained value of every latent site, and the terms' coefficients.
+        hmc_state: The inner kernel's state, or None if it has nothing to move.
+        rng_key: The key of the next sweep.
+        i: The number of sweeps so far.
+        num_warmup: The number of sweeps that adapt.
+        tunings: What they have learned.
+        shape_acceptance: The mean acceptance probability of the last sweep's gamma proposals.
+        diverging: Whether the inner kernel's last trajectory diverged.
+        saturated: Whether the last sweep was at the limit of float64.
     """
 
     z: dict[str, Array]
@@ -46,7 +48,7 @@ class ShrinkageState(NamedTuple):
 
 
 def _over_chains(function: Callable[..., Any], *batched: Any) -> Any:
-    # On a CPU, lock step gains nothing, and makes every chain wait for the slowest loop and run both branches.
+    # On a CPU, lock step only makes every chain wait for the slowest loop and run both branches.
     if jax.default_backend() == "cpu":
         return lax.map(lambda arguments: function(*arguments), batched)
     return jax.vmap(function)(*batched)
@@ -55,10 +57,10 @@ def _over_chains(function: Callable[..., Any], *batched: Any) -> Any:
 class ShrinkageGibbs(HMCGibbs):
     """Gibbs updates for the shrinkage hierarchies of a model, and NUTS for its other sites.
 
-    The kernel finds every `linear_term` and `coefficients` in the model. Where the model's structure shows that
-    the likelihood is Gaussian in the coefficients, at once or after augmentation, they are drawn in closed
-    form, with any normal or flat sites that add to the same predictor. Otherwise they go to the inner kernel.
-    The scales and shapes always keep their own updates. It needs float64.
+    The kernel finds every `linear_term` and `coefficients` in the model. Where the model's structure shows
+    that the likelihood is Gaussian in the coefficients, at once or after augmentation, they are drawn in
+    closed form, with any normal or flat sites that add to the same predictor. Otherwise they go to the inner
+    kernel. The scales and shapes always keep their own updates. It needs float64.
 
     `extra_fields` may name `shape_acceptance`, `saturated` and the inner kernel's fields, such as
     `hmc_state.num_steps`.
@@ -85,9 +87,7 @@ class ShrinkageGibbs(HMCGibbs):
             raise ValueError(f"Unknown sampler {sampler!r}. The kernel's samplers are {_SAMPLERS}.")
         inner_kernel = NUTS(model) if inner_kernel is None else inner_kernel
         if not isinstance(inner_kernel, MCMCKernel) or type(inner_kernel).refresh is MCMCKernel.refresh:
-            raise TypeError(
-                f"inner_kernel must be a kernel that can be a Gibbs block, such as NUTS(model), not {inner_kernel!r}."
-            )
+            raise TypeError(f"inner_kernel must be a Gibbs block such as NUTS(model), not {inner_kernel!r}.")
         if getattr(inner_kernel, "model", None) != model:
             raise ValueError("inner_kernel must be built on the same model, as in NUTS(model).")
         # The base class's blocks are not used: its Gibbs block gets neither the model's arguments nor state.
@@ -129,13 +129,13 @@ class ShrinkageGibbs(HMCGibbs):
         plan = make_plan(bound, self._augment)
         if isinstance(self._given_kernel, HMC) and plan.discrete:
             raise ValueError(
-                f"The latent sites {list(plan.discrete)} are discrete, which NUTS cannot move. Give them observed "
-                "values, sum them out, or pass inner_kernel=DiscreteHMCGibbs(NUTS(model))."
+                f"The latent sites {list(plan.discrete)} are discrete, which NUTS cannot move. Observe "
+                "them, sum them out, or pass inner_kernel=DiscreteHMCGibbs(NUTS(model))."
             )
         if plan.other_terms and not isinstance(self._given_kernel, HMC):
             raise ValueError(
-                f"The likelihood is not Gaussian in term {plan.other_terms[0].name!r}, so its coefficients need "
-                "NUTS or HMC as the inner kernel."
+                f"The likelihood is not Gaussian in term {plan.other_terms[0].name!r}, so its "
+                "coefficients need NUTS or HMC as the inner kernel."
             )
         self._plan, self._sample_fn = plan, self.sample  # type: ignore[assignment]
         self.inner_kernel = self._given_kernel.wrap_model(lambda model: partial(held_model, model))
@@ -151,8 +151,8 @@ class ShrinkageGibbs(HMCGibbs):
     ) -> Any:
         """Plan the updates and start a chain.
 
-        `init_params` may hold any latent sites: unconstrained values for the inner kernel's, as NumPyro has it,
-        and constrained values for the rest.
+        `init_params` may hold any latent sites: unconstrained values for the inner kernel's, as NumPyro has
+        it, and constrained values for the rest.
         """
         bound = self._bind(model_args, model_kwargs)
         plan = self._make_plan(bound)

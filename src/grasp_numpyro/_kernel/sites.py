@@ -120,4 +120,5 @@ def starting_values(
                 )
         return scales, 0.1 * (random.uniforms(next(keys), (layout.parts,)) - 0.5)
 
-    return site_values(term, *member_of(term, reading).apply(start, key, read_scales(term, reading)), like)
+    scales, z = member_of(term, reading).apply(start, key, read_scales(term, reading))
+    return site_values(term, scales, z, like)

@@ -1,4 +1,4 @@
-"""Likelihoods that are Gaussian in their linear parameter, at once or given one auxiliary draw for each value.
+"""Likelihoods that are Gaussian in their linear parameter, at once or given auxiliary draws.
 
 A weight is a power of the likelihood. Each form is exp(−precision · (target − linear)² / (2 scale²)).
 """

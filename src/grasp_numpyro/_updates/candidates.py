@@ -36,7 +36,7 @@ def gumbels(key: Array, shape: tuple[int, ...]) -> Array:
 
 
 def best(values: Array, totals: Array) -> Array:
-    """The value with the largest total along the first axis. NaN marks one that is neither entered nor left."""
+    """The value with the largest total along the first axis. A NaN is neither entered nor left."""
     top, value = totals[0], values[0]
     for i in range(1, len(totals)):
         better = totals[i] > top

@@ -4,7 +4,8 @@ With Z = rows · diag(scale) and A = I + Z'Z, which stays well conditioned as sc
 
     z | σ ~ N(A⁻¹ Z' target / σ, A⁻¹),    and with z integrated out    σ² ~ IG(dof/2, misfit/2),
 
-where misfit = target' (I + ZZ')⁻¹ target. Each solver gives the mean for σ = 1, a draw about it, and the misfit.
+where misfit = target' (I + ZZ')⁻¹ target. Each solver gives the mean for σ = 1, a draw about it, and the
+misfit.
 """
 
 from collections.abc import Callable

@@ -14,7 +14,7 @@ from jax import Array, lax
 from .._compilation import one_kernel
 from .candidates import Candidates, best, gumbels
 
-# Q loses the square of this ratio of prior variance to noise to rounding, so larger scales are left as they are.
+# Rounding in Q grows as the square of this ratio of prior variance to noise, so larger scales stay put.
 _LARGEST_RATIO = 1e4
 # And such scales, being integrated out, lose the ratio itself. Past this their coefficients are held instead.
 _LARGEST_INTEGRATED = 1e6

@@ -1,9 +1,9 @@
 """Partially centred coefficients, in which the scales can move freely wherever the data allow.
 
-With h a rough precision of the likelihood, write w = β √(1/variance + h). Holding w holds β where the data pin it
-down, and holds β/sd where they do not. A priori w ~ N(0, 1 + variance·h), which is a likelihood for the scales
-that factorises over coefficients. Moves that are reversible under it serve as proposals, and the true likelihood
-of the β that they imply accepts or rejects them. Any h is valid.
+With h a rough precision of the likelihood, write w = β √(1/variance + h). Holding w holds β where the data
+pin it down, and holds β/sd where they do not. A priori w ~ N(0, 1 + variance·h), which is a likelihood for
+the scales that factorises over coefficients. Moves that are reversible under it serve as proposals, and the
+true likelihood of the β that they imply accepts or rejects them. Any h is valid.
 """
 
 from typing import NamedTuple

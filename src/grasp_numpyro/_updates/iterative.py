@@ -1,9 +1,9 @@
 """The Gaussian draw of the coefficients by conjugate gradients, for designs that are only multiplied by.
 
-The system is that of `coefficients`, A = I + Z'Z, which is already preconditioned by the prior as Nishimura and
-Suchard (2023) advise. A rough diagonal of A preconditions it further. Since A ⪰ I, a residual shorter than
-`CG_TOLERANCE` bounds the error of every linear combination of the coefficients by that many of its conditional
-standard deviations.
+The system is that of `coefficients`, A = I + Z'Z, which is already preconditioned by the prior as Nishimura
+and Suchard (2023) advise. A rough diagonal of A preconditions it further. Since A ⪰ I, a residual shorter
+than `CG_TOLERANCE` bounds the error of every linear combination of the coefficients by that many of its
+conditional standard deviations.
 """
 
 from collections.abc import Callable
@@ -56,7 +56,7 @@ class Iterative:
         diagonal = 1 + (scale * self.norms) ** 2
         limit = 1000 + 20 * min(len(scale), len(self.target))
 
-        def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def step(carry: Any) -> Any:
             count, x, residual, direction, previous = carry
             size = residual @ (residual / diagonal)
             direction = residual / diagonal + size / previous * direction

@@ -1,7 +1,7 @@
 """Accepting or rejecting proposed coefficients by the true likelihood, one set after another.
 
-`label` gives each coefficient's set, or `sets` for one that has not changed. `start` gives what a judge remembers
-of the current coefficients, and `decide` gives the verdicts and the new memory.
+`label` gives each coefficient's set, or `sets` for one that has not changed. `start` gives what a judge
+remembers of the current coefficients, and `decide` gives the verdicts and the new memory.
 """
 
 from collections.abc import Callable
@@ -75,6 +75,6 @@ class DensityJudge:
             accept = threshold < new_value - value
             return (jnp.where(accept, trial, beta), jnp.where(accept, new_value, value)), accept
 
-        inputs = (np.arange(batches), jnp.log(random.uniforms(key, (batches,))))
+        inputs = (jnp.arange(batches), jnp.log(random.uniforms(key, (batches,))))
         (_, value), verdicts = lax.scan(one_batch, (beta, memory), inputs)
         return verdicts[np.arange(sets) % batches], value

@@ -67,7 +67,7 @@ def transport_local(key: Array, spec: Spec, layout: Layout, evidence: Evidence, 
         if spec.moves("group"):
             a, b = (shape[:sets] for shape in member_shapes(scales, layout, "group"))
             width = _group_widths(spec, layout, scales)[:sets]
-            log_prior = partial(spec.law("group").log_kernel, a=a, b=b)  # type: ignore[union-attr, assignment]
+            log_prior = partial(spec.law("group").log_kernel, a=a, b=b)
         rest = scales.tau + group_effect(scales.group.at[:sets].set(0.0), layout)
     else:
         parent, (width, log_prior) = scales.tau, _tau_parent(spec)

@@ -6,6 +6,7 @@ energy is the sum of β² / (2 × the rest of β's prior variance).
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -26,7 +27,7 @@ def slice_step(key: Array, log_density: Callable[[Array], Array], x: Array, widt
     height, place = random.uniforms(start_key, (2, *x.shape))
     level = log_density(x) + jnp.log(height)
 
-    def shrink(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def shrink(carry: Any) -> Any:
         count, low, high, new, done = carry
         point = low + (high - low) * random.uniforms(random.fold_in(key, count), x.shape)
         inside = ~done & (log_density(point) > level)

@@ -71,7 +71,7 @@ def _take_turn(
     carry: tuple[Scales, Array, Any],
     inputs: tuple[Array, Array],
 ) -> tuple[tuple[Scales, Array, Any], Array]:
-    """Propose a stage's move for a member's coefficients, `beta[span]`, and keep the sets that the judge accepts."""
+    """Propose a stage's move for a member, `beta[span]`, and keep the sets that the judge accepts."""
     (scales, beta, memory), (turn, key) = carry, inputs
     stage, (move_key, judge_key) = stage_at(turn), random.split(key)
 
@@ -151,7 +151,7 @@ class Stack:
         ]
 
     def paper_updates(self, key: Array, scales: list[Scales], z: Array) -> tuple[list[Scales], Array, Array]:
-        """The shapes, and then the scales with β held. Also gives the shape steps' acceptance probabilities."""
+        """The shapes, and then the scales with β held. Also gives the shape steps' acceptance."""
         results = [
             member.apply(_paper_updates, random.fold_in(key, number), own, z[span])
             for number, member, own, span in self._each(scales)

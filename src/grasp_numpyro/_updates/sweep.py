@@ -13,10 +13,10 @@ from .. import _random as random
 from .coefficients import Tall, Wide, draw_sigma
 from .columns import column_sweep
 from .evidence import CEILING
-from .stack import Stack
-from .state import Scales
 from .iterative import Iterative
 from .judges import DensityJudge, GaussianJudge
+from .stack import Stack
+from .state import Scales
 
 # The column sweep costs the cube of this, so in a larger design it takes the columns that matter most.
 BLOCK = 64
@@ -73,7 +73,7 @@ def _tuned_moves(
     log_likelihood: Any,
     resample: bool,
 ) -> tuple[list[Scales], Array, Tuning]:
-    """The corrected moves where sets are judged in batches, which needs more centring the more sets there are."""
+    """The corrected moves with sets judged in batches: the more sets, the more centring they need."""
     precision = precision * jnp.exp(tuning.log_damping)
     scales, z, share = stack.corrected_moves(
         key, scales, z, precision, DensityJudge(log_likelihood), resample
@@ -101,9 +101,8 @@ def _sweep_columns(
     candidates = stack.candidates(candidate_key, scales, precision, index)
     local, beta = stack.local(scales), stack.sd(scales) * z
     log_rest = stack.log_variances(scales) + 2 * stack.log_scale - local
-    chosen = column_sweep(
-        choice_key, *system.block(index, beta, sigma), beta[index], log_rest[index], candidates
-    )
+    gram, gradient = system.block(index, beta, sigma)
+    chosen = column_sweep(choice_key, gram, gradient, beta[index], log_rest[index], candidates)
     if len(z) > BLOCK:
         match = jnp.arange(len(z))[:, None] == index
         chosen = jnp.where(match.any(axis=1), jnp.where(match, chosen, 0).sum(axis=1), local)
@@ -173,7 +172,7 @@ def general_sweep(
     log_likelihood: Callable[[Array], Array],
     extra_moves: bool,
 ) -> Outcome:
-    """A sweep of hierarchies whose coefficients another kernel moves, given the log likelihood and gradient."""
+    """A sweep of hierarchies whose coefficients another kernel moves."""
     paper_key, move_key = random.split(key)
     # The mean squared gradient estimates the curvature.
     gradient = jax.grad(log_likelihood)(stack.sd(scales) * z)

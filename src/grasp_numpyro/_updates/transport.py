@@ -1,9 +1,9 @@
 """Metropolis moves that change a level's shapes, its scales and their parent scale together.
 
-Given its scales a shape is known closely, and given a tiny shape the log scales spread over hundreds of units,
-so updates of one at a time crawl. These moves take a symmetric step in the log shapes and the parent, and map
-the scales piecewise linearly so that they stay typical. The opposite step undoes the map, so the acceptance
-ratio is the ratio of the targets times the map's Jacobian.
+Given its scales a shape is known closely, and given a tiny shape the log scales spread over hundreds of
+units, so updates of one at a time crawl. These moves take a symmetric step in the log shapes and the parent,
+and map the scales piecewise linearly so that they stay typical. The opposite step undoes the map, so the
+acceptance ratio is the ratio of the targets times the map's Jacobian.
 """
 
 from collections.abc import Callable
@@ -103,7 +103,7 @@ def transport(
     count = member_counts(owner, sets)
     set_floor = group_sum(family.floor, owner, sets) / count
 
-    def move(carry: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
+    def move(carry: tuple[Array, Array], inputs: Any) -> tuple[tuple[Array, Array], None]:
         (log_a, log_b, parent, centre, left, right, current), x = carry
         number, step, shift, threshold = inputs[0], _Step(*inputs[1]), inputs[2], inputs[3]
         new_log_a, new_log_b = log_a + step.a, log_b + step.b
@@ -111,13 +111,13 @@ def transport(
         new_centre, new_left, new_right = law.outline(a, b)
         left_ratio, right_ratio = new_left / left, new_right / right
 
-        new_parent, log_jacobian = parent, 0.0
+        new_parent, log_jacobian = parent, jnp.zeros(sets)
         if family.parent_width is not None:
             depth = jnp.minimum(parent + centre - set_floor - shift, 0) * step.zoom
             narrow = jnp.sqrt(jnp.minimum(left, right) * jnp.minimum(new_left, new_right))
             new_parent = parent + depth * (right_ratio - 1) - step.absorb * (new_centre - centre)
             new_parent += step.near * narrow + step.far * family.parent_width
-            log_jacobian = jnp.where(depth < 0, jnp.log(right_ratio), 0)  # type: ignore[assignment]
+            log_jacobian = jnp.where(depth < 0, jnp.log(right_ratio), 0)
 
         # The map bends at a pivot: the law's centre if the scales are carried, and otherwise the floor.
         carried = step.carry > 0
