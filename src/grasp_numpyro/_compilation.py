@@ -1,11 +1,14 @@
 """Hints to XLA. They change how fast a sweep compiles and runs, and never what it computes."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
 
 import jax
+from jax.extend.core import subjaxprs
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+_MERGING = ContextVar("merging", default=False)
 
 # JAX 0.10 dispatches each small operation on its own, at more than it costs. Later versions merge them.
 _DISPATCHES_EACH = jax.__version_info__[:2] == (0, 10)
@@ -28,13 +31,48 @@ def log1p_unit(x: jax.Array) -> jax.Array:
     return 2 * s * total
 
 
-def one_kernel(function: _Function, size: int) -> _Function:
-    """Compile a function as one kernel if its arrays are small. It must not scatter or call LAPACK."""
-    if size > SMALL or not _helps():
+@contextmanager
+def merging_kernels(enabled: bool) -> Iterator[None]:
+    """Let `one_kernel` act on what is traced inside.
+
+    XLA ends the process if such a kernel holds an operation that it cannot emit there, such as a scatter or a
+    batched product. So this is only for programs that hold none of a user's code and are never mapped.
+    """
+    token = _MERGING.set(enabled and _helps())
+    try:
+        yield
+    finally:
+        _MERGING.reset(token)
+
+
+def _can_merge(jaxpr: Any) -> bool:
+    for equation in jaxpr.eqns:
+        name, ranks = equation.primitive.name, [variable.aval.ndim for variable in equation.invars]
+        if name.startswith("scatter") or (name == "dot_general" and min(ranks) > 1):
+            return False
+    return all(map(_can_merge, subjaxprs(jaxpr)))
+
+
+def one_kernel(function: Callable[..., Any], size: int) -> Callable[..., Any]:
+    """Compile a function as one kernel if its arrays are small. It must not sort or call LAPACK."""
+    if size > SMALL or not _MERGING.get():
         return function
     from jax.experimental.scheduling_groups import xla_metadata_call
 
-    return xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")
+    def merged(*arguments: Any) -> Any:
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        if not _can_merge(traced.jaxpr):
+            return function(*arguments)
+
+        def kernel(constants: Any, leaves: Any) -> Any:
+            # XLA also fails on an argument that it has optimised away, so all are handed back and kept.
+            return jax.core.eval_jaxpr(traced.jaxpr, constants, *leaves), (constants, leaves)
+
+        call = xla_metadata_call(kernel, xla_cpu_small_call="true", inlineable="false")
+        results, _ = jax.lax.optimization_barrier(call(traced.consts, jax.tree.leaves(arguments)))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return merged
 
 
 def compiler_options(size: int, scatters: bool) -> dict[str, Any]:

@@ -17,9 +17,9 @@ import numpy as np
 from jax import Array, lax
 from numpyro.infer import NUTS
 
-from ._compilation import compiler_options
+from ._compilation import compiler_options, merging_kernels
 from ._hierarchy import Hierarchy
-from ._hyperpriors import Hyperprior
+from ._hyperpriors import Distribution, Hyperprior
 from ._kernel.kernel import ShrinkageGibbs
 from ._layout import Layout
 from ._model import declare_regression
@@ -118,6 +118,7 @@ class Program:
 
     def __init__(self, static: Static, data: Data) -> None:
         self.data = data
+        self._own_code = not any(isinstance(q, Distribution) for q in static.hierarchy.quantities().values())
         self.sampler = (_Nuts if static.sampler == "nuts" else _Gibbs)(static, data)
 
         def site_values(data: Data) -> dict[str, Array]:
@@ -166,7 +167,7 @@ class Program:
         # The small programs compile on other threads while the sweep is traced.
         count = np.zeros((), int)
         options = compiler_options(self.data.layout.cells, scatters=sampler.solver != "tall")
-        with ThreadPoolExecutor(2) as pool:
+        with ThreadPoolExecutor(2) as pool, merging_kernels(self._own_code):
             starting = jax.jit(start).lower(np.zeros(2, np.uint32), count, self.data)
             first = pool.submit(starting.compile, options)
             preparing = jax.jit(sampler.constants).lower(self.data)

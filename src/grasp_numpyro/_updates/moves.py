@@ -19,6 +19,7 @@ from .state import (
     Spec,
     group_effect,
     in_layer,
+    level_log_kernel,
     log_variances,
     member_counts,
     member_shapes,
@@ -33,11 +34,6 @@ Move = Callable[[Array, Spec, Layout, Evidence, Scales], Scales]
 _LOCAL_ROUNDS, _GROUP_ROUNDS, _SHIFT_ROUNDS, _WHOLE_TURNS = 12, 8, 6, 2
 _TAU_WIDTH = 1.5
 _RESAMPLED_TOGETHER = 16
-
-
-def _log_kernel(spec: Spec, layout: Layout, scales: Scales, name: str) -> Callable[[Array], Array]:
-    a, b = member_shapes(scales, layout, name)
-    return partial(spec.law(name).log_kernel, a=a, b=b)
 
 
 def _group_widths(spec: Spec, layout: Layout, scales: Scales) -> Array:
@@ -62,13 +58,18 @@ def transport_local(key: Array, spec: Spec, layout: Layout, evidence: Evidence, 
     """Move the local shapes and scales with their δ, or with τ where one pair serves all columns."""
     owner = owners(scales, layout, "local")
     sets = scales.local_shapes.shape[1]
+    log_prior: Callable[[Array], Any]
+
+    def with_parents(parent: Array) -> Array:
+        return jnp.concatenate([parent, scales.group[sets:]])
+
     if by_group := _local_parent_is_group(spec, layout):
         parent, width, log_prior = scales.group[:sets], None, lambda _: 0.0
         if spec.moves("group"):
             a, b = (shape[:sets] for shape in member_shapes(scales, layout, "group"))
             width = _group_widths(spec, layout, scales)[:sets]
             log_prior = partial(spec.law("group").log_kernel, a=a, b=b)
-        rest = scales.tau + group_effect(scales.group.at[:sets].set(0.0), layout)
+        rest = scales.tau + group_effect(with_parents(jnp.zeros(sets)), layout)
     else:
         parent, (width, log_prior) = scales.tau, _tau_parent(spec)
         rest = group_effect(scales.group, layout)
@@ -80,9 +81,7 @@ def transport_local(key: Array, spec: Spec, layout: Layout, evidence: Evidence, 
     family = Family(law, priors, owner, -rest - evidence.offset, width, log_prior, log_likelihood)
     shapes, parent, local = transport(key, family, scales.local_shapes, parent, scales.local, _LOCAL_ROUNDS)
     scales = scales._replace(local_shapes=shapes, local=local)
-    return (
-        scales._replace(group=scales.group.at[:sets].set(parent)) if by_group else scales._replace(tau=parent)
-    )
+    return scales._replace(group=with_parents(parent)) if by_group else scales._replace(tau=parent)
 
 
 def transport_group(key: Array, spec: Spec, layout: Layout, evidence: Evidence, scales: Scales) -> Scales:
@@ -116,8 +115,8 @@ def shift_groups(
     key: Array, spec: Spec, layout: Layout, evidence: Evidence, scales: Scales, layer: Array
 ) -> Scales:
     """Move each δ of a layer, either alone or against its λ with the prior variances held."""
-    group_prior, widths = _log_kernel(spec, layout, scales, "group"), _group_widths(spec, layout, scales)
-    local_prior = _log_kernel(spec, layout, scales, "local") if spec.moves("local") else None
+    group_prior, widths = level_log_kernel(spec, layout, scales, "group"), _group_widths(spec, layout, scales)
+    local_prior = level_log_kernel(spec, layout, scales, "local") if spec.moves("local") else None
     present = member_counts(layer, layout.groups) > 0
 
     def each_part(scales: Scales) -> Array:
@@ -141,7 +140,7 @@ def shift_tau(key: Array, spec: Spec, layout: Layout, evidence: Evidence, scales
     """Move τ, either alone or against the level below it."""
     name = next((name for name in ("group", "local") if spec.moves(name)), None)
     share = jnp.mean(jnp.sum(layout.layers < layout.groups, axis=0)) if name == "group" else 1.0
-    level_prior = _log_kernel(spec, layout, scales, name) if name else None
+    level_prior = level_log_kernel(spec, layout, scales, name) if name else None
 
     def target(scales: Scales) -> Array:
         total = (

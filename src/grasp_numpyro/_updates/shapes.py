@@ -144,7 +144,7 @@ def update_pair(
         if prior is not None:
             own, other = log_shapes[which], jnp.exp(log_shapes[1 - which])
             t, chance = shape_step(step_key, law, prior, which, own, other, count, totals[which])
-            log_shapes = log_shapes.at[which].set(t)
+            log_shapes = jnp.where(np.arange(2)[:, None] == which, t, log_shapes)
             found.append(chance)
     return log_shapes, jnp.concatenate(found)
 

@@ -14,15 +14,12 @@ from jax import Array, lax
 from .. import _random as random
 from .._compilation import one_kernel
 from .._layout import Layout
-from .candidates import Candidates, draw_candidates
 from .evidence import Evidence
 from .judges import Judge
 from .moves import Stage, hierarchy_stages
 from .scales import update_scales
 from .shapes import update_shapes
-from .state import Scales, Spec, log_variances, member_shapes
-
-_CANDIDATES = 3
+from .state import Scales, Spec, log_variances
 
 
 class Member(NamedTuple):
@@ -125,39 +122,39 @@ class Stack:
     def shrunk(self) -> int:
         return sum(member.size for member in self.members)
 
-    def _each(self, scales: list[Scales]) -> Iterator[tuple[int, Member, Scales, slice]]:
+    def each(self, scales: list[Scales]) -> Iterator[tuple[int, Member, Scales, slice]]:
         start = 0
         for number, (member, own) in enumerate(zip(self.members, scales, strict=True)):
             yield number, member, own, slice(start, start + member.size)
             start += member.size
 
-    def _join(self, parts: list[Array], rest: Any = 0.0) -> Array:
+    def join(self, parts: list[Array], rest: Any = 0.0) -> Array:
         tail = jnp.broadcast_to(rest, self.log_scale.shape[0] - self.shrunk)
         return jnp.concatenate([*(part.ravel() for part in parts), tail])
 
     def log_variances(self, scales: list[Scales]) -> Array:
         """log(τ²δ²λ²)."""
-        return self._join([member.log_variances(own) for _, member, own, _ in self._each(scales)])
+        return self.join([member.log_variances(own) for _, member, own, _ in self.each(scales)])
 
     def sd(self, scales: list[Scales]) -> Array:
         return jnp.exp(self.log_scale + self.log_variances(scales) / 2)
 
     def local(self, scales: list[Scales]) -> Array:
-        return self._join([own.local for own in scales])
+        return self.join([own.local for own in scales])
 
     def with_local(self, scales: list[Scales], local: Array) -> list[Scales]:
         return [
-            own._replace(local=local[span].reshape(own.local.shape)) for _, _, own, span in self._each(scales)
+            own._replace(local=local[span].reshape(own.local.shape)) for _, _, own, span in self.each(scales)
         ]
 
     def paper_updates(self, key: Array, scales: list[Scales], z: Array) -> tuple[list[Scales], Array, Array]:
         """The shapes, and then the scales with β held. Also gives the shape steps' acceptance."""
         results = [
             member.apply(_paper_updates, random.fold_in(key, number), own, z[span])
-            for number, member, own, span in self._each(scales)
+            for number, member, own, span in self.each(scales)
         ]
         new_scales, new_z, chances = (list(each) for each in zip(*results, strict=True))
-        return new_scales, self._join(new_z, z[self.shrunk :]), jnp.concatenate([c.ravel() for c in chances])
+        return new_scales, self.join(new_z, z[self.shrunk :]), jnp.concatenate([c.ravel() for c in chances])
 
     def corrected_moves(
         self, key: Array, scales: list[Scales], z: Array, precision: Array, judge: Judge, resample: bool
@@ -169,7 +166,7 @@ class Stack:
         evidence = Evidence.of(jnp.log(precision) + 2 * self.log_scale, self.log_variances(scales), z)
         beta, scales = self.sd(scales) * z, list(scales)
         memory, acceptance = judge.start(beta), jnp.ones(())
-        for number, member, _, span in self._each(scales):
+        for number, member, _, span in self.each(scales):
             own = Evidence(evidence.offset[span], evidence.w[span])
             for order, (turns, stage_at) in enumerate(hierarchy_stages(member.spec, member.layout, resample)):
                 turn = partial(_take_turn, member, span, self.log_scale[span], own, judge, stage_at)
@@ -182,22 +179,3 @@ class Stack:
                 )
                 acceptance = jnp.minimum(acceptance, shares.mean())
         return scales, evidence.z(self.log_variances(scales)), acceptance
-
-    def candidates(self, key: Array, scales: list[Scales], precision: Array, index: Any) -> Candidates:
-        """Candidates for the log λ² at `index`. A coefficient with no λ to move can only keep what it has."""
-        local = self.local(scales)
-        noise_level = (local - self.log_variances(scales) - jnp.log(precision) - 2 * self.log_scale)[index]
-        position, local = jnp.arange(len(local))[index], local[index]
-        values = jnp.broadcast_to(local, (_CANDIDATES + 1, len(local)))
-        found = Candidates(values, jnp.zeros_like(values))
-        for number, member, own, span in self._each(scales):
-            if not member.spec.moves("local"):
-                continue
-            shapes = member.over_copies(partial(member_shapes, layout=member.layout, name="local"))(own)
-            a, b = (shape.ravel()[jnp.clip(position - span.start, 0, member.size - 1)] for shape in shapes)
-            new = draw_candidates(
-                random.fold_in(key, number), member.spec.law("local"), a, b, local, noise_level, _CANDIDATES
-            )
-            mine = (position >= span.start) & (position < span.stop)
-            found = jax.tree.map(partial(jnp.where, mine), new, found)
-        return found

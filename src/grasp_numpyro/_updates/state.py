@@ -1,6 +1,8 @@
 """The arrays of one hierarchy, and what is static about it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -81,6 +83,11 @@ def member_shapes(scales: Scales, layout: Layout, name: str) -> tuple[Array, Arr
     a, b = jnp.exp(getattr(scales, f"{name}_shapes"))
     owner = owners(scales, layout, name)
     return spread(a, owner), spread(b, owner)
+
+
+def level_log_kernel(spec: Spec, layout: Layout, scales: Scales, name: str) -> Callable[[Array], Array]:
+    a, b = member_shapes(scales, layout, name)
+    return partial(spec.law(name).log_kernel, a=a, b=b)
 
 
 def member_counts(index: Array, count: int) -> Array:

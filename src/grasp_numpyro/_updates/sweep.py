@@ -11,15 +11,13 @@ from jax import Array, lax
 
 from .. import _random as random
 from .coefficients import Tall, Wide, draw_sigma
-from .columns import column_sweep
+from .collapsed import BLOCK, sweep_columns
 from .evidence import CEILING
 from .iterative import Iterative
 from .judges import DensityJudge, GaussianJudge
 from .stack import Stack
 from .state import Scales
 
-# The column sweep costs the cube of this, so in a larger design it takes the columns that matter most.
-BLOCK = 64
 _TARGET_ACCEPTANCE = 0.4
 # What proposals assume of a coefficient that the likelihood ignores. Any positive value is valid.
 _LEAST_PRECISION = 1e-120
@@ -82,33 +80,6 @@ def _tuned_moves(
     return scales, z, tuning._replace(log_damping=jnp.clip(damping, 0, 30))
 
 
-def _sweep_columns(
-    key: Array,
-    stack: Stack,
-    scales: list[Scales],
-    z: Array,
-    system: Any,
-    sigma: Array,
-    precision: Array,
-    focus: Array,
-) -> list[Scales]:
-    """The column sweep over a block. Its choice must not depend on the state, so warm-up sets the odds."""
-    order_key, candidate_key, choice_key = random.split(key, 3)
-    index: Any = slice(None)
-    if len(z) > BLOCK:
-        priority = (focus + 0.1 * focus.mean()) / -jnp.log(random.uniforms(order_key, focus.shape))
-        index = lax.top_k(priority.astype(jnp.float32), BLOCK)[1]
-    candidates = stack.candidates(candidate_key, scales, precision, index)
-    local, beta = stack.local(scales), stack.sd(scales) * z
-    log_rest = stack.log_variances(scales) + 2 * stack.log_scale - local
-    gram, gradient = system.block(index, beta, sigma)
-    chosen = column_sweep(choice_key, gram, gradient, beta[index], log_rest[index], candidates)
-    if len(z) > BLOCK:
-        match = jnp.arange(len(z))[:, None] == index
-        chosen = jnp.where(match.any(axis=1), jnp.where(match, chosen, 0).sum(axis=1), local)
-    return stack.with_local(scales, chosen)
-
-
 def gaussian_sweep(
     key: Array,
     stack: Stack,
@@ -148,7 +119,7 @@ def gaussian_sweep(
             judge = GaussianJudge(system, sigma)
             scales, z, _ = stack.corrected_moves(move_key, scales, z, column_precision, judge, resample)
         if any(member.spec.moves("local") for member in stack.members):
-            scales = _sweep_columns(
+            scales = sweep_columns(
                 column_key, stack, scales, z, system, sigma, column_precision, tuning.focus
             )
 
