@@ -8,6 +8,7 @@ Each figure comes from a new process, so that its peak memory is its own. Needs 
 
 import argparse
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -122,7 +123,9 @@ def measure(
     label: str, case: Callable[..., Figures], *arguments: Any, python: str = sys.executable
 ) -> Figures:
     command = [python, __file__, "--case", json.dumps([case.__name__, *arguments])]
-    output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+    # Dask's X'X and bayesbridge get the single BLAS thread that fit sets for itself.
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+    output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True).stdout
     figures = json.loads(output.splitlines()[-1])
     print(f"{label:42}", "   ".join(f"{name} {value:.3g}" for name, value in figures.items()), flush=True)
     return figures
@@ -160,7 +163,7 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=20_000_000)
     parser.add_argument("--columns", type=int, default=100)
     parser.add_argument("--size", type=int, default=20_000, help="the rows and columns of the sparse design")
-    parser.add_argument("--sweeps", type=int, default=400, help="for the sparse design; half are warm-up")
+    parser.add_argument("--sweeps", type=int, default=100, help="for the sparse design; half are warm-up")
     parser.add_argument("--bayesbridge-python", help="the Python of an environment that has bayesbridge")
     parser.add_argument("--case", help=argparse.SUPPRESS)
     args = parser.parse_args()

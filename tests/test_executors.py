@@ -37,6 +37,7 @@ def test_a_pool_that_forks_is_not_allowed_to_deadlock(expected):
         assert_same_run(run(ToyProblem(), replace(SHORT, executor=pool)), expected)
 
 
+@pytest.mark.slow
 @posix_only
 def test_a_pool_of_processes_whose_worker_is_killed(expected, tmp_path):
     problem = ToyProblem(die_at=100, grave=str(tmp_path / "grave"))

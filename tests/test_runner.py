@@ -152,7 +152,7 @@ def test_draws_or_matrices_that_cannot_fit_are_refused_before_sampling(monkeypat
     monkeypatch.setattr(ToyChain, "start", pytest.fail)
     with pytest.raises(ValueError, match=r"would take 256\.0 TB.*thinning=.*store="):
         run(ToyProblem(), settings(num_samples=10**12))
-    with pytest.raises(MemoryError, match=r"1,000,000 × 1,000,000 matrices.*TB.*sparse"):
+    with pytest.raises(MemoryError, match=r"1,000,000 × 1,000,000 design.*TB.*sparse"):
         run(ToyProblem(np.zeros(10**6)), settings(num_samples=1))
 
 

@@ -67,7 +67,7 @@ class Sampling:
         self._first_sweep, self._first_draw = start.sweeps, self._draws_at(start.sweeps)
         self._arrays: Arrays = {}
         self._capacity = settings.num_draws
-        self._block_sweeps = 1
+        self._block_sweeps, self._compiled = 1, False
         # Assigned last in each block, so that an interrupt at any moment finds draws and states that agree.
         self.position = start
         if checkpoint is not None and (saved := checkpoint.position()) is not None:
@@ -94,12 +94,18 @@ class Sampling:
         settings = self._settings
         self._capacity = max(self._capacity, count)
         end = settings.num_warmup + (self._first_draw + count) * settings.thinning
-        # A notebook's widget takes a new total only from a reset.
-        self._bar.reset((max(end, self.position.sweeps) - self._first_sweep) * settings.num_chains)
-        done = (self.position.sweeps - self._first_sweep) * settings.num_chains
-        self._bar.n = self._bar.last_print_n = self._bar.initial = done
+        self._restart_bar(end)
         while self.position.sweeps < end:
             self._run_block(*self._plan_block(end))
+            if not self._compiled:
+                # The compiler's time must not count towards the estimate of the time left.
+                self._compiled = True
+                self._restart_bar(end)
+
+    def _restart_bar(self, end: int) -> None:
+        chains, sweeps = self._settings.num_chains, self.position.sweeps
+        self._bar.reset((max(end, sweeps) - self._first_sweep) * chains)
+        self._bar.n = self._bar.last_print_n = self._bar.initial = (sweeps - self._first_sweep) * chains
 
     def _draws_at(self, sweeps: int) -> int:
         return max(sweeps - self._settings.num_warmup, 0) // self._settings.thinning
@@ -119,7 +125,8 @@ class Sampling:
 
     def _run_block(self, draws: int, thinning: int, keep: bool) -> None:
         settings, sweeps = self._settings, draws * thinning
-        self._bar.set_description("warmup" if self.position.sweeps < settings.num_warmup else "sample", False)
+        phase = "warmup" if self.position.sweeps < settings.num_warmup else "sample"
+        self._bar.set_description(phase if self._compiled else "compile", refresh=not self._compiled)
         tasks = [
             _Task(settings.seed, chain, state, draws, thinning, self._names if keep else ())
             for chain, state in enumerate(self.position.states)
@@ -127,7 +134,7 @@ class Sampling:
         results, began = {}, time.perf_counter()
         for chain, result in self._workers.completed(_advance, tasks):
             results[chain] = result
-            self._bar.update(sweeps)
+            self._bar.update(sweeps if self._compiled else 0)
         states, arrays, seconds = zip(*(results[task.chain] for task in tasks), strict=True)
         elapsed = time.perf_counter() - began
 

@@ -23,7 +23,7 @@ __all__ = ["NUM_CHAINS", "NUM_SAMPLES", "NUM_WARMUP", "Run", "Settings", "run"]
 
 # Prediction needs these, so `store` cannot leave them out.
 _ALWAYS_STORED = ("beta", "intercept", "sigma", "df", "dispersion")
-# A direct solve holds the cross-products, the scaled system and its factor, and one temporary.
+# Beside a scaled design, a direct solve holds the cross-products, the system, its factor and a temporary.
 _SQUARE_MATRICES = 4
 
 
@@ -136,13 +136,14 @@ def _check_memory(problem: Problem, chain: Chain, settings: Settings, draw_size:
         f"{settings.num_chains} chains of {settings.num_draws:,} draws",
         "Keep fewer draws with thinning= or num_samples=, or fewer variables with store=['beta'].",
     )
-    order = {"tall": chain.shapes()["beta"][0], "wide": len(problem.y)}.get(chain.solver())
+    rows, columns = len(problem.y), chain.shapes()["beta"][0]
+    order = {"tall": columns, "wide": rows}.get(chain.solver())
     if order is not None and settings.executor is None:
         at_once = min(settings.num_chains, usable_cores())
         require_memory(
-            8 * _SQUARE_MATRICES * order**2 * at_once,
-            f"The {order:,} × {order:,} matrices of {at_once} chains running at once",
-            "Pass X as a SciPy sparse matrix, which is solved without them, or lower num_chains=.",
+            8 * (_SQUARE_MATRICES * order**2 + rows * columns) * at_once,
+            f"Solving a {rows:,} × {columns:,} design in {at_once} chains at once",
+            "Pass X as a SciPy sparse matrix, which needs no factorisation, or lower num_chains=.",
         )
 
 
