@@ -36,6 +36,7 @@ nav:
       - fitting.md
       - formulas.md
       - families.md
+      - priors.md
       - overlap.md
       - summaries.md
       - selection.md
@@ -43,10 +44,14 @@ nav:
       - sklearn.md
       - saving.md
       - running.md
+      - scale.md
       - from-r.md
   - Method:
+      - model.md
+      - sampler.md
       - prior-analysis.md
       - proposal.md
+      - validation.md
   - Results:
       - data.md
   - api.md
