@@ -9,7 +9,9 @@ A law with no closed-form conditional leaves `gamma_shapes` empty and is slice s
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -38,7 +40,8 @@ class Law(ABC):
     def log_normaliser(self, a: Any, b: Any) -> Array: ...
 
     @abstractmethod
-    def sample(self, key: Array, a: Any, b: Any, shape: tuple[int, ...]) -> Array: ...
+    def draw(self, log_gammas: Callable[[Array], Array], a: Array, b: Array) -> Array:
+        """A draw for each pair of shapes, from one call of a sampler of log gammas."""
 
     @abstractmethod
     def variance(self, a: Any, b: Any) -> Array: ...
@@ -64,6 +67,12 @@ class Law(ABC):
         below, above, base = self.statistics(x)
         return base - (0 if a is None else a * below) - (0 if b is None else b * above)
 
+    def sample(self, key: Array, a: Any, b: Any, shape: tuple[int, ...]) -> Array:
+        a, b = (
+            jnp.broadcast_to(jnp.asarray(1.0 if value is None else value, float), shape) for value in (a, b)
+        )
+        return self.draw(partial(jax.random.loggamma, key), a, b)
+
     def log_prob(self, x: Any, a: Any, b: Any) -> Array:
         a, b = (None if shape is None else jnp.asarray(shape, float) for shape in (a, b))
         return self.log_kernel(jnp.asarray(x, float), a, b) - self.log_normaliser(a, b)
@@ -82,9 +91,8 @@ class BetaPrimeLaw(Law):
     def log_normaliser(self, a: Any, b: Any) -> Array:
         return log_beta(a, b)
 
-    def sample(self, key: Array, a: Any, b: Any, shape: tuple[int, ...]) -> Array:
-        both = jnp.stack([jnp.broadcast_to(jnp.asarray(value, float), shape) for value in (a, b)])
-        up, down = jax.random.loggamma(key, both)
+    def draw(self, log_gammas: Callable[[Array], Array], a: Array, b: Array) -> Array:
+        up, down = log_gammas(jnp.stack([a, b]))
         return up - down
 
     def variance(self, a: Any, b: Any) -> Array:
@@ -128,8 +136,8 @@ class GammaLaw(_OneShapeLaw):
     def log_normaliser(self, a: Any, b: Any) -> Array:
         return log_gamma(a)
 
-    def sample(self, key: Array, a: Any, b: Any, shape: tuple[int, ...]) -> Array:
-        return jax.random.loggamma(key, jnp.asarray(a, float), shape)
+    def draw(self, log_gammas: Callable[[Array], Array], a: Array, b: Array) -> Array:
+        return log_gammas(a)
 
     def variance(self, a: Any, b: Any) -> Array:
         return polygamma(1, jnp.asarray(a, float))
@@ -150,8 +158,8 @@ class InverseGammaLaw(_OneShapeLaw):
     def log_normaliser(self, a: Any, b: Any) -> Array:
         return log_gamma(b)
 
-    def sample(self, key: Array, a: Any, b: Any, shape: tuple[int, ...]) -> Array:
-        return math.log(self.scale) - jax.random.loggamma(key, jnp.asarray(b, float), shape)
+    def draw(self, log_gammas: Callable[[Array], Array], a: Array, b: Array) -> Array:
+        return math.log(self.scale) - log_gammas(b)
 
     def variance(self, a: Any, b: Any) -> Array:
         return polygamma(1, jnp.asarray(b, float))

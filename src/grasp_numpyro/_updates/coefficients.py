@@ -34,6 +34,10 @@ class Solution(NamedTuple):
     converged: Any = True
 
 
+def without(beta: Array, index: Array) -> Array:
+    return beta.at[index].set(0.0, mode="drop")
+
+
 def _cholesky(matrix: Array) -> Array:
     # The transpose of a symmetric matrix is itself in LAPACK's layout, which saves a copy.
     return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
@@ -80,6 +84,11 @@ class Tall:
     def block(self, index: Any, beta: Array, sigma: Array) -> tuple[Array, Array]:
         """The Gram matrix and the log likelihood's gradient for some columns."""
         return self.gram[index][:, index] / sigma**2, self.residual(beta, sigma)[index] / sigma
+
+    def restricted(self, index: Array, beta: Array, sigma: Array) -> "Tall":
+        """The system of some columns given the others, in units of σ. An index past the end is empty."""
+        rows = self.rows.at[:, index].get(mode="fill", fill_value=0)
+        return Tall.of(rows / sigma).given((self.target - self.rows @ without(beta, index)) / sigma)
 
     def solve(self, key: Array, scale: Array, sigma: Array) -> Solution:
         # Bordered by the target, one factor holds A's factor, the half-solved mean and the misfit.
@@ -166,6 +175,10 @@ class Wide:
     def block(self, index: Any, beta: Array, sigma: Array) -> tuple[Array, Array]:
         chosen = self.columns[index] / sigma
         return chosen @ chosen.T, chosen @ self.residual(beta, sigma)
+
+    def restricted(self, index: Array, beta: Array, sigma: Array) -> Tall:
+        columns = self.columns.at[index].get(mode="fill", fill_value=0)
+        return Tall.of(columns.T / sigma).given(self.residual(without(beta, index), sigma))
 
     def solve(self, key: Array, scale: Array, sigma: Array) -> Solution:
         prior_key, noise_key = random.split(key)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from .. import _random as random
-from .coefficients import Solution
+from .coefficients import Solution, Tall, without
 
 CG_TOLERANCE = 1e-6
 _PROBES = 16
@@ -43,12 +43,14 @@ class Iterative:
     def log_likelihood(self, beta: Array, sigma: Array) -> Array:
         return -jnp.sum((self.target - self.forward(beta)) ** 2) / (2 * sigma**2)
 
-    def block(self, index: Any, beta: Array, sigma: Array) -> tuple[Array, Array]:
-        def column(j: Array) -> Array:
-            return self.backward(self.forward(jnp.zeros_like(beta).at[j].set(1.0)))[index]
+    def restricted(self, index: Array, beta: Array, sigma: Array) -> Tall:
+        columns = lax.map(lambda j: self.forward((jnp.arange(len(beta)) == j).astype(float)), index)
+        return Tall.of(columns.T / sigma).given((self.target - self.forward(without(beta, index))) / sigma)
 
-        gradient = self.backward(self.target - self.forward(beta))[index]
-        return lax.map(column, jnp.arange(len(beta))[index]) / sigma**2, gradient / sigma**2
+    def block(self, index: Any, beta: Array, sigma: Array) -> tuple[Array, Array]:
+        return self.restricted(jnp.arange(len(beta))[index], beta, sigma).block(
+            slice(None), beta[index], jnp.ones(())
+        )
 
     def solve(self, key: Array, scale: Array, sigma: Array) -> Solution:
         """The mean is solved for in units of `sigma`, the noise scale as it stands."""

@@ -24,6 +24,7 @@ from .state import (
     member_counts,
     member_shapes,
     owners,
+    set_count,
     tau_log_density,
 )
 from .transport import Family, transport
@@ -34,6 +35,8 @@ Move = Callable[[Array, Spec, Layout, Evidence, Scales], Scales]
 _LOCAL_ROUNDS, _GROUP_ROUNDS, _SHIFT_ROUNDS, _WHOLE_TURNS = 12, 8, 6, 2
 _TAU_WIDTH = 1.5
 _RESAMPLED_TOGETHER = 16
+# Among this many groups, some that are off are always deep in a tail of their shapes' prior.
+MANY_GROUPS = 20
 
 
 def _group_widths(spec: Spec, layout: Layout, scales: Scales) -> Array:
@@ -169,6 +172,29 @@ def resample_local(key: Array, spec: Spec, layout: Layout, evidence: Evidence, s
     return scales._replace(local=best(found.values, found.scores + each + gumbels(choice_key, each.shape)))
 
 
+def refresh_groups(key: Array, spec: Spec, layout: Layout, evidence: Evidence, scales: Scales) -> Scales:
+    """Propose all that is a group's own afresh from the prior. A group that is off mostly accepts."""
+    a_key, b_key, group_key, local_key, accept_key = random.split(key, 5)
+    new, owner = scales, layout.layers[0]
+    if own_shapes := _local_parent_is_group(spec, layout):
+        each = zip((a_key, b_key), spec.shape_priors("local"), scales.local_shapes, strict=True)
+        drawn = [old if prior is None else prior.sample_log(key, old.shape) for key, prior, old in each]
+        new = new._replace(local_shapes=jnp.stack(drawn))
+    for name, key in (("group", group_key), ("local", local_key)):
+        drawn_scales = spec.law(name).draw(partial(random.log_gammas, key), *member_shapes(new, layout, name))
+        new = new._replace(**{name: drawn_scales})
+    before, after = (evidence.log_likelihood(log_variances(state, layout)) for state in (scales, new))
+    threshold = jnp.log(random.uniforms(accept_key, (layout.groups,)))
+    accept = threshold < group_sum(after - before, owner, layout.groups)
+    return scales._replace(
+        group=jnp.where(accept, new.group, scales.group),
+        local=jnp.where(spread(accept, owner), new.local, scales.local),
+        local_shapes=jnp.where(accept, new.local_shapes, scales.local_shapes)
+        if own_shapes
+        else scales.local_shapes,
+    )
+
+
 class Stage(NamedTuple):
     """A reversible move that falls into sets which can be accepted separately.
 
@@ -196,10 +222,8 @@ def hierarchy_stages(
 
     def stage(move: Move, sets: int, label: Any) -> Stage:
         # An entry that the move leaves alone may follow any verdict.
-        groups, pairs = (
-            np.minimum(np.arange(layout.groups), sets - 1),
-            np.arange(sets) if move is transport_local else 0,
-        )
+        groups = np.minimum(np.arange(layout.groups), sets - 1)
+        pairs = np.minimum(np.arange(set_count(spec.level("local"), layout, "local")), sets - 1)
         return Stage(move, sets, Scales(0, groups, label, 0, pairs))  # type: ignore[arg-type]
 
     def whole(move: Move) -> tuple[int, Callable[[Array], Stage]]:
@@ -213,6 +237,8 @@ def hierarchy_stages(
     if resample and spec.moves("local"):
         label = np.arange(layout.parts, dtype=np.int32) // _RESAMPLED_TOGETHER
         stages.append((1, lambda _: stage(resample_local, int(label[-1]) + 1, label)))
+    if spec.moves("local") and spec.moves("group") and layout.partition == layout.groups >= MANY_GROUPS:
+        stages.append((1, lambda _: stage(refresh_groups, layout.groups, layout.layers[0])))
     if by_group:
         stages.append((1, lambda _: stage(transport_local, layout.partition, layout.layers[0])))
     elif local_transport:

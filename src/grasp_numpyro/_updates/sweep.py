@@ -13,6 +13,7 @@ from .. import _random as random
 from .coefficients import Tall, Wide, draw_sigma
 from .collapsed import BLOCK, sweep_columns
 from .evidence import CEILING
+from .focus import focused_sweeps
 from .iterative import Iterative
 from .judges import DensityJudge, GaussianJudge
 from .stack import Stack
@@ -99,7 +100,7 @@ def gaussian_sweep(
         dof: The degrees of freedom of σ² if it is to be drawn too, with every prior scale proportional to σ.
         extra_moves: Whether the paper's updates are joined by the moves with β integrated out.
     """
-    paper_key, move_key, column_key, solve_key, sigma_key, probe_key = random.split(key, 6)
+    paper_key, move_key, column_key, solve_key, sigma_key, probe_key, focus_key = random.split(key, 7)
     scales, z, chances = stack.paper_updates(paper_key, scales, z)
 
     if isinstance(system, Iterative):
@@ -118,6 +119,9 @@ def gaussian_sweep(
         else:
             judge = GaussianJudge(system, sigma)
             scales, z, _ = stack.corrected_moves(move_key, scales, z, column_precision, judge, resample)
+        # Restricting a tall system goes back to its rows, which must not come to cost more than the solve.
+        if not isinstance(system, Tall) or len(system.rows) <= 10 * len(z):
+            scales, z = focused_sweeps(focus_key, stack, scales, z, system, sigma, tuning.focus, _small_sweep)
         if any(member.spec.moves("local") for member in stack.members):
             scales = sweep_columns(
                 column_key, stack, scales, z, system, sigma, column_precision, tuning.focus
@@ -131,6 +135,15 @@ def gaussian_sweep(
     tuning = tuning._replace(focus=_average(tuning.focus, ratio / (4 + ratio), rate))
     saturated = _is_saturated(sd, column_precision) | ~jnp.asarray(solution.converged)
     return Outcome(scales, solution.mean / sigma + solution.noise, tuning, chances, sigma, saturated)
+
+
+def _small_sweep(
+    key: Array, stack: Stack, scales: list[Scales], z: Array, system: Tall
+) -> tuple[list[Scales], Array]:
+    outcome = gaussian_sweep(
+        key, stack, scales, z, Tuning.start(len(z)), jnp.zeros(()), system, jnp.ones(()), None, True
+    )
+    return outcome.scales, outcome.z
 
 
 def general_sweep(

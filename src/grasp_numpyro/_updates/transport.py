@@ -101,7 +101,7 @@ def transport(
     """Make `rounds` moves of random kinds in every set. The whole is reversible."""
     law, owner, sets = family.law, family.owner, parent.shape[0]
     count = member_counts(owner, sets)
-    set_floor = group_sum(family.floor, owner, sets) / count
+    set_floor = group_sum(family.floor, owner, sets) / jnp.maximum(count, 1)
 
     def move(carry: tuple[Array, Array], inputs: Any) -> tuple[tuple[Array, Array], None]:
         (log_a, log_b, parent, centre, left, right, current), x = carry
