@@ -28,8 +28,10 @@ def parser(description: str | None, output: str) -> argparse.ArgumentParser:
     options.add_argument(
         "--replicates", type=int, default=100, help="data sets or splits a cell (%(default)s)"
     )
-    options.add_argument("--warmup", type=int, default=150, help="sweeps discarded from each fit (150)")
-    options.add_argument("--draws", type=int, default=500, help="sweeps kept from each fit (500)")
+    options.add_argument(
+        "--warmup", type=int, default=100, help="sweeps discarded from each fit (%(default)s)"
+    )
+    options.add_argument("--draws", type=int, default=400, help="sweeps kept from each fit (%(default)s)")
     options.add_argument("--output", type=Path, default=Path(output), help=f"the results so far ({output})")
     options.add_argument("--workers", type=int, default=1, help="processes on this machine (1)")
     options.add_argument("--scheduler", help="the address of a Dask scheduler to run on instead")

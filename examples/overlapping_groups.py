@@ -62,7 +62,7 @@ def table(results: pd.DataFrame) -> str:
 
 def main(arguments: Sequence[str] | None = None) -> pd.DataFrame:
     command = parser(__doc__, "results/overlapping_groups.jsonl")
-    command.set_defaults(replicates=10)
+    command.set_defaults(replicates=10, warmup=150, draws=500)
     options = parse(command, arguments)
     tasks = [
         {"kind": kind, "grouping": grouping, "replicate": k, "warmup": options.warmup, "draws": options.draws}

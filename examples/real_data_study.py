@@ -2,7 +2,7 @@
 
     GRASP_DATA_DIR=folder python examples/real_data_study.py
 
-The folder holds trust_experts.csv and crisis2008.csv; docs/reproduction.md says how to export them. A run
+The folder holds trust_experts.csv and crisis2008.csv; docs/data.md says how to export them. A run
 that is stopped goes on from its --output file.
 """
 
@@ -44,7 +44,7 @@ def load(data: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     path = Path(os.environ.get("GRASP_DATA_DIR", ".")) / FILES[data]
     if path not in _loaded:
         if not path.exists():
-            raise SystemExit(f"{path} is missing. Set GRASP_DATA_DIR as docs/reproduction.md describes.")
+            raise SystemExit(f"{path} is missing. Set GRASP_DATA_DIR as docs/data.md describes.")
         # "NA" is a level of the survey's factors, not a gap.
         frame = pd.read_csv(path, keep_default_na=False)
         sizes: Sequence[int] = CRISIS_GROUP_SIZES
@@ -95,6 +95,7 @@ def table(results: pd.DataFrame) -> str:
                 {
                     "Data": data,
                     "Method": label,
+                    "Splits": str(len(cell)),
                     "Error": with_error(cell[column]),
                     "Monte Carlo": "" if lasso else f"{cell['monte_carlo'].mean():.2g}",
                     "Paper": f"{published:.2f} ({published_error:.2f})",

@@ -116,6 +116,7 @@ def tables(results: pd.DataFrame) -> str:
                 {
                     "SNR": f"{snr:g}",
                     "Method": method,
+                    "Sets": str(len(cell)),
                     "Z0": with_error(cell["z0"]),
                     "NZ0": with_error(cell["nz0"]),
                     "Overall": with_error(overall),

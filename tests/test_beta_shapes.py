@@ -34,6 +34,7 @@ def test_the_posterior_matches_quadrature(a, b, size):
     assert idata.sample_stats["shape_acceptance"].mean() > 0.85
 
 
+@pytest.mark.slow
 def test_one_shape_fixed_and_another_prior():
     x = np.random.default_rng(1).beta(2, 5, 10)
     idata = grasp.fit_beta_shapes(x, a=2, b=dist.Gamma(3.0, 2.0))

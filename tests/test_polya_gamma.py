@@ -113,6 +113,7 @@ def test_extreme_and_invalid_arguments_end_the_loops():
     np.testing.assert_allclose(draw(None, [np.nan, np.inf, -1e300])[:3], [np.nan, 0, 5e-301])
 
 
+@pytest.mark.slow
 def test_scalars_under_vmap():
     both = jax.vmap(lambda key: (module.polya_gamma(key, 2.5, 1), module.polya_gamma_one(key, 1)))
     fractional, one = jax.jit(both)(jax.random.split(jax.random.key(0), 2000))

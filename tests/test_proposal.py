@@ -11,6 +11,7 @@ from scipy import stats
 from grasp_numpyro import fit_proposal
 
 CHAINS = 20_000
+slow = partial(pytest.param, marks=pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True)
@@ -60,9 +61,9 @@ def advance(log_density, points, family, start, steps, **options):
     ("family", "log_density", "target", "points", "tail_weight"),
     [
         ("gamma", half_cauchy, stats.halfcauchy(), [0.3, 1, 3], 0.0),
-        ("inverse_gamma", half_cauchy, stats.halfcauchy(), [0.3, 1, 3], 0.5),
+        slow("inverse_gamma", half_cauchy, stats.halfcauchy(), [0.3, 1, 3], 0.5),
         ("normal", lambda x: -jnp.abs(x), stats.laplace(), [-1, 0, 2], 0.5),
-        ("beta", lambda x: -6 * x, stats.truncexpon(6, scale=1 / 6), [0.05, 0.2, 0.5], 0.5),
+        slow("beta", lambda x: -6 * x, stats.truncexpon(6, scale=1 / 6), [0.05, 0.2, 0.5], 0.5),
     ],
 )
 def test_the_step_leaves_the_target_invariant(family, log_density, target, points, tail_weight):

@@ -85,7 +85,7 @@ def posterior_correlation(idata: InferenceData) -> xr.DataArray:
     if record.groups is None:
         raise ValueError("This fit has no groups, so there is no correlation within a group.")
     groups, layout = record.groups, build_layout(record.groups, record.penalized)
-    hierarchy = record.prior.resolve(record.rows, groups.names)
+    hierarchy = record.hierarchy()
     lead = (posterior.sizes["chain"], posterior.sizes["draw"])
     values = {}
     for name, shape in hierarchy.quantities().items():
