@@ -64,7 +64,7 @@ def _find_mode(
         low, high = jnp.where(f > 0, t, low), jnp.where(f > 0, high, t)
         newton = t + jnp.clip(-f / df, -8, 8)
         settled = (jnp.abs(rise - fall) < 0.1 * jnp.sqrt(-df * fall)) & (jnp.abs(f) < 0.1)
-        inside = (newton >= low) & (newton <= high)
+        inside = (newton > low) & (newton < high)
         # Against an end of the support the slope does not vanish, and it sets the width.
         curvature = jnp.where(settled, -df * fall, jnp.maximum(-df * fall, 0) + (rise - fall) ** 2)
         t = jnp.where(inside, newton, jnp.where(settled, t, (low + high) / 2))
