@@ -19,7 +19,7 @@ def float64():
 
 
 def small_data(rows=30, seed=1):
-    """Four correlated columns: one clear effect, two doubtful ones and a null. Returns X, Xβ and a generator."""
+    """X, Xβ and a generator. Of four correlated columns one has a clear effect, and one has none."""
     rng = np.random.default_rng(seed)
     X = (rng.normal(size=(rows, 4)) + 0.7 * rng.normal(size=(rows, 1))) * [1.0, 0.6, 1.5, 1.0] + 0.3
     return X, X @ [0.7, -0.5, 0.15, 0.0], rng

@@ -91,7 +91,7 @@ def paired_scores(before, after):
 
 
 def assert_invariant(draw, move, features, *, repeats=3, count=COUNT):
-    """`draw(rng, count)` gives (state, data), `move(key, state, data)` a state, `features(state, data)` a dict."""
+    """`draw(rng, count)` gives (state, data), `move(key, state, data)` a state, and `features` a dict."""
 
     def repeated(key, state, data):
         return jax.lax.scan(

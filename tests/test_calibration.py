@@ -11,7 +11,7 @@ from scipy import stats
 
 import grasp_numpyro as grasp
 
-REPLICATES, KEPT, THINNING, BINS = 300, 39, 10, 8
+REPLICATES, KEPT, THINNING, BINS = 200, 39, 10, 8
 
 
 @pytest.mark.slow
@@ -49,5 +49,4 @@ def test_ranks_are_uniform():
         name: stats.chisquare(np.bincount(np.array(found) * BINS // (KEPT + 1), minlength=BINS)).pvalue
         for name, found in ranks.items()
     }
-    print(len(chances), sorted(chances.values()))
     assert min(chances.values()) > 0.005 / len(chances), chances

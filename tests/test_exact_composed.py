@@ -160,7 +160,7 @@ def test_scope_uneven_noise_masked_nan_and_a_second_outcome():
         return total + draws["log_sigma"] - sigma[:, 0] - 2 * abs(draws["slope"])
 
     def exact(**options):
-        # The proposal is fitted to a smooth density, since the Laplace prior's corner would make it too narrow.
+        # The Laplace prior's corner would make the proposal too narrow, so it is weighted in afterwards.
         def smooth(draws):
             return log_density(draws) + 2 * abs(draws["slope"])
 

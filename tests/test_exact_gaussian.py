@@ -13,9 +13,11 @@ from oracle import HALF_CAUCHY, Hierarchy, Level, gaussian_posterior
 from scipy import integrate, stats
 
 import grasp_numpyro as grasp
-from grasp_numpyro._chain import Problem
+from grasp_numpyro._chain import Chain, Problem
 from grasp_numpyro._design import CompressedDesign, SparseDesign
 from grasp_numpyro._groups import as_groups
+from grasp_numpyro._program import program_for
+from grasp_numpyro._updates import collapsed, focus, moves
 
 X, ETA, RNG = small_data()
 Y = 1 + ETA + RNG.normal(size=len(X))
@@ -213,3 +215,24 @@ def test_oracle_matches_quadrature_for_ridge():
     for moment, values in zip(moments, [*exact.draws["beta"].T, exact.draws["sigma"] ** 2], strict=True):
         mean, error = exact.mean(values)
         assert abs(mean - moment / total) < 4 * error
+
+
+def test_a_group_of_empty_columns_stays_finite_and_raises_no_alarm():
+    """Its scales follow their prior, which reaches far beyond float64."""
+    chain = Chain(Problem(*compressed(X * [1, 1, 0, 0], Y), groups_of(Hierarchy())), "auto", 500)
+    _, draws, sample_stats = chain.advance(chain.start(0, 0), 20_000)
+    assert all(np.isfinite(values).all() for values in draws.values())
+    assert not sample_stats["saturated"].any()
+
+
+def test_the_moves_of_large_designs_on_a_small_one(monkeypatch, request):
+    """In blocks of three columns, the focused sweeps meet groups that do not fit, and empty slots."""
+    monkeypatch.setattr(collapsed, "BLOCK", 3)
+    monkeypatch.setattr(focus, "LEAST_COLUMNS", 0)
+    monkeypatch.setattr(focus, "_TURNS", 2)
+    monkeypatch.setattr(moves, "MANY_GROUPS", 1)
+    program_for.cache_clear()
+    request.addfinalizer(program_for.cache_clear)
+    hierarchy = Hierarchy(members=((0, 2), (1,), (3,)))
+    sample = chain_sampler(Problem(*compressed(X, Y), groups_of(hierarchy)), "auto")
+    assert_agrees(sample, partial(gaussian_posterior, X, Y, hierarchy))

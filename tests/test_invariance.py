@@ -2,7 +2,9 @@
 
 import inspect
 from dataclasses import replace
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -16,15 +18,15 @@ from scipy.special import expit, log_expit
 import grasp_numpyro as grasp
 from grasp_numpyro import _random as random
 from grasp_numpyro._laws import BetaPrimeLaw
-from grasp_numpyro._updates import moves, surrogate, transport
+from grasp_numpyro._updates import collapsed, judges, moves, transport
 from grasp_numpyro._updates.coefficients import Tall, Wide
+from grasp_numpyro._updates.collapsed import sweep_columns
 from grasp_numpyro._updates.evidence import Evidence
+from grasp_numpyro._updates.judges import DensityJudge, GaussianJudge
 from grasp_numpyro._updates.scales import update_scales
 from grasp_numpyro._updates.shapes import GammaProposal, update_shapes
 from grasp_numpyro._updates.stack import Member, Stack
 from grasp_numpyro._updates.state import group_effect, member_shapes
-from grasp_numpyro._updates.surrogate import surrogate_moves
-from grasp_numpyro._updates.sweep import Tuning, gaussian_sweep
 
 GRASP = Joint(grasp.GRASP(), Hierarchy())
 CHAINED = Joint(grasp.GRASP(), Hierarchy(members=((0, 1), (1, 2), (2, 3)), partition=0))
@@ -36,9 +38,23 @@ GIGG = Joint(
 # Simulated data need tails that keep the signal within float64.
 LIGHT = Joint(grasp.GRASP(0.3, 1.5, 0.5, 1.5), Hierarchy(Level(0.3, 1.5, True), Level(0.5, 1.5)))
 LEARNED = Joint(grasp.GRASP(b_local=1.5, b_group=1.5), Hierarchy(Level(b=1.5, per_group=True), Level(b=1.5)))
-JOINTS = {"grasp": GRASP, "chained": CHAINED, "crossed": CROSSED, "gigg": GIGG, "light": LIGHT}
+HYPERPRIORS = Joint(
+    grasp.GRASP(dist.Gamma(2.0, 3.0), grasp.HalfCauchy(0.4)),
+    Hierarchy(Level(stats.gamma(2, scale=1 / 3), stats.halfcauchy(scale=0.4), per_group=True)),
+)
+JOINTS = {
+    "hyperpriors": HYPERPRIORS,
+    "grasp": GRASP,
+    "chained": CHAINED,
+    "crossed": CROSSED,
+    "gigg": GIGG,
+    "light": LIGHT,
+    "learned": LEARNED,
+}
 
-OFFSET = np.array([2.0, 0.0, 4.0, 1.0])
+OFFSET, SIGMA = np.array([2.0, 0.0, 4.0, 1.0]), 0.7
+# Far too small for these likelihoods, so that the judges have work to do.
+ROUGH_PRECISION = np.full(4, 2.0)
 X = small_data(6)[0] + np.linspace(-2, 2, 6)[:, None]
 
 
@@ -90,22 +106,22 @@ def test_scale_updates(name):
     check_given_coefficients(JOINTS[name], update_scales)
 
 
-def check_collapsed(joint, move):
+def check_given_evidence(joint, move):
     spec, layout = joint.structure
 
     def draw(rng, count):
         scales, log_variance = joint.draw(rng, count)
-        # Moves stay out of the region above the ceiling, so the size of a score there does not matter.
+        # Moves stay out of the region above the ceiling, so the size of w there does not matter.
         spread = np.sqrt(1 + np.exp(np.minimum(log_variance + OFFSET, 200)))
         return scales, spread * rng.normal(size=spread.shape)
 
-    def features(scales, score):
+    def features(scales, w):
         total = log_variances(scales, layout)
-        fit = np.log(score**2) - np.logaddexp(0, total + OFFSET)
+        fit = np.log(w**2) - np.logaddexp(0, total + OFFSET)
         return scale_features(scales) | {"variance": total, "fit": fit}
 
     assert_invariant(
-        draw, lambda key, scales, score: move(key, spec, layout, Evidence(OFFSET, score), scales), features
+        draw, lambda key, scales, w: move(key, spec, layout, Evidence(OFFSET, w), scales), features
     )
 
 
@@ -117,6 +133,9 @@ def check_collapsed(joint, move):
         ("transport_group", "chained"),
         ("shift_groups", "chained"),
         ("shift_tau", "gigg"),
+        ("refresh_groups", "grasp"),
+        slow("refresh_groups", "gigg"),
+        slow("refresh_groups", "hyperpriors"),
         slow("resample_local", "gigg"),
         slow("transport_local", "chained"),
         slow("transport_local", "crossed"),
@@ -126,8 +145,9 @@ def check_collapsed(joint, move):
         slow("shift_tau", "chained"),
     ],
 )
-def test_collapsed_move(move, name):
-    check_collapsed(JOINTS[name], getattr(moves, move))
+def test_proposing_move(move, name):
+    options = {"layer": JOINTS[name].structure[1].layers[-1]} if move == "shift_groups" else {}
+    check_given_evidence(JOINTS[name], partial(getattr(moves, move), **options))
 
 
 def check_given_rows(joint, design, simulate, log_likelihood, step, **options):
@@ -152,51 +172,75 @@ def check_given_rows(joint, design, simulate, log_likelihood, step, **options):
     assert_invariant(draw, move, features, **options)
 
 
-def check_gaussian_sweep(joint, design, system):
-    sigma = jnp.array(0.7)
-
-    def step(key, stack, scales, z, y):
-        outcome = gaussian_sweep(
-            key, stack, scales, z, Tuning.start(4), 0.0, system.given(y), sigma, None, True
-        )
-        return outcome.scales, outcome.z
-
+def check_gaussian(joint, design, step):
+    """`step(key, stack, scales, z, system)` gives new scales and z."""
+    system = (Tall if len(design) > 4 else Wide).of(jnp.asarray(design))
     check_given_rows(
         joint,
         design,
-        lambda rng, mean: rng.normal(mean, 0.7),
-        lambda y, mean: ((y - mean) ** 2).sum(1),
-        step,
-        count=10_000,
+        lambda rng, mean: rng.normal(mean, SIGMA),
+        lambda y, mean: np.sum((y - mean) ** 2, axis=1),
+        lambda key, stack, scales, z, y: step(key, stack, scales, z, system.given(y)),
     )
 
 
-@pytest.mark.parametrize(("solver", "rows"), [slow(Tall, 6), (Wide, 3)])
-def test_sweep_with_orthogonal_augmentation_and_columns(solver, rows):
-    check_gaussian_sweep(LIGHT, X[:rows], solver.of(X[:rows]))
+def judged(key, stack, scales, z, system):
+    return stack.corrected_moves(key, scales, z, ROUGH_PRECISION, GaussianJudge(system, SIGMA), True)[:2]
 
 
-def check_surrogate(joint):
-    """The precision is far too small for this likelihood, so that the correction has work to do."""
+@pytest.mark.parametrize(("name", "rows"), [("light", 3), slow("learned", 6)])
+def test_moves_judged_by_a_gaussian_likelihood(name, rows):
+    check_gaussian(JOINTS[name], X[:rows], judged)
 
+
+@pytest.mark.slow
+def test_moves_judged_by_any_likelihood():
     def step(key, stack, scales, z, y):
-        def log_likelihood(beta):
-            eta = X @ beta
-            return jnp.sum(y * eta - jnp.logaddexp(0, eta)), (y - 1 / (1 + jnp.exp(-eta))) @ X
-
-        return surrogate_moves(key, stack, scales, z, jnp.full(4, 2.0), log_likelihood)[:2]
+        judge = DensityJudge(lambda beta: -jnp.sum(jnp.logaddexp(0, (1 - 2 * y) * (X @ beta))))
+        return stack.corrected_moves(key, scales, z, ROUGH_PRECISION, judge, True)[:2]
 
     def simulate(rng, eta):
         return rng.binomial(1, expit(eta)).astype(float)
 
-    check_given_rows(
-        joint, X, simulate, lambda y, eta: log_expit((2 * y - 1) * eta).sum(1), step, repeats=2, count=10_000
+    check_given_rows(LEARNED, X, simulate, lambda y, eta: log_expit((2 * y - 1) * eta).sum(1), step)
+
+
+@pytest.mark.parametrize(
+    ("design", "block"),
+    [(X, 4), (X, 3), slow(X[:3] * [1, 30, 300, 1], 4)],
+    ids=["all_columns", "some_columns", "wide_and_beyond_its_limits"],
+)
+def test_column_sweep_and_the_draw_that_follows_it(design, block, monkeypatch):
+    monkeypatch.setattr(collapsed, "BLOCK", block)
+
+    def step(key, stack, scales, z, system):
+        sweep_key, solve_key = random.split(key)
+        scales = sweep_columns(sweep_key, stack, scales, z, system, SIGMA, system.norms**2, jnp.ones(4))
+        solution = system.solve(solve_key, stack.sd(scales) / SIGMA, SIGMA)
+        return scales, solution.mean / SIGMA + solution.noise
+
+    check_gaussian(LIGHT, design, step)
+
+
+@pytest.mark.parametrize(("solver", "rows", "sets"), [(Tall, 50, 5), (Tall, 50, 30), (Wide, 20, 30)])
+def test_the_gaussian_judge_decides_as_the_likelihood_itself_would(solver, rows, sets, monkeypatch):
+    monkeypatch.setattr(judges, "_BATCHES", sets)
+    rng = np.random.default_rng(0)
+    design, beta = rng.normal(size=(rows, 40)) + rng.normal(size=(rows, 1)), rng.normal(size=40)
+    y, label = rng.normal(design @ beta, SIGMA), rng.integers(sets + 1, size=40, dtype=np.int32)
+    proposals = beta + 0.05 * rng.normal(size=(50, 40)) * (label < sets)
+
+    def verdicts(judge):
+        def decide(key, proposed):
+            return judge.decide(key, judge.start(jnp.asarray(beta)), beta, proposed, label, sets)[0]
+
+        return jax.jit(jax.vmap(decide))(random.split(jax.random.key(0), 50), proposals)
+
+    expected = verdicts(DensityJudge(lambda beta: -jnp.sum((y - design @ beta) ** 2) / (2 * SIGMA**2)))
+    assert 0.1 < expected.mean() < 0.9
+    np.testing.assert_array_equal(
+        verdicts(GaussianJudge(solver.of(jnp.asarray(design)).given(y), SIGMA)), expected
     )
-
-
-@pytest.mark.parametrize("joint", [LIGHT, slow(LEARNED)], ids=["fixed_shapes", "learned_shapes"])
-def test_surrogate_moves(joint):
-    check_surrogate(joint)
 
 
 @pytest.mark.parametrize("role", ["log_lambda", "tau"])
@@ -243,20 +287,26 @@ def test_the_same_step_passes_with_a_fresh_nu():
 def test_mutant_without_the_jacobian_of_the_transport(monkeypatch):
     mutate(monkeypatch, transport.transport, "- current + log_jacobian", "- current")
     with fails():
-        check_collapsed(GRASP, moves.transport_local)
+        check_given_evidence(GRASP, moves.transport_local)
 
 
 @pytest.mark.slow
-def test_mutant_with_uncorrelated_augmentation_noise():
-    system = Tall.of(X)
-    with fails():
-        check_gaussian_sweep(LIGHT, X, replace(system, root=jnp.diag(jnp.linalg.norm(system.root, axis=1))))
-
-
-@pytest.mark.slow
-def test_mutant_without_the_correction_of_the_surrogate(monkeypatch):
-    mutate(
-        monkeypatch, surrogate.surrogate_moves, "remainder(*proposed[2:]) - remainder(*current[2:])", "0.0"
+def test_mutant_that_takes_the_proposals_unjudged(monkeypatch):
+    monkeypatch.setattr(
+        GaussianJudge, "decide", lambda self, key, memory, *rest: (jnp.ones(rest[-1], bool), memory)
     )
     with fails():
-        check_surrogate(LIGHT)
+        check_gaussian(LIGHT, X, judged)
+
+
+@pytest.mark.slow
+def test_mutant_that_judges_the_sets_as_if_they_were_uncorrelated(monkeypatch):
+    effects = Tall.effects
+
+    def each_alone(self, change, label, sets):
+        left, right = effects(self, change, label, sets)
+        return left, right * (label == jnp.arange(sets)[:, None])
+
+    monkeypatch.setattr(Tall, "effects", each_alone)
+    with fails():
+        check_gaussian(LIGHT, X, judged)

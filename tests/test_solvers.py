@@ -1,19 +1,21 @@
 """The three solvers against dense algebra, and against exact arithmetic where that fails."""
 
 import jax
+import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
 from agreement import float64  # noqa: F401
 
 from grasp_numpyro import _random as random
-from grasp_numpyro._updates.coefficients import CG_TOLERANCE, Iterative, Tall, Wide
+from grasp_numpyro._updates.coefficients import Tall, Wide
+from grasp_numpyro._updates.iterative import CG_TOLERANCE, Iterative
 
-SIGMA, COUNT = 0.7, 20_000
+SIGMA, COUNT, KEY = 0.7, 20_000, jax.random.key(0)
 
 
 def iterative(rows):
-    return Iterative(lambda beta: rows @ beta, lambda residual: residual @ rows)
+    return Iterative(lambda beta: rows @ beta, lambda residual: residual @ rows, norms=abs(rows).sum(axis=0))
 
 
 SOLVERS = {"tall": (Tall.of, 9, 5), "wide": (Wide.of, 4, 7), "iterative": (iterative, 6, 8)}
@@ -24,6 +26,10 @@ def problem(rows, columns):
     design = rng.normal(size=(rows, columns)) + rng.normal(size=(rows, 1))
     design[:, 2] = 0
     return design, rng.normal(size=rows), np.r_[0, np.exp(rng.normal(size=columns - 1))]
+
+
+def solve(build, design, target, scale, key):
+    return build(jnp.asarray(design)).given(target).solve(key, jnp.asarray(scale), SIGMA)
 
 
 def many(function):
@@ -42,7 +48,7 @@ def assert_standard_normal(draws):
 def test_mean_misfit_and_covariance(name):
     build, *shape = SOLVERS[name]
     design, target, scale = problem(*shape)
-    found = many(lambda key: build(design).given(target).solve(key, scale, SIGMA))
+    found = many(lambda key: solve(build, design, target, scale, key))
     scaled = design * scale
     precision = np.eye(len(scale)) + scaled.T @ scaled
     mean = np.linalg.solve(precision, target @ scaled)
@@ -53,26 +59,12 @@ def test_mean_misfit_and_covariance(name):
 
 
 @pytest.mark.parametrize("name", ["tall", "wide"])
-def test_augmentation_makes_the_columns_orthogonal(name):
-    build, *shape = SOLVERS[name]
-    design, target, beta = problem(*shape)
-
-    def pull(key):
-        system = build(design).given(target)
-        return system.pull(key, beta, SIGMA), system.precision
-
-    pulls, precision = many(pull)
-    root = SIGMA * np.linalg.cholesky(np.diag(precision[0]) - design.T @ design)
-    assert_standard_normal(np.linalg.solve(root, (pulls - (target - design @ beta) @ design).T).T)
-
-
-@pytest.mark.parametrize("name", ["tall", "wide"])
 def test_qr_takes_over_where_squaring_loses_everything(name):
     """Twin columns with prior scales of 1e9 make I + Z'Z singular in float64."""
     build, *shape = SOLVERS[name]
     design, target, scale = problem(*shape)
     design[:, 1], scale[:2] = design[:, 0], 1e9
-    found = jax.jit(lambda: build(design).given(target).solve(jax.random.key(0), scale, SIGMA))()
+    found = jax.jit(lambda: solve(build, design, target, scale, KEY))()
     with mpmath.workdps(60):
         scaled, y = mpmath.matrix(design * scale), mpmath.matrix(target)
         mean = mpmath.lu_solve(mpmath.eye(len(scale)) + scaled.T * scaled, scaled.T * y)
@@ -86,11 +78,24 @@ def test_conjugate_gradients_keep_their_stated_tolerance_on_a_hard_problem():
     design = rng.normal(size=(150, 400)) * (rng.random((150, 400)) < 0.1)
     scale, target = np.exp(rng.normal(-2, 2, 400)), 3 * rng.normal(size=150)
 
-    def solve(build):
-        return jax.jit(lambda: build(design).given(target).solve(jax.random.key(0), scale, SIGMA))()
+    def by(build):
+        return jax.jit(lambda: solve(build, design, target, scale, KEY))()
 
-    found, direct = solve(iterative), solve(Wide.of)
+    found, direct = by(iterative), by(Wide.of)
     error = np.asarray(found.mean - direct.mean) / SIGMA
     assert found.converged
     assert np.hypot(np.linalg.norm(error), np.linalg.norm(design @ (scale * error))) < CG_TOLERANCE
     assert float(found.misfit) == pytest.approx(float(direct.misfit), rel=1e-8)
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_restriction_to_some_columns_and_an_empty_slot(name):
+    build, *shape = SOLVERS[name]
+    design, target, beta = problem(*shape)
+    index = jnp.array([3, 1, len(beta)])
+    found = jax.jit(
+        lambda: build(jnp.asarray(design)).given(target).restricted(index, jnp.asarray(beta), SIGMA)
+    )()
+    np.testing.assert_allclose(found.rows * SIGMA, np.pad(design[:, [3, 1]], [(0, 0), (0, 1)]), atol=1e-12)
+    rest = np.delete(design, [1, 3], axis=1) @ np.delete(beta, [1, 3])
+    np.testing.assert_allclose(found.target * SIGMA, target - rest, atol=1e-12)
