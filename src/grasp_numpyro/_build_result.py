@@ -17,7 +17,7 @@ from ._runner import Run
 from ._scaling import to_user_units
 from ._stored_data import data_groups
 
-_SMALL_LOG_LIKELIHOOD = 2_000_000
+_SMALL_LOG_LIKELIHOOD = 10_000_000
 
 
 def build_result(

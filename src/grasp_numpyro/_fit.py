@@ -81,7 +81,7 @@ def fit(
             posterior.
         progress_bar: Whether to show progress.
         log_likelihood: Whether to store the pointwise log likelihood, which `arviz.loo` needs. By default it
-            is stored if draws × rows is at most two million.
+            is stored if draws × rows is at most ten million.
         store: The variables to keep besides those that prediction needs. The default is all.
         target_ess: Go on until every variable has this bulk ESS and an R-hat of at most 1.01.
         max_samples: The most sweeps that `target_ess` may take. The default is 20 × `num_samples`.
