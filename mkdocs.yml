@@ -53,5 +53,7 @@ nav:
       - proposal.md
       - validation.md
   - Results:
+      - performance.md
+      - reproduction.md
       - data.md
   - api.md
