@@ -68,9 +68,9 @@ def test_the_log_likelihood_is_the_normal_density(idata):
 
 
 def test_a_large_log_likelihood_is_stored_only_on_request():
-    X, y = house_data(2100)
+    X, y = house_data(10_100)
     assert not has_group(quick_fit(X, y), "log_likelihood")
-    assert quick_fit(X, y, log_likelihood=True).log_likelihood["y"].shape == (2, 500, 2100)
+    assert quick_fit(X, y, log_likelihood=True).log_likelihood["y"].shape == (2, 500, 10_100)
     assert not has_group(quick_fit(X[:80], y[:80], log_likelihood=False), "log_likelihood")
     with pytest.raises(ValueError, match=r"log likelihood.*TB.*log_likelihood=False"):
         quick_fit(X, y, log_likelihood=True, num_samples=10**9)
