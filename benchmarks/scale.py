@@ -52,6 +52,14 @@ def dask_product(rows: int, columns: int) -> Figures:
     return timed((X.T @ X).compute)[1]
 
 
+def reading(rows: int, columns: int) -> Figures:
+    """The only part of a fit that depends on the rows."""
+    from grasp_numpyro._dask import read_moments
+
+    X, y = tall_data(rows, columns)
+    return timed(lambda: read_moments(X, y))[1]
+
+
 def tall_fit(rows: int, columns: int, compiled: bool) -> Figures:
     import grasp_numpyro as grasp
 
@@ -107,7 +115,7 @@ def error(estimate: np.ndarray) -> Figures:
 
 
 CASES: dict[str, Callable[..., Figures]] = {
-    case.__name__: case for case in (dask_product, tall_fit, sparse_fit, bayesbridge_fit)
+    case.__name__: case for case in (dask_product, reading, tall_fit, sparse_fit, bayesbridge_fit)
 }
 
 
@@ -138,9 +146,11 @@ def print_ratio(label: str, first: Figures, second: Figures) -> None:
 
 def compare_rows(rows: int, columns: int) -> None:
     product = measure(f"Dask's X'X, {rows:,} rows", dask_product, rows, columns)
+    read = measure(f"reading alone, {rows:,} rows", reading, rows, columns)
     first = measure(f"first fit, {rows:,} rows", tall_fit, rows, columns, False)
     large = measure(f"compiled fit, {rows:,} rows", tall_fit, rows, columns, True)
     small = measure(f"compiled fit, {rows // 10:,} rows", tall_fit, rows // 10, columns, True)
+    print_ratio("reading / X'X", read, product)
     print_ratio("first fit / X'X", first, product)
     print_ratio("compiled fit / X'X", large, product)
     print_ratio("ten times the rows", large, small)

@@ -227,4 +227,5 @@ def test_a_cluster_reads_samples_and_predicts_as_this_process_does():
     with local_client() as client:
         remote = grasp.fit_formula(FORMULA, data, executor=client, **OPTIONS)
         pd.testing.assert_frame_equal(grasp.predict(remote, data).compute(), predicted)
-    xr.testing.assert_equal(group(remote, "posterior"), group(local, "posterior"))
+    for name in ("constant_data", "posterior"):
+        xr.testing.assert_equal(group(remote, name), group(local, name))
