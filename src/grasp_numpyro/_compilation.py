@@ -76,5 +76,10 @@ def one_kernel(function: Callable[..., Any], size: int) -> Callable[..., Any]:
 
 
 def compiler_options(size: int, scatters: bool) -> dict[str, Any]:
-    """JAX 0.10's older code generator compiles small programs in half the time, but scatters slowly."""
-    return {"xla_cpu_use_fusion_emitters": False} if _helps() and size <= SMALL and not scatters else {}
+    if jax.default_backend() != "cpu":
+        return {}
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if _helps() and size <= SMALL and not scatters:
+        # JAX 0.10's older code generator compiles small programs in half the time, but scatters slowly.
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options

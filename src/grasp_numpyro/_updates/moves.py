@@ -78,7 +78,7 @@ def transport_local(key: Array, spec: Spec, layout: Layout, evidence: Evidence, 
         rest = group_effect(scales.group, layout)
 
     def log_likelihood(parent: Array, local: Array) -> Array:
-        return evidence.log_likelihood(rest + spread(parent, owner) + local)
+        return evidence.log_likelihood(rest + parent + local)
 
     law, priors = spec.law("local"), spec.shape_priors("local")
     family = Family(law, priors, owner, -rest - evidence.offset, width, log_prior, log_likelihood)
@@ -95,7 +95,7 @@ def transport_group(key: Array, spec: Spec, layout: Layout, evidence: Evidence, 
     floor = -group_max(loudness.ravel(), layout.layers.ravel(), layout.groups) / share
 
     def log_likelihood(parent: Array, group: Array) -> Array:
-        log_variance = parent * share + group_effect(group, layout) + scales.local
+        log_variance = parent[0] * share + group_effect(group, layout) + scales.local
         return jnp.sum(evidence.log_likelihood(log_variance), keepdims=True)
 
     law, priors = spec.law("group"), spec.shape_priors("group")

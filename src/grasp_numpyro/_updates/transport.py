@@ -29,7 +29,7 @@ class Family(NamedTuple):
         floor: For each scale, the value of parent + scale under which the likelihood hardly notices it.
         parent_width: The spread of the parents' prior, or None if they are held.
         parent_log_prior: The parents' log prior.
-        log_likelihood: From the parents and the scales, a term for each scale or one for each set.
+        log_likelihood: From each scale's parent and the scales, a term for each scale or one for each set.
     """
 
     law: Law
@@ -80,7 +80,7 @@ _LARGEST_STEP = 4.5
 
 
 def _draw_steps(key: Array, family: Family, count: Array, rounds: int) -> tuple[Array, Array, Array]:
-    """The steps, shifts of the floor and log acceptance thresholds of all rounds."""
+    """The steps, shifts of the floor and acceptance thresholds of all rounds."""
     pick, size, a, b, parent, shift, accept = random.uniforms(key, (7, rounds + 1, count.shape[0]))
     cuts = np.cumsum(_KINDS[:-1, 0]) / _KINDS[:, 0].sum()
     tied, *weights = jnp.moveaxis(jnp.asarray(_KINDS[:, 1:])[(pick[..., None] > cuts).sum(-1)], -1, 0)
@@ -92,7 +92,7 @@ def _draw_steps(key: Array, family: Family, count: Array, rounds: int) -> tuple[
     a, b, parent = (size * (2 * u - 1) * live for u in (a, jnp.where(tied > 0, a, b), parent))
     a, b = (step * (prior is not None) for step, prior in zip((a, b), family.priors, strict=True))
     step = _Step(*(w * s for w, s in zip(weights, (a, b, parent, parent, 1, 1, 1, 1), strict=True)))
-    return jnp.stack(step, 1), 4 * shift - 1, jnp.log(accept)
+    return jnp.stack(step, 1), 4 * shift - 1, accept
 
 
 def transport(
@@ -125,11 +125,20 @@ def transport(
         above = jnp.where(carried, right_ratio, 1)
         pivot = jnp.where(carried, centre, shift - parent)
         new_pivot = jnp.where(carried, new_centre, shift - new_parent)
-        table = jnp.stack(
-            [pivot, new_pivot, 1 - step.carry, below, above, jnp.log(below), jnp.log(above), a, b]
-        )
-        pivot, new_pivot, floored, below, above, log_below, log_above, each_a, each_b = (
-            spread(row, owner) for row in table
+        by_set = [
+            pivot,
+            new_pivot,
+            1 - step.carry,
+            below,
+            above,
+            jnp.log(below),
+            jnp.log(above),
+            a,
+            b,
+            new_parent,
+        ]
+        pivot, new_pivot, floored, below, above, log_below, log_above, each_a, each_b, each_parent = (
+            spread(row, owner) for row in jnp.stack(by_set)
         )
         distance = x - pivot - floored * family.floor
         new_x = new_pivot + floored * family.floor + distance * jnp.where(distance < 0, below, above)
@@ -138,13 +147,14 @@ def transport(
         target = family.parent_log_prior(new_parent) - count * law.log_normaliser(a, b)
         for prior, t in zip(family.priors, (new_log_a, new_log_b), strict=True):
             target += 0 if prior is None else prior.log_density(t)
-        each, likelihood = law.log_kernel(new_x, each_a, each_b), family.log_likelihood(new_parent, new_x)
+        each, likelihood = law.log_kernel(new_x, each_a, each_b), family.log_likelihood(each_parent, new_x)
         if likelihood.shape == each.shape:
             target += group_sum(each + likelihood, owner, sets)
         else:
             target += group_sum(each, owner, sets) + likelihood
 
-        accept = (number == 0) | (threshold < target - current + log_jacobian)
+        # Through an exponential, so that XLA keeps the verdict and does not redo it for every scale.
+        accept = (number == 0) | (threshold < jnp.exp(target - current + log_jacobian))
         proposed = jnp.stack([new_log_a, new_log_b, new_parent, new_centre, new_left, new_right, target])
         return (jnp.where(accept, proposed, carry[0]), jnp.where(spread(accept, owner), new_x, x)), None
 
