@@ -82,11 +82,14 @@ def assert_agrees(sample, exact, *, count=100_000):
     )
 
 
-def chain_sampler(problem, sampler, *, solver=None, draws=10_000, warmup=500):
-    """A `sample` for `assert_agrees` that runs one long chain, as `fit` would."""
+def chain_sampler(problem, sampler, *, solver=None, draws=10_000, longer=1, warmup=500):
+    """A `sample` for `assert_agrees` that runs one long chain, as `fit` would.
+
+    The paper's sweep mixes slowly, so it is thinned, and `longer` times more so.
+    """
     chain = Chain(problem, sampler, warmup)
     assert solver is None or chain.solver() == solver
-    thinning = 6 if sampler == "paper" else 1
+    thinning = 6 * longer if sampler == "paper" else 1
 
     def sample(effort):
         state = chain.advance(chain.start(effort, 0), 1, warmup)[0]

@@ -107,6 +107,8 @@ QUICK = {
     "auto": {"default", "gigg", "horseshoe_plus_truncated_tau_product", "group_only_fixed_tau_latent"},
     "paper": {"default", "lasso", "ridge", "student_t"},
 }
+# With a tiny shape the paper's sweep takes thousands of steps to cross a scale's tail.
+TINY_SHAPES = {"default", "one_over_n", "gigg", "scales_and_roots", "product", "latent"}
 SAMPLERS = ["auto", pytest.param("paper", marks=pytest.mark.slow)]
 
 
@@ -127,7 +129,8 @@ def compressed(X, y):
 )
 def test_prior(name, sampler):
     prior, hierarchy = PRIORS[name]
-    sample = chain_sampler(Problem(*compressed(X, Y), groups_of(hierarchy), prior), sampler, solver="tall")
+    problem = Problem(*compressed(X, Y), groups_of(hierarchy), prior)
+    sample = chain_sampler(problem, sampler, solver="tall", longer=10 if name in TINY_SHAPES else 1)
     assert_agrees(sample, partial(gaussian_posterior, X, Y, hierarchy))
 
 
