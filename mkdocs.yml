@@ -57,3 +57,4 @@ nav:
       - reproduction.md
       - data.md
   - api.md
+  - developing.md

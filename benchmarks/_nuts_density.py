@@ -17,7 +17,7 @@ from jax.scipy.special import gammaln
 from numpyro.infer.util import log_density
 
 import grasp_numpyro as grasp
-from grasp_numpyro._laws import BetaPrimeLaw
+from grasp_numpyro._model.laws import BetaPrimeLaw
 
 
 class Backend(NamedTuple):

@@ -16,10 +16,10 @@ from scale import timed
 from scipy.linalg import cholesky
 
 import grasp_numpyro as grasp
-from grasp_numpyro._chain import Chain
-from grasp_numpyro._options import ModelOptions
-from grasp_numpyro._prepare import prepare
-from grasp_numpyro._results import group
+from grasp_numpyro._data.options import ModelOptions
+from grasp_numpyro._data.prepare import prepare
+from grasp_numpyro._results.container import group
+from grasp_numpyro._running.chain import Chain
 
 SHORT_FIT = {"num_warmup": 10, "num_samples": 20}
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from _nuts_density import Backend, Density
 
-from grasp_numpyro._mixing import rhat_and_ess
+from grasp_numpyro._running.mixing import rhat_and_ess
 
 Figures = dict[str, Any]
 

@@ -54,7 +54,7 @@ def dask_product(rows: int, columns: int) -> Figures:
 
 def reading(rows: int, columns: int) -> Figures:
     """The only part of a fit that depends on the rows."""
-    from grasp_numpyro._dask import read_moments
+    from grasp_numpyro._data.dask import read_moments
 
     X, y = tall_data(rows, columns)
     return timed(lambda: read_moments(X, y))[1]

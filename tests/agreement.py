@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from grasp_numpyro._chain import Chain
+from grasp_numpyro._running.chain import Chain
 
 LIMIT = 4.0
 LEVELS = (0.05, 0.5, 0.9)

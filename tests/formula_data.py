@@ -5,10 +5,10 @@ import json
 import numpy as np
 import pandas as pd
 
-from grasp_numpyro._formula_design import Design
-from grasp_numpyro._formula_frames import as_table, column_names
-from grasp_numpyro._formula_learn import learn_design, training_rows
-from grasp_numpyro._formula_parse import read_formula
+from grasp_numpyro._formulas.design import Design
+from grasp_numpyro._formulas.frames import as_table, column_names
+from grasp_numpyro._formulas.learn import learn_design, training_rows
+from grasp_numpyro._formulas.parse import read_formula
 
 # Three, two and one column: the shape that most tests compile.
 FORMULA = "y ~ g + h + x"

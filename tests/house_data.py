@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 
 from grasp_numpyro import fit
-from grasp_numpyro._design import CompressedDesign, SparseDesign
+from grasp_numpyro._model.design import CompressedDesign, SparseDesign
 
 GROUPS = ("a", "a", "a", "b", "b", "c")
 NAMES = ("age", "dose (mg/l)", "height, cm", "x 3", "taux é", "%")

@@ -12,8 +12,8 @@ import oracle
 from agreement import assert_within_limit
 
 import grasp_numpyro as grasp
-from grasp_numpyro._groups import as_groups
-from grasp_numpyro._terms import structure
+from grasp_numpyro._model.groups import as_groups
+from grasp_numpyro._model.terms import structure
 from grasp_numpyro._updates.state import Scales, Spec, set_count
 
 COUNT = 20_000

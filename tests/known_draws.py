@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 from formula_data import design_of
 
-from grasp_numpyro._build_result import labelled_draws
-from grasp_numpyro._formula_frames import column_names
-from grasp_numpyro._formula_learn import training_rows
-from grasp_numpyro._formula_parse import read_formula
-from grasp_numpyro._options import ModelOptions
-from grasp_numpyro._prepare import Labelled, prepare
-from grasp_numpyro._results import assemble
-from grasp_numpyro._stored_data import data_groups
+from grasp_numpyro._data.options import ModelOptions
+from grasp_numpyro._data.prepare import Labelled, prepare
+from grasp_numpyro._formulas.frames import column_names
+from grasp_numpyro._formulas.learn import training_rows
+from grasp_numpyro._formulas.parse import read_formula
+from grasp_numpyro._results.build import labelled_draws
+from grasp_numpyro._results.container import assemble
+from grasp_numpyro._results.stored_data import data_groups
 
 LABELS = list("aaabbc")
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import grasp_numpyro as grasp
-from grasp_numpyro._mixing import rhat_and_ess
+from grasp_numpyro._running.mixing import rhat_and_ess
 
 pytestmark = pytest.mark.filterwarnings("error::grasp_numpyro.ConvergenceWarning")
 

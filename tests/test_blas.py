@@ -1,7 +1,7 @@
 import pytest
 from threadpoolctl import ThreadpoolController
 
-from grasp_numpyro._blas import one_blas_thread
+from grasp_numpyro._base.blas import one_blas_thread
 
 
 def test_blas_has_one_thread_until_the_last_holder_leaves():

@@ -10,10 +10,13 @@ import numpy as np
 import pytest
 from toy_chain import ToyChain, ToyProblem, assert_same_run
 
-from grasp_numpyro import GRASP, Groups, _blocks, _checkpoint, _runner
-from grasp_numpyro._checkpoint import Checkpoint, fingerprint
-from grasp_numpyro._design import CompressedDesign, SparseDesign
-from grasp_numpyro._runner import Settings, run
+from grasp_numpyro import GRASP, Groups
+from grasp_numpyro._model.design import CompressedDesign, SparseDesign
+from grasp_numpyro._running import blocks as _blocks
+from grasp_numpyro._running import checkpoint as _checkpoint
+from grasp_numpyro._running import runner as _runner
+from grasp_numpyro._running.checkpoint import Checkpoint, fingerprint
+from grasp_numpyro._running.runner import Settings, run
 
 SHORT = Settings(num_warmup=10, num_samples=60, thinning=3, progress_bar=False)
 
@@ -72,7 +75,9 @@ KILLED_IN_A_WRITE = """
 import os, signal, sys
 import numpy as np
 from toy_chain import ToyChain, ToyProblem
-from grasp_numpyro import _blocks, _checkpoint, _runner
+from grasp_numpyro._running import blocks as _blocks
+from grasp_numpyro._running import checkpoint as _checkpoint
+from grasp_numpyro._running import runner as _runner
 
 pack, blocks = _checkpoint._pack, []
 

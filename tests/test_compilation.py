@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import grasp_numpyro as grasp
-from grasp_numpyro._compilation import log1p_unit, merging_kernels, one_kernel
+from grasp_numpyro._base.compilation import log1p_unit, merging_kernels, one_kernel
 
 
 @pytest.mark.parametrize(

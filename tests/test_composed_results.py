@@ -13,7 +13,7 @@ from numpyro.infer import MCMC, NUTS
 from scipy import sparse, stats
 
 import grasp_numpyro as grasp
-from grasp_numpyro._results import group
+from grasp_numpyro._results.container import group
 
 X = pd.DataFrame(correlated(60)[0], columns=list("pqrstu"))
 Z = sparse.csr_array(np.eye(3)[np.arange(60) % 3])

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from grasp_numpyro import Moments
-from grasp_numpyro._dask import predict_lazily, read_moments
-from grasp_numpyro._moments import contents
+from grasp_numpyro._data.dask import predict_lazily, read_moments
+from grasp_numpyro._data.moments import contents
 
 ROWS = 230
 RNG = np.random.default_rng(0)

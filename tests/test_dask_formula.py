@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from grasp_numpyro import Moments, _dask_formula
-from grasp_numpyro._dask_formula import read_partitions
-from grasp_numpyro._formula_learn import learn_design, training_rows
-from grasp_numpyro._formula_parse import read_formula
-from grasp_numpyro._moments import contents
+from grasp_numpyro import Moments
+from grasp_numpyro._data.moments import contents
+from grasp_numpyro._formulas import partitions as _dask_formula
+from grasp_numpyro._formulas.learn import learn_design, training_rows
+from grasp_numpyro._formulas.parse import read_formula
+from grasp_numpyro._formulas.partitions import read_partitions
 
 ROWS = 3000
 FORMULA = "y ~ region + region:flag + bs(age, df=5) + scale(dose) + C(year)"

@@ -9,10 +9,10 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import grasp_numpyro as grasp
-from grasp_numpyro import _random as random
-from grasp_numpyro._groups import as_groups
-from grasp_numpyro._laws import BetaPrimeLaw
-from grasp_numpyro._terms import structure
+from grasp_numpyro._base import random
+from grasp_numpyro._model.groups import as_groups
+from grasp_numpyro._model.laws import BetaPrimeLaw
+from grasp_numpyro._model.terms import structure
 from grasp_numpyro._updates.coefficients import Tall, draw_sigma
 from grasp_numpyro._updates.scales import update_scales
 from grasp_numpyro._updates.shapes import shape_log_likelihood

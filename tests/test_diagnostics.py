@@ -6,9 +6,9 @@ import pytest
 import xarray as xr
 from scipy.signal import lfilter
 
-from grasp_numpyro._diagnostics import warn_if_unmixed, worst_mixing
-from grasp_numpyro._mixing import rhat_and_ess
-from grasp_numpyro._warnings import ConvergenceWarning
+from grasp_numpyro._base.warnings import ConvergenceWarning
+from grasp_numpyro._running.diagnostics import warn_if_unmixed, worst_mixing
+from grasp_numpyro._running.mixing import rhat_and_ess
 
 
 def awkward_draws(chains, length):

@@ -8,8 +8,8 @@ from agreement import float64  # noqa: F401
 from scipy import integrate, stats
 
 from grasp_numpyro import BetaPrime, HalfCauchy, LogBetaPrime
-from grasp_numpyro._hyperpriors import TruncatedHalfCauchy, positive_hyperprior
-from grasp_numpyro._laws import BetaPrimeLaw, GammaLaw, InverseGammaLaw
+from grasp_numpyro._model.hyperpriors import TruncatedHalfCauchy, positive_hyperprior
+from grasp_numpyro._model.laws import BetaPrimeLaw, GammaLaw, InverseGammaLaw
 
 A, B = np.array([0.3, 1.0, 6.0]), np.array([2.5, 0.4, 9.0])
 VALUES = np.array([1e-40, 1e-3, 0.7, 1.0, 30.0, 1e40])[:, None]

@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from grasp_numpyro import Moments
-from grasp_numpyro._options import ModelOptions
-from grasp_numpyro._prepare import prepare
-from grasp_numpyro._scaling import to_user_units
+from grasp_numpyro._data.options import ModelOptions
+from grasp_numpyro._data.prepare import prepare
+from grasp_numpyro._data.scaling import to_user_units
 
 pytestmark = pytest.mark.filterwarnings("ignore::grasp_numpyro.DataWarning")
 

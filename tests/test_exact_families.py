@@ -10,9 +10,9 @@ from oracle import Hierarchy, gaussian_posterior, general_posterior
 from scipy import stats
 from scipy.special import expit, log_expit
 
-from grasp_numpyro._chain import Problem
-from grasp_numpyro._groups import as_groups
-from grasp_numpyro._hyperpriors import Distribution
+from grasp_numpyro._model.groups import as_groups
+from grasp_numpyro._model.hyperpriors import Distribution
+from grasp_numpyro._running.chain import Problem
 
 X, ETA, RNG = small_data(40)
 N = len(X)

@@ -13,10 +13,10 @@ from oracle import HALF_CAUCHY, Hierarchy, Level, gaussian_posterior
 from scipy import integrate, stats
 
 import grasp_numpyro as grasp
-from grasp_numpyro._chain import Chain, Problem
-from grasp_numpyro._design import CompressedDesign, SparseDesign
-from grasp_numpyro._groups import as_groups
-from grasp_numpyro._program import program_for
+from grasp_numpyro._model.design import CompressedDesign, SparseDesign
+from grasp_numpyro._model.groups import as_groups
+from grasp_numpyro._running.chain import Chain, Problem
+from grasp_numpyro._running.program import program_for
 from grasp_numpyro._updates import collapsed, focus, moves
 
 X, ETA, RNG = small_data()

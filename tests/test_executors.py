@@ -9,8 +9,8 @@ import pytest
 from cluster import local_client
 from toy_chain import ToyChain, ToyProblem, assert_same_run
 
-from grasp_numpyro import _runner
-from grasp_numpyro._runner import Settings, run
+from grasp_numpyro._running import runner as _runner
+from grasp_numpyro._running.runner import Settings, run
 
 SHORT = Settings(num_warmup=10, num_samples=200, progress_bar=False)
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs fork or SIGKILL")

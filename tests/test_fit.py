@@ -21,12 +21,12 @@ from house_data import (
 from scipy import sparse, stats
 
 import grasp_numpyro as grasp
-from grasp_numpyro._build_result import labelled_draws
-from grasp_numpyro._checkpoint import fingerprint
-from grasp_numpyro._options import ModelOptions
-from grasp_numpyro._prepare import prepare
-from grasp_numpyro._record import RECORD_KEY, Record
-from grasp_numpyro._results import group, has_group, read_record, stored_problem, stored_rows
+from grasp_numpyro._data.options import ModelOptions
+from grasp_numpyro._data.prepare import prepare
+from grasp_numpyro._data.record import RECORD_KEY, Record
+from grasp_numpyro._results.build import labelled_draws
+from grasp_numpyro._results.container import group, has_group, read_record, stored_problem, stored_rows
+from grasp_numpyro._running.checkpoint import fingerprint
 
 LONG = {"num_samples": 2000, "num_chains": 4}
 

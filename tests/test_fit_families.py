@@ -11,9 +11,9 @@ from known_draws import result
 from scipy import special, stats
 
 import grasp_numpyro as grasp
-from grasp_numpyro._families import get_family, parameter_prior
-from grasp_numpyro._observations import pointwise_log_likelihood
-from grasp_numpyro._results import group, stored_rows
+from grasp_numpyro._data.observations import pointwise_log_likelihood
+from grasp_numpyro._model.families import get_family, parameter_prior
+from grasp_numpyro._results.container import group, stored_rows
 
 TAU, ROWS = 0.4, 60
 TRUTH = {"beta": np.array([0.7, 0.02, 0]), "intercept": 0.0, "sigma": 0.6, "df": 4.0, "dispersion": 3.0}

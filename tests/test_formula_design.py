@@ -12,12 +12,12 @@ from formula_data import design_of, frame, matrix_of, reloaded
 from formulaic import model_matrix
 
 from grasp_numpyro import Groups
-from grasp_numpyro._formula import formula_arguments, term_groups
-from grasp_numpyro._formula_design import Design
-from grasp_numpyro._formula_learn import learn_design, witness_rows
-from grasp_numpyro._formula_parse import read_formula
+from grasp_numpyro._fitting.formula import formula_arguments, term_groups
+from grasp_numpyro._formulas.design import Design
+from grasp_numpyro._formulas.learn import learn_design, witness_rows
+from grasp_numpyro._formulas.parse import read_formula
 
-pytestmark = pytest.mark.filterwarnings("error::grasp_numpyro._warnings.DataWarning")
+pytestmark = pytest.mark.filterwarnings("error::grasp_numpyro._base.warnings.DataWarning")
 
 
 @pytest.mark.parametrize(

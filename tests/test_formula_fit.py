@@ -11,7 +11,7 @@ from formula_data import FORMULA, QUICK, frame
 
 import grasp_numpyro as grasp
 
-pytestmark = pytest.mark.filterwarnings("ignore::grasp_numpyro._warnings.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::grasp_numpyro._base.warnings.ConvergenceWarning")
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,7 @@ from formula_data import design_of, frame, matrix_of, reloaded
 
 from grasp_numpyro import DataWarning, fit_formula
 
-pytestmark = pytest.mark.filterwarnings("error::grasp_numpyro._warnings.DataWarning")
+pytestmark = pytest.mark.filterwarnings("error::grasp_numpyro._base.warnings.DataWarning")
 
 
 @pytest.mark.parametrize("convert", [lambda data: data, pl.from_pandas, pd.DataFrame.convert_dtypes])

@@ -6,9 +6,9 @@ import pytest
 from formula_data import design_of, frame, reloaded
 
 from grasp_numpyro import DataWarning
-from grasp_numpyro._formula_design import Design, portable
-from grasp_numpyro._formula_learn import learn_design
-from grasp_numpyro._formula_parse import read_formula
+from grasp_numpyro._formulas.design import Design, portable
+from grasp_numpyro._formulas.learn import learn_design
+from grasp_numpyro._formulas.parse import read_formula
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

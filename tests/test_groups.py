@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 from grasp_numpyro import Groups
-from grasp_numpyro._groups import as_groups
+from grasp_numpyro._model.groups import as_groups
 
 COLUMNS = ["v", "w", "x", "y", "z"]
 INTERLEAVED = ((0, 2), (1, 4), (3,))

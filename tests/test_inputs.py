@@ -12,10 +12,10 @@ from house_data import GROUPS, NAMES, assert_same_likelihood, house_data, house_
 from scipy import sparse
 
 import grasp_numpyro as grasp
-from grasp_numpyro._design import SparseDesign
-from grasp_numpyro._optional import require
-from grasp_numpyro._options import ModelOptions
-from grasp_numpyro._prepare import prepare
+from grasp_numpyro._base.optional import require
+from grasp_numpyro._data.options import ModelOptions
+from grasp_numpyro._data.prepare import prepare
+from grasp_numpyro._model.design import SparseDesign
 
 pytestmark = pytest.mark.filterwarnings("error::grasp_numpyro.DataWarning", "error::RuntimeWarning")
 

@@ -16,8 +16,8 @@ from scipy import stats
 from scipy.special import expit, log_expit
 
 import grasp_numpyro as grasp
-from grasp_numpyro import _random as random
-from grasp_numpyro._laws import BetaPrimeLaw
+from grasp_numpyro._base import random
+from grasp_numpyro._model.laws import BetaPrimeLaw
 from grasp_numpyro._updates import collapsed, judges, moves, transport
 from grasp_numpyro._updates.coefficients import Tall, Wide
 from grasp_numpyro._updates.collapsed import sweep_columns

@@ -9,9 +9,9 @@ from formula_data import FORMULA, QUICK, frame, matrix_of
 from scipy import stats
 
 import grasp_numpyro as grasp
-from grasp_numpyro._kfold import _random_folds
+from grasp_numpyro._fitting.kfold import _random_folds
 
-pytestmark = pytest.mark.filterwarnings("ignore::grasp_numpyro._warnings.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::grasp_numpyro._base.warnings.ConvergenceWarning")
 
 DATA = frame()
 X = matrix_of(FORMULA, DATA)

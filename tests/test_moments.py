@@ -10,9 +10,9 @@ from scipy import sparse
 
 import grasp_numpyro as grasp
 from grasp_numpyro import Moments
-from grasp_numpyro._moments import contents
-from grasp_numpyro._options import ModelOptions
-from grasp_numpyro._prepare import prepare
+from grasp_numpyro._data.moments import contents
+from grasp_numpyro._data.options import ModelOptions
+from grasp_numpyro._data.prepare import prepare
 
 pytestmark = pytest.mark.filterwarnings("error::grasp_numpyro.DataWarning", "error::RuntimeWarning")
 

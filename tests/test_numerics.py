@@ -7,8 +7,8 @@ import pytest
 from agreement import float64  # noqa: F401
 from scipy import special, stats
 
-from grasp_numpyro import _random as random
-from grasp_numpyro import _special
+from grasp_numpyro._base import random
+from grasp_numpyro._base import special as _special
 
 COUNT = 100_000
 SHAPES = np.array([1e-200, 1e-9, 0.007, 0.5, 1.0, 2.3, 40.0, 1e4, 1e9, 1e15])

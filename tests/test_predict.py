@@ -12,8 +12,8 @@ from known_draws import formula_result
 from scipy import sparse, stats
 
 import grasp_numpyro as grasp
-from grasp_numpyro._predict import central_interval
-from grasp_numpyro._results import assemble, group, read_record, with_posterior
+from grasp_numpyro._prediction.predict import central_interval
+from grasp_numpyro._results.container import assemble, group, read_record, with_posterior
 
 NEW, NEW_Y = house_frame(300, seed=5)
 KINDS = ["mean", "response", "linear"]

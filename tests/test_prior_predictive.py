@@ -5,7 +5,7 @@ from house_data import GROUPS, NAMES, house_frame
 from scipy import stats
 
 import grasp_numpyro as grasp
-from grasp_numpyro._observations import sample
+from grasp_numpyro._data.observations import sample
 
 X, Y = house_frame(20)
 X = X * [1, 10, 100, 1, 1, 1] + 3

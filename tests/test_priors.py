@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 import pytest
 
 import grasp_numpyro as grasp
-from grasp_numpyro._priors import as_prior
+from grasp_numpyro._model.priors import as_prior
 
 PRIORS = [
     *(kind() for kind in grasp.Prior.__subclasses__()),

@@ -9,9 +9,9 @@ from house_data import house_data
 from scipy import sparse
 
 import grasp_numpyro as grasp
-from grasp_numpyro._options import ModelOptions
-from grasp_numpyro._prepare import prepare
-from grasp_numpyro._separation import _separating
+from grasp_numpyro._data.options import ModelOptions
+from grasp_numpyro._data.prepare import prepare
+from grasp_numpyro._data.separation import _separating
 
 pytestmark = pytest.mark.filterwarnings("error::grasp_numpyro.DataWarning")
 

@@ -6,11 +6,14 @@ import numpy as np
 import pytest
 from toy_chain import ToyChain, ToyProblem, assert_same_run
 
-from grasp_numpyro import _blocks, _executors, _resources, _runner
-from grasp_numpyro._diagnostics import worst_mixing
-from grasp_numpyro._position import read_position, state_dataset
-from grasp_numpyro._runner import Settings, run
-from grasp_numpyro._warnings import ConvergenceWarning
+from grasp_numpyro._base import resources as _resources
+from grasp_numpyro._base.warnings import ConvergenceWarning
+from grasp_numpyro._running import blocks as _blocks
+from grasp_numpyro._running import executors as _executors
+from grasp_numpyro._running import runner as _runner
+from grasp_numpyro._running.diagnostics import worst_mixing
+from grasp_numpyro._running.position import read_position, state_dataset
+from grasp_numpyro._running.runner import Settings, run
 
 
 @pytest.fixture(autouse=True)

@@ -17,10 +17,11 @@ from formula_data import FORMULA, frame
 from house_data import GROUPS, assert_same_distribution, house_data
 
 import grasp_numpyro as grasp
-from grasp_numpyro import _blocks, _position
-from grasp_numpyro._chain import Chain
-from grasp_numpyro._diagnostics import worst_mixing
-from grasp_numpyro._results import assemble, group, group_names, read_record, stored_problem
+from grasp_numpyro._results.container import assemble, group, group_names, read_record, stored_problem
+from grasp_numpyro._running import blocks as _blocks
+from grasp_numpyro._running import position as _position
+from grasp_numpyro._running.chain import Chain
+from grasp_numpyro._running.diagnostics import worst_mixing
 
 X, Y = house_data()
 OPTIONS = {"num_warmup": 100, "num_samples": 200, "num_chains": 2, "progress_bar": False}

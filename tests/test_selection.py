@@ -102,8 +102,8 @@ def test_keeping_everything_changes_nothing_even_with_dependent_columns(family):
     assert_allclose(flat(found.idata, "intercept"), 1, atol=1e-7)
 
 
-@pytest.mark.filterwarnings("ignore::grasp_numpyro._warnings.DataWarning")
-@pytest.mark.filterwarnings("error::RuntimeWarning", "error::grasp_numpyro._warnings.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::grasp_numpyro._base.warnings.DataWarning")
+@pytest.mark.filterwarnings("error::RuntimeWarning", "error::grasp_numpyro._base.warnings.ConvergenceWarning")
 def test_separated_classes_give_a_finite_model():
     X, _ = correlated()
     draws = around([0.0] * 6, intercept=0.0, sigma=None, count=20)

@@ -7,7 +7,7 @@ from agreement import float64  # noqa: F401
 from scipy.special import betaln, softmax
 
 import grasp_numpyro as grasp
-from grasp_numpyro._laws import BetaPrimeLaw
+from grasp_numpyro._model.laws import BetaPrimeLaw
 from grasp_numpyro._updates.shapes import fit_proposal
 
 

@@ -14,7 +14,7 @@ from sklearn.utils import estimator_checks
 import grasp_numpyro as grasp
 from grasp_numpyro import GRASPClassifier, GRASPRegressor
 
-pytestmark = pytest.mark.filterwarnings("ignore::grasp_numpyro._warnings.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::grasp_numpyro._base.warnings.ConvergenceWarning")
 
 GROUPS = list("aaabbc")
 SHORT = {"num_warmup": 100, "num_samples": 400, "num_chains": 2}
@@ -30,7 +30,7 @@ def data():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::grasp_numpyro._warnings.DataWarning")
+@pytest.mark.filterwarnings("ignore::grasp_numpyro._base.warnings.DataWarning")
 @estimator_checks.parametrize_with_checks(ESTIMATORS)
 def test_all_estimator_checks(estimator, check):
     check(estimator)

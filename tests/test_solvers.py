@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from agreement import float64  # noqa: F401
 
-from grasp_numpyro import _random as random
+from grasp_numpyro._base import random
 from grasp_numpyro._updates.coefficients import Tall, Wide
 from grasp_numpyro._updates.iterative import CG_TOLERANCE, Iterative
 

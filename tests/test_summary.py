@@ -12,7 +12,7 @@ from scipy.linalg import hadamard
 from scipy.special import expit
 
 import grasp_numpyro as grasp
-from grasp_numpyro._results import group, with_posterior
+from grasp_numpyro._results.container import group, with_posterior
 
 BETA = np.array([1.0, 0.3, 0.0, -0.8, 0.1, 0.5])
 MEMBERS = {"a": [0, 1, 2], "b": [3, 4], "c": [5]}

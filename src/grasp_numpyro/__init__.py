@@ -7,29 +7,25 @@ from typing import TYPE_CHECKING, Any
 # ArviZ 1.x leaves a lazy stand-in for NumPyro, which importing a submodule first would load twice.
 import numpyro  # noqa: F401
 
-from ._beta_shapes import fit_beta_shapes
-from ._composed import to_inference_data
-from ._correlation import posterior_correlation, prior_correlation
-from ._distributions import BetaPrime, LogBetaPrime
-from ._effects import contrasts
-from ._fit import fit
-from ._formula import fit_formula
-from ._groups import Groups
-from ._hyperpriors import HalfCauchy
-from ._io import load, save
+from ._analysis.effects import contrasts
+from ._analysis.plot_effect import plot_effect
+from ._analysis.plot_groups import plot_coefficients, plot_importance
+from ._analysis.plot_predictions import plot_predictions
+from ._analysis.selection import Selection, select
+from ._analysis.summary import Summary, summary
+from ._base.warnings import ConvergenceWarning, DataWarning
+from ._data.moments import Moments
+from ._fitting.fit import fit
+from ._fitting.formula import fit_formula
+from ._fitting.kfold import kfold
+from ._fitting.prior_predictive import prior_predictive
+from ._fitting.resume import resume
 from ._kernel.gibbs_fn import gibbs_updates
 from ._kernel.kernel import ShrinkageGibbs
-from ._kfold import kfold
-from ._model import regression
-from ._moments import Moments
-from ._plot_effect import plot_effect
-from ._plot_groups import plot_coefficients, plot_importance
-from ._plot_predictions import plot_predictions
-from ._predict import predict, predict_draws
-from ._prior_density import prior_density
-from ._prior_plot import plot_prior
-from ._prior_predictive import prior_predictive
-from ._priors import (
+from ._model.distributions import BetaPrime, LogBetaPrime
+from ._model.groups import Groups
+from ._model.hyperpriors import HalfCauchy
+from ._model.priors import (
     GIGG,
     GRASP,
     NBP,
@@ -43,17 +39,21 @@ from ._priors import (
     StrawdermanBerger,
     StudentT,
 )
-from ._proposal import Proposal, fit_proposal
-from ._resume import resume
-from ._selection import Selection, select
-from ._simulate import Simulation, simulate
-from ._summary import Summary, summary
-from ._terms import coefficients, linear_term
-from ._warnings import ConvergenceWarning, DataWarning
+from ._model.regression import regression
+from ._model.terms import coefficients, linear_term
+from ._paper.beta_shapes import fit_beta_shapes
+from ._paper.correlation import posterior_correlation, prior_correlation
+from ._paper.prior_density import prior_density
+from ._paper.prior_plot import plot_prior
+from ._paper.proposal import Proposal, fit_proposal
+from ._paper.simulate import Simulation, simulate
+from ._prediction.predict import predict, predict_draws
+from ._results.composed import to_inference_data
+from ._results.io import load, save
 
 if TYPE_CHECKING:
-    from ._sklearn import GRASPClassifier as GRASPClassifier
-    from ._sklearn import GRASPRegressor as GRASPRegressor
+    from ._fitting.estimators import GRASPClassifier as GRASPClassifier
+    from ._fitting.estimators import GRASPRegressor as GRASPRegressor
 
 __version__ = version("grasp-numpyro")
 
@@ -116,5 +116,5 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name in ("GRASPClassifier", "GRASPRegressor"):
-        return getattr(import_module("._sklearn", __name__), name)
+        return getattr(import_module("._fitting.estimators", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

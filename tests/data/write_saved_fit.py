@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 import grasp_numpyro as grasp
-from grasp_numpyro._record import FORMAT_VERSION
-from grasp_numpyro._results import assemble, group, group_names
+from grasp_numpyro._data.record import FORMAT_VERSION
+from grasp_numpyro._results.container import assemble, group, group_names
 
 rng = np.random.default_rng(0)
 data = pd.DataFrame({"age": rng.uniform(20, 80, 40), "site": rng.choice(["Köln", "Oslo"], 40)})

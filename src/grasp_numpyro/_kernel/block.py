@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from .. import _random as random
+from .._base import random
 from .._updates.augmentation import Observations
 from .._updates.coefficients import Tall, Wide
 from .._updates.iterative import Iterative

@@ -9,8 +9,8 @@ from jax import Array
 from numpyro.distributions import constraints
 from numpyro.infer.util import log_density
 
-from .. import _random as random
-from .._terms import prototype_trace
+from .._base import random
+from .._model.terms import prototype_trace
 from .._updates.scales import slice_step
 from .held import HELD, held_model, hold, release
 from .plan import Plan, make_plan

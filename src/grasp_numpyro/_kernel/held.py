@@ -18,7 +18,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
 
-from .._terms import Term
+from .._model.terms import Term
 from .plan import Plan, TermPlan
 from .reading import BoundModel, TermMessenger
 from .sites import read_stack, unstack

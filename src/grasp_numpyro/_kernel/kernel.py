@@ -11,7 +11,7 @@ from numpyro.infer import HMC, NUTS, HMCGibbs
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
-from .. import _random as random
+from .._base import random
 from .block import System
 from .held import HELD, Held, held_model, hold, inner_coefficients, release
 from .plan import Plan, make_plan

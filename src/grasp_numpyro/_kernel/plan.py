@@ -7,9 +7,9 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from .._terms import beta_site
+from .._base.warnings import warn
+from .._model.terms import beta_site
 from .._updates.state import Spec
-from .._warnings import warn
 from .dependence import Dependence
 from .reading import BoundModel
 from .survey import Coefficients, Survey, find_uses

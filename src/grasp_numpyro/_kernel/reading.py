@@ -10,7 +10,7 @@ from jax import Array
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
-from .._terms import COEFFICIENTS_MESSAGE, TAG, Term, term_name
+from .._model.terms import COEFFICIENTS_MESSAGE, TAG, Term, term_name
 from .._updates.augmentation import FORMS, Form, Observations
 
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _random as random
-from .._hyperpriors import HalfCauchy
+from .._base import random
+from .._model.hyperpriors import HalfCauchy
 from .._updates.stack import Member, Stack
 from .._updates.state import SCALE_ROLES, Scales, member_shapes, set_count
 from .plan import TermPlan

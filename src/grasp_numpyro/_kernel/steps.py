@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _random as random
-from .._terms import prototype_trace
+from .._base import random
+from .._model.terms import prototype_trace
 from .._updates.sweep import Outcome, Tuning, general_sweep
 from .block import System, build_system, sweep_block
 from .plan import Plan

@@ -9,8 +9,8 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from .._distributions import Flat, Jeffreys
-from .._terms import Term, prototype_trace, tagged_sites
+from .._model.distributions import Flat, Jeffreys
+from .._model.terms import Term, prototype_trace, tagged_sites
 from .._updates.state import Spec
 from .dependence import Dependence, dependences
 from .reading import BoundModel, form_of, log_density, observations, unwrap

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 
-from .. import _random as random
+from .._base import random
 from .polya_gamma import polya_gamma, polya_gamma_one
 
 

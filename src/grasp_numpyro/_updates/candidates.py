@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _random as random
-from .._laws import Law
-from .._special import log_add
+from .._base import random
+from .._base.special import log_add
+from .._model.laws import Law
 
 # Half of q covers the variances that the data can tell from zero, in logs above the noise of one column.
 _VISIBLE_CENTRE, _VISIBLE_WIDTH = 3.0, 1.5

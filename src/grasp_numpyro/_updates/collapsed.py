@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _random as random
-from .._layout import Layout
-from .._special import group_sum
+from .._base import random
+from .._base.special import group_sum
+from .._model.layout import Layout
 from .candidates import Candidates, draw_candidates
 from .columns import Shifts, column_sweep, is_movable
 from .stack import Stack

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compilation import one_kernel
+from .._base.compilation import one_kernel
 from .candidates import Candidates, best, gumbels
 
 # Rounding in Q grows as the square of this ratio of prior variance to noise, so larger scales stay put.

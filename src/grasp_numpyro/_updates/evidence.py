@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compilation import log1p_unit
+from .._base.compilation import log1p_unit
 
 # At this log ratio of prior variance to noise the noise is 1e-12 of the signal, near the end of float64.
 CEILING = 55.0

@@ -11,9 +11,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _random as random
-from .._layout import Layout
-from .._special import group_max
+from .._base import random
+from .._base.special import group_max
+from .._model.layout import Layout
 from . import collapsed
 from .coefficients import Tall
 from .stack import Member, Stack

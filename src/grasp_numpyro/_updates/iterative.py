@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _random as random
+from .._base import random
 from .coefficients import Solution, Tall, without
 
 CG_TOLERANCE = 1e-6

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _random as random
-from .._compilation import one_kernel
+from .._base import random
+from .._base.compilation import one_kernel
 
 # Each verdict on a general likelihood costs an evaluation of it, so sets are judged in this many batches.
 _BATCHES = 4

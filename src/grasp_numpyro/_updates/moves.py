@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _random as random
-from .._layout import Layout
-from .._special import group_max, group_sum, spread
+from .._base import random
+from .._base.special import group_max, group_sum, spread
+from .._model.layout import Layout
 from .candidates import best, draw_candidates, gumbels
 from .evidence import Evidence
 from .state import (

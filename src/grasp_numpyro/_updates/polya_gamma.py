@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._random import split, uniforms
+from .._base.random import split, uniforms
 
 _SLOWEST_RATE = math.pi**2 / 8  # the right tail of J(h, 0) decays at this rate
 _CROSSOVER = 2 / math.pi  # the series for small and for large x converge equally fast here

@@ -11,11 +11,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _random as random
-from .._hyperpriors import HalfCauchy
-from .._laws import BetaPrimeLaw
-from .._layout import Layout
-from .._special import group_sum
+from .._base import random
+from .._base.special import group_sum
+from .._model.hyperpriors import HalfCauchy
+from .._model.laws import BetaPrimeLaw
+from .._model.layout import Layout
 from .state import Scales, Spec, in_layer, member_counts, member_shapes, tau_log_density
 
 _MAX_SHRINKS = 200

@@ -16,11 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _random as random
-from .._hyperpriors import Hyperprior
-from .._laws import Law
-from .._layout import Layout
-from .._special import group_sum, log_gamma
+from .._base import random
+from .._base.special import group_sum, log_gamma
+from .._model.hyperpriors import Hyperprior
+from .._model.laws import Law
+from .._model.layout import Layout
 from .state import Scales, Spec, member_counts, owners
 
 _SEARCH_RANGE = 60.0

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _random as random
-from .._compilation import one_kernel
-from .._layout import Layout
+from .._base import random
+from .._base.compilation import one_kernel
+from .._model.layout import Layout
 from .evidence import Evidence
 from .judges import Judge
 from .moves import Stage, hierarchy_stages

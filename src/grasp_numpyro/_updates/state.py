@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._hierarchy import Hierarchy, Level
-from .._hyperpriors import Hyperprior
-from .._laws import Law
-from .._layout import Layout
-from .._special import group_sum, spread
+from .._base.special import group_sum, spread
+from .._model.hierarchy import Hierarchy, Level
+from .._model.hyperpriors import Hyperprior
+from .._model.laws import Law
+from .._model.layout import Layout
 
 
 class Scales(NamedTuple):

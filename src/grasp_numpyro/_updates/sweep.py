@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _random as random
+from .._base import random
 from .coefficients import Tall, Wide, draw_sigma
 from .collapsed import BLOCK, sweep_columns
 from .evidence import CEILING

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _random as random
-from .._laws import Law
-from .._special import group_sum, spread
+from .._base import random
+from .._base.special import group_sum, spread
+from .._model.laws import Law
 from .state import member_counts
 
 

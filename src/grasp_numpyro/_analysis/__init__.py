@@ -1,0 +1,1 @@
+"""Summaries, plots and sparse models of a result."""

@@ -1,0 +1,59 @@
+"""What the plots share: new axes, labels that stay plain text, and intervals by name."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._base.optional import require
+from .tables import shorten
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+GUIDE: dict[str, Any] = {"color": "0.55", "linewidth": 0.8, "zorder": 1}
+_SMALLEST_FONT = 6.0
+_MOST_NAMED_ROWS = 120
+
+
+def axes_or_new(ax: "Axes | None", width: float = 6.4, height: float = 4.0) -> "Axes":
+    """Return the given axes, or those of a new figure with this size in inches."""
+    if ax is None:
+        pyplot = require("matplotlib.pyplot", "plot")
+        ax = pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+        ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def axes_for_rows(ax: "Axes | None", labels: Sequence[Any], extra_width: float = 0.0) -> "Axes":
+    """Return the given axes, or new ones with room for a row with each label."""
+    rows, width = len(labels), 5.4 + 0.07 * max(map(len, plain(labels))) + extra_width
+    return axes_or_new(ax, width, 1.1 + min(0.3 * rows, 2.0 + 0.14 * min(rows, _MOST_NAMED_ROWS)))
+
+
+def plain(labels: Sequence[Any], width: int = 40) -> list[str]:
+    """Labels that are short enough for a plot, and that matplotlib will not read as mathematics."""
+    return [text.replace("$", r"\$") for text in shorten(labels, width)]
+
+
+def name_rows(ax: "Axes", labels: Sequence[Any]) -> float:
+    """Name the rows from the top in a font that fits, or every few if none does. Return the font size."""
+    room = ax.bbox.height * 72 / ax.figure.dpi / len(labels)
+    size = float(np.clip(0.85 * room, _SMALLEST_FONT, 10))
+    step = int(np.ceil(size / room))
+    ax.set_yticks(range(0, len(labels), step), plain(labels)[::step], fontsize=size)
+    ax.set_ylim(len(labels) - 0.4, -0.6)
+    return size
+
+
+def draw_rows(ax: "Axes", table: pd.DataFrame, colors: Any = "C0") -> None:
+    """Draw each row's interval and mean, beside a line at zero."""
+    rows = np.arange(len(table))
+    ax.axvline(0, **GUIDE)
+    ax.hlines(rows, table["lower"], table["upper"], colors=colors, linewidth=1.4)
+    ax.scatter(table["mean"], rows, s=22 if len(table) < 30 else 12, c=colors, zorder=3)
+
+
+def interval_name(prob: float) -> str:
+    return f"{100 * prob:g}% interval"

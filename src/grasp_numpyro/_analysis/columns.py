@@ -1,0 +1,123 @@
+"""The columns of a fit in the user's units, as the geometry that summaries and selection work in."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._data.scaling import is_constant
+
+_BLOCK_ENTRIES = 4_000_000
+_MOST_COMPACTED_SPARSE_COLUMNS = 200
+
+
+def blocks_of(count: int, width: int) -> Iterator[slice]:
+    """Cut `count` draws, rows or columns into blocks, so that a block times `width` stays near 32 MB."""
+    step = max(1, _BLOCK_ENTRIES // max(width, 1))
+    return (slice(start, start + step) for start in range(0, count, step))
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """A design X = matrix + outer(ones, shift), with a weight for each row.
+
+    The rows may be pseudo-rows that only share the cross-products of the real ones; `ones` is then what
+    became of the constant column. A sparse matrix is never made dense.
+
+    Attributes:
+        matrix: Rows × columns, a NumPy array or a SciPy CSC array.
+        ones: The constant column.
+        weights: Scaled so that `weights @ ones**2` is 1, which makes weighted sums means.
+        shift: What was subtracted from each column.
+        centred: Whether the methods measure the columns from their means or from zero.
+    """
+
+    matrix: Any
+    ones: np.ndarray
+    weights: np.ndarray
+    shift: np.ndarray
+    centred: bool = True
+
+    @classmethod
+    def of(cls, matrix: Any, *, ones: Any = None, weights: Any = None, shift: Any = None) -> "Columns":
+        """Fill in the defaults of plain, unweighted rows."""
+        rows, count = matrix.shape
+        ones = np.ones(rows) if ones is None else np.asarray(ones, float)
+        weights = np.ones(rows) if weights is None else np.asarray(weights, float)
+        return cls(
+            sparse.csc_array(matrix, dtype=float) if sparse.issparse(matrix) else np.asarray(matrix, float),
+            ones,
+            weights / (weights @ ones**2),
+            np.zeros(count) if shift is None else np.asarray(shift, float),
+        )
+
+    def from_zero(self) -> "Columns":
+        """The same design measured from zero, for a model with no intercept to absorb the means."""
+        matrix = self.matrix + np.outer(self.ones, self.shift) if self.shift.any() else self.matrix
+        return replace(self, matrix=matrix, shift=np.zeros_like(self.shift), centred=False)
+
+    def reweighted(self, factors: Any) -> "Columns":
+        """The same design with each row's weight multiplied."""
+        weights = self.weights * factors
+        return replace(self, weights=weights / (weights @ self.ones**2))
+
+    @cached_property
+    def compact(self) -> "Columns":
+        """Pseudo-rows with the same cross-products, where there are fewer of them to multiply."""
+        rows, count = self.matrix.shape
+        is_sparse = sparse.issparse(self.matrix)
+        if rows <= 2 * (count + 1) or (is_sparse and count > _MOST_COMPACTED_SPARSE_COLUMNS):
+            return self
+        matrix = self.matrix.tocsr() if is_sparse else self.matrix
+        root: Any = np.empty((0, count + 1))
+        for part in blocks_of(rows, min(count + 1, 500)):
+            block = np.column_stack([self.ones[part], matrix[part].toarray() if is_sparse else matrix[part]])
+            root = np.linalg.qr(np.vstack([root, block * np.sqrt(self.weights[part, None])]), mode="r")
+        return replace(self, matrix=root[:, 1:], ones=root[:, 0], weights=np.ones(len(root)))
+
+    @cached_property
+    def _centre(self) -> np.ndarray:
+        return self.matrix.T @ (self.weights * self.ones) if self.centred else np.zeros_like(self.shift)
+
+    @property
+    def origin(self) -> np.ndarray:
+        """The point from which the columns are measured: their means, or zero."""
+        return self.shift + self._centre
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        """Each column's root mean square about the origin."""
+        count = self.matrix.shape[1]
+        blocks = (self.block(np.arange(count)[part]) for part in blocks_of(count, len(self.ones)))
+        return np.sqrt(np.concatenate([self.weights @ block**2 for block in blocks]))
+
+    def block(self, positions: np.ndarray) -> np.ndarray:
+        """Some columns, dense and measured from the origin. One that is only rounding becomes zero."""
+        block = self.matrix[:, positions]
+        dense = block.toarray() if sparse.issparse(block) else block
+        centre = self._centre[positions]
+        block = dense - np.outer(self.ones, centre)
+        block[:, is_constant(centre, np.sqrt(self.weights @ block**2))] = 0.0
+        return block
+
+    def take(self, positions: np.ndarray) -> "Columns":
+        """The design of some of the columns."""
+        return replace(self, matrix=self.matrix[:, positions], shift=self.shift[positions])
+
+    def values(self, beta: np.ndarray) -> np.ndarray:
+        """(X − origin) β: a value for each row, after any leading axis of draws."""
+        return beta @ self.matrix.T - np.multiply.outer(beta @ self._centre, self.ones)
+
+    def moments_with(self, values: np.ndarray) -> np.ndarray:
+        """The weighted mean of each column of X − origin times `values`."""
+        weighted = values * self.weights
+        return weighted @ self.matrix - np.multiply.outer(weighted @ self.ones, self._centre)
+
+    def mean_square(self, beta: np.ndarray) -> np.ndarray:
+        """The weighted mean of ((X − origin) β)² for each draw: its variance, if the columns are centred."""
+        columns = self.compact
+        blocks = blocks_of(len(beta), len(columns.ones))
+        return np.concatenate([columns.values(beta[part]) ** 2 @ columns.weights for part in blocks])

@@ -1,0 +1,177 @@
+"""One view of a result for summaries, plots and selection, whether `fit` made it or a composed model did."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from .._base.labels import Label, coordinate, listing
+from .._formulas.design import Design
+from .._model.design import CompressedDesign, SparseDesign
+from .._model.families import get_family
+from .._model.groups import Groups
+from .._results.composed import read_term, term_names
+from .._results.container import group, read_record, stored_problem
+from .columns import Columns
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """A linear predictor's draws and design, in the user's units.
+
+    Attributes:
+        draws: Arrays of (chain, draw, ...) by their role: "beta", "intercept", "tau" and so on.
+        family: None for a term of a composed model, whose likelihood is the user's own.
+        named: Whether the labels are names that the user gave.
+        has_design: False for `coefficients`, where `columns` is only the identity.
+        y, offset, trials: Those of the rows in `columns`. The Gaussian family has no use for them.
+    """
+
+    labels: tuple[Label, ...]
+    groups: Groups | None
+    draws: dict[str, np.ndarray]
+    columns: Columns
+    unpenalized: tuple[int, ...] = ()
+    family: str | None = None
+    formula: Design | None = None
+    named: bool = False
+    term: str | None = None
+    has_design: bool = True
+    y: Any = None
+    offset: Any = 0.0
+    trials: Any = 1.0
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The numbers of chains and of draws in each."""
+        return self.draws["beta"].shape[:2]
+
+    @property
+    def overlap(self) -> str | None:
+        return None if self.groups is None else self.groups.overlap
+
+    def flat(self, role: str) -> np.ndarray:
+        """The draws of all chains along one axis."""
+        values = self.draws[role]
+        return values.reshape(-1, *values.shape[2:])
+
+    def level(self, columns: Columns) -> np.ndarray:
+        """The linear predictor, less any offset, at the origin of `columns`."""
+        intercept = self.flat("intercept") if "intercept" in self.draws else 0.0
+        return intercept + self.flat("beta") @ columns.origin
+
+    def penalized_members(self) -> dict[Label, np.ndarray]:
+        """The columns of each group. Without groups, each penalized column stands for itself."""
+        if self.groups is not None:
+            return dict(zip(self.groups.names, map(np.array, self.groups.members), strict=True))
+        return self.penalized_columns()
+
+    def penalized_columns(self) -> dict[Label, np.ndarray]:
+        """The position of each penalized column, as an array of one."""
+        unpenalized = set(self.unpenalized)
+        return {label: np.array([j]) for j, label in enumerate(self.labels) if j not in unpenalized}
+
+    def members(self) -> dict[Label, np.ndarray]:
+        """The groups, followed by the unpenalized columns: those of a formula term together, others alone."""
+        members = self.penalized_members()
+        owners = self.labels
+        if self.formula is not None:
+            owners = tuple(term.name for term in self.formula.terms for _ in term.columns)
+        fixed: dict[Label, list[int]] = {}
+        for j in self.unpenalized:
+            fixed.setdefault(f"{owners[j]} (unpenalized)", []).append(j)
+        return members | {name: np.array(positions) for name, positions in fixed.items()}
+
+    def find_group(self, name: Any) -> np.ndarray:
+        """The columns of the group with this name, or else the one column that has it."""
+        members = self.members()
+        if name in members:
+            return members[name]
+        if name in self.labels:
+            return np.array([self.labels.index(name)])
+        raise ValueError(f"There is no group or column {name!r}. The groups are {listing(members, 20)}.")
+
+
+def read_fitted(idata: Any, term: str | None = None, trusted: bool = False) -> Fitted:
+    """Read a result of `fit`, or one term of a composed run; `term` may be left out if there is only one."""
+    posterior = group(idata, "posterior")
+    if not (terms := term_names(posterior)):
+        if term is not None:
+            raise ValueError(
+                f"term={term!r} is for a composed model's result from to_inference_data. A result of fit has "
+                "one linear predictor, so leave term out."
+            )
+        return _from_fit(idata, posterior, trusted)
+    if term is None and len(terms) == 1:
+        term = terms[0]
+    if term not in terms:
+        raise ValueError(f"term must be one of the model's terms, {listing(terms, 20)}, but is {term!r}.")
+    stored = read_term(idata, term)
+    names = {role: site for role, site in stored.sites.items() if site in posterior}
+    draws = _draws(posterior, names)
+    if draws["beta"].ndim != 3:
+        raise ValueError(
+            f"{names['beta']} has a set of coefficients for each element of a plate. Pick one with "
+            f"idata.isel; the dimensions are {listing(posterior[names['beta']].dims)}."
+        )
+    if stored.X is None:
+        count = len(stored.columns)
+        columns = Columns.of(np.sqrt(count) * sparse.eye_array(count)).from_zero()
+    else:
+        columns = Columns.of(stored.X)
+    return Fitted(stored.columns, stored.groups, draws, columns, term=term, has_design=stored.X is not None)
+
+
+def thinned(fitted: Fitted, most: int) -> Fitted:
+    """Keep at most `most` draws, though one of each chain at least, evenly spaced."""
+    kept = thinning(fitted, most)
+    return replace(fitted, draws={role: values[:, kept] for role, values in fitted.draws.items()})
+
+
+def thinning(fitted: Fitted, most: int) -> slice:
+    """The draws of each chain that `thinned` keeps."""
+    chains, length = fitted.shape
+    return slice(None, None, -(-length // max(most // chains, 1)))
+
+
+def _draws(posterior: xr.Dataset, names: dict[str, str]) -> dict[str, np.ndarray]:
+    if not {"chain", "draw"} <= set(posterior.dims):
+        raise ValueError("The posterior needs its chain and draw dimensions. Select with lists: chain=[0].")
+    return {
+        role: np.asarray(posterior[name].transpose("chain", "draw", ...), float)
+        for role, name in names.items()
+    }
+
+
+def _from_fit(idata: Any, posterior: xr.Dataset, trusted: bool) -> Fitted:
+    record, problem = read_record(idata), stored_problem(idata)
+    names = {str(name): str(name) for name in posterior.data_vars}
+    draws = _draws(posterior, names)
+    needed = ["beta", *["intercept"] * record.intercept, *get_family(record.family).parameters]
+    if missing := [name for name in needed if name not in draws]:
+        raise ValueError(f"This needs the draws of {', '.join(missing)}, which the posterior no longer has.")
+    if not np.array_equal(posterior["coef"], coordinate(record.columns)):
+        raise ValueError("The posterior needs all of the fit's coefficients, in their order. Pass it whole.")
+    centre, scale = np.array(record.scaling.centre), np.array(record.scaling.scale)
+    X, ones = problem.X, None
+    if isinstance(X, SparseDesign):
+        matrix, shift = X.to_scipy() * (scale / X.scale), centre - X.centre * scale / X.scale
+    elif isinstance(X, CompressedDesign):
+        matrix, shift, ones = X.matrix * scale, centre, X.ones
+    else:
+        matrix, shift = X * scale, centre
+    return Fitted(
+        tuple(record.columns),
+        record.groups,
+        draws,
+        Columns.of(matrix, ones=ones, weights=problem.weights, shift=shift),
+        tuple(record.unpenalized),
+        record.family,
+        None if record.formula is None else Design.from_dict(record.formula, trusted),
+        record.named,
+        y=record.scaling.y_centre + record.scaling.y_scale * np.asarray(problem.y),
+        offset=0.0 if problem.offset is None else problem.offset,
+        trials=1.0 if problem.trials is None else problem.trials,
+    )

@@ -1,0 +1,118 @@
+"""The plot of one term's effect."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .axes import GUIDE, axes_for_rows, axes_or_new, draw_rows, interval_name, name_rows, plain
+from .effects import Effect, effect_of, level_names
+from .fitted import Fitted, read_fitted
+from .tables import estimates
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_BANDS = 7
+_LINK_SCALES = {
+    "bernoulli": "the log odds",
+    "binomial": "the log odds",
+    "poisson": "the log mean",
+    "negative_binomial": "the log mean",
+    None: "the linear predictor",
+}
+
+
+def plot_effect(
+    idata: Any,
+    name: Any,
+    *,
+    x: Any = None,
+    prob: float = 0.95,
+    sort: bool = False,
+    ax: "Axes | None" = None,
+    term: str | None = None,
+    trusted: bool = False,
+) -> "Axes":
+    """Plot what a term or group adds to the linear predictor, from its mean over the training rows.
+
+    A function of a number is a curve with a band and a rug, a factor is a point and an interval for each
+    level, and their interaction is a curve for each level. Any other group shows its coefficients.
+
+    Args:
+        idata: A result of `fit`, `fit_formula`, `load` or `to_inference_data`.
+        name: A term of the formula, the variable of a term (`"age"` finds `bs(age, df=8)`), or a group.
+        x: For a group that is a basis made outside a formula: its variable, one value for each training row.
+        prob: The probability within the equal-tailed, pointwise intervals.
+        sort: Whether to order a factor's levels by their effect.
+        ax: The axes to draw on. By default a new figure is made, sized to fit.
+        term: The name of a `linear_term` or `coefficients` in a composed model that has several.
+        trusted: Whether a loaded formula may run the caller's functions, as in `predict`.
+
+    Returns:
+        The axes.
+    """
+    fitted = read_fitted(idata, term, trusted)
+    effect = effect_of(idata, fitted, name, x)
+    table = estimates(effect.draws, prob)
+    quantity = f"Effect on {_scale_name(fitted)}" if effect.centred else "Coefficient"
+    if effect.x is not None:
+        ax = axes_or_new(ax, 6.4 if effect.levels.shape[1] == 0 else 7.6)
+        _draw_curves(ax, effect, table)
+        ax.set(xlabel=plain([effect.x_name], 60)[0], ylabel=f"{quantity}\n({interval_name(prob)})")
+        return ax
+    order = np.argsort(-table["mean"].to_numpy(), kind="stable") if sort else np.arange(len(table))
+    names = level_names(effect.levels)
+    ax = axes_for_rows(ax, names)
+    draw_rows(ax, table.iloc[order])
+    name_rows(ax, [names[k] for k in order])
+    ax.grid(axis="y", color="0.93")
+    ax.set_axisbelow(True)
+    ax.set_xlabel(f"{quantity} ({interval_name(prob)})")
+    ax.set_title(plain([name], 50)[0], fontsize="medium")
+    return ax
+
+
+def _scale_name(fitted: Fitted) -> str:
+    if fitted.family in _LINK_SCALES:
+        return _LINK_SCALES[fitted.family]
+    return "the response" if fitted.formula is None else plain([fitted.formula.response], 26)[0]
+
+
+def _draw_curves(ax: "Axes", effect: Effect, table: pd.DataFrame) -> None:
+    assert effect.x is not None and effect.rug is not None
+    levels = effect.levels
+    codes, distinct = pd.factorize(pd.Series(level_names(levels) if levels.shape[1] else [""] * len(table)))
+    curves = [np.flatnonzero(codes == k) for k in range(len(distinct))]
+    # With many levels, only those that stray farthest from the typical curve get a colour, a band and a name.
+    departure = (table["mean"] - table["mean"].groupby(effect.x).transform("median")).abs()
+    named = sorted(np.argsort([-departure.iloc[rows].max() for rows in curves], kind="stable")[:_MOST_BANDS])
+    ax.axhline(0, **GUIDE)
+    handles: list[Any] = []
+    for k, rows in enumerate(curves):
+        x, curve = effect.x[rows], table.iloc[rows]
+        if k not in named:
+            ax.plot(x, curve["mean"], color="0.75", linewidth=0.6, zorder=1)
+            continue
+        color, alpha = f"C{len(handles)}", 0.25 / np.sqrt(len(named))
+        handles += ax.plot(x, curve["mean"], color=color, marker="o" if len(x) < 10 else None)
+        ax.fill_between(x, curve["lower"], curve["upper"], color=color, alpha=alpha, linewidth=0)
+    # The rug goes in a strip below the bands.
+    low, high = ax.get_ylim()
+    ax.vlines(effect.rug, 0, 0.03, transform=ax.get_xaxis_transform(), color="0.2", alpha=0.3, linewidth=0.6)
+    ax.set_ylim(low - 0.03 * (high - low), high)
+    if levels.shape[1]:
+        title = plain([":".join(map(str, levels.columns))], 24)[0]
+        if len(named) < len(curves):
+            title += f"\n({len(named)} least typical\nof {len(curves)})"
+        firsts = levels.iloc[[curves[k][0] for k in named]]
+        labels = plain(level_names(firsts.map(lambda v: f"{v:.6g}" if isinstance(v, float) else v)), 24)
+        ax.legend(
+            handles,
+            labels,
+            title=title,
+            frameon=False,
+            fontsize="small",
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+        )

@@ -1,0 +1,165 @@
+"""Plots of all groups at once: their importance and their coefficients."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._base.labels import Label, column_references
+from .axes import GUIDE, axes_for_rows, axes_or_new, draw_rows, interval_name, name_rows, plain
+from .fitted import Fitted, read_fitted
+from .importance import importance
+from .tables import check_count, check_probability, estimates
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_NAMED_COLUMNS = 60
+_MOST_NAMED_GROUPS = 12
+
+
+def plot_importance(
+    idata: Any, *, prob: float = 0.95, max_groups: int = 30, ax: "Axes | None" = None, term: str | None = None
+) -> "Axes":
+    """Plot each group's share of the explained variation, as `summary` defines it, most important first.
+
+    Args:
+        idata: A result of `fit`, `fit_formula`, `load` or `to_inference_data`.
+        prob: The probability within the equal-tailed intervals.
+        max_groups: The most groups to name. The rest are added up in one last row.
+        ax: The axes to draw on. By default a new figure is made, sized to fit.
+        term: The name of a `linear_term` or `coefficients` in a composed model that has several.
+
+    Returns:
+        The axes.
+    """
+    check_probability(prob, "prob")
+    check_count(max_groups, "max_groups", 1)
+    measures = importance(read_fitted(idata, term))
+    ranking, names = measures.ranking(), list(measures.members)
+    shown, rest = ranking[:max_groups], ranking[max_groups:]
+    share, labels, colors = measures.share[:, shown], [names[g] for g in shown], ["C0"] * len(shown)
+    if len(rest):
+        share = np.column_stack([share, measures.share[:, rest].sum(axis=1)])
+        labels, colors = [*labels, f"(the other {len(rest):,})"], [*colors, "0.45"]
+    table = estimates(share, prob)
+    ax = axes_for_rows(ax, labels)
+    ax.barh(range(len(labels)), table["mean"], height=0.7, color=colors, alpha=0.25)
+    ax.use_sticky_edges = False
+    draw_rows(ax, table, colors)
+    name_rows(ax, labels)
+    ax.set_xlabel(f"Share of explained variation ({interval_name(prob)})")
+    return ax
+
+
+def plot_coefficients(
+    idata: Any,
+    *,
+    groups: Any = None,
+    standardize: bool = False,
+    prob: float = 0.95,
+    ax: "Axes | None" = None,
+    term: str | None = None,
+) -> "Axes":
+    """Plot the coefficients with their intervals, group by group.
+
+    Up to 60 get a named row each. More are set side by side, with the names of the groups whose coefficients
+    are largest; `groups` then gives a closer look.
+
+    Args:
+        idata: A result of `fit`, `fit_formula`, `load` or `to_inference_data`.
+        groups: The name of a group, or a list of them, to show in place of all.
+        standardize: Whether to multiply each coefficient by its column's standard deviation, which makes
+            columns in different units comparable.
+        prob: The probability within the equal-tailed intervals.
+        ax: The axes to draw on. By default a new figure is made, sized to fit.
+        term: The name of a `linear_term` or `coefficients` in a composed model that has several.
+
+    Returns:
+        The axes.
+    """
+    fitted = read_fitted(idata, term)
+    members = _shown_members(fitted, groups)
+    positions = np.concatenate(list(members.values()))
+    table = estimates(fitted.flat("beta"), prob).iloc[positions]
+    if standardize:
+        table = table.mul(fitted.columns.spread[positions], axis=0)
+    edges = np.cumsum([0, *map(len, members.values())]) - 0.5
+    grouped = fitted.groups is not None
+    colors = [f"C{g % 2 if grouped else 0}" for g, own in enumerate(members.values()) for _ in own]
+    label = f"Coefficient{' per standard deviation' if standardize else ''} ({interval_name(prob)})"
+    if len(positions) > _MOST_NAMED_COLUMNS:
+        ax = axes_or_new(ax, 9.0, 4.8)
+        _draw_side_by_side(ax, table, colors, list(members), edges)
+        ax.set(
+            ylabel=label, xlabel=f"{len(positions):,} columns" + (f" in {len(members):,} groups" * grouped)
+        )
+        return ax
+    labels = [fitted.labels[j] for j in positions]
+    ax = axes_for_rows(ax, labels, extra_width=1.2 * grouped)
+    draw_rows(ax, table, colors)
+    size = name_rows(ax, labels)
+    ax.set_xlabel(label)
+    if grouped:
+        for top, bottom in zip(edges[:-1:2], edges[1::2], strict=True):
+            ax.axhspan(top, bottom, color="0.95", linewidth=0, zorder=0)
+        for middle, name in zip((edges[:-1] + edges[1:]) / 2, plain(list(members), 26), strict=True):
+            ax.text(1.01, middle, name, transform=ax.get_yaxis_transform(), va="center", fontsize=size)
+    return ax
+
+
+def _shown_members(fitted: Fitted, groups: Any) -> dict[Label, np.ndarray]:
+    if groups is None:
+        return fitted.members()
+    if not (names := column_references(groups, "groups")):
+        raise ValueError("groups is empty. Name at least one group, or leave it out to show all.")
+    return {name: fitted.find_group(name) for name in names}
+
+
+def _draw_side_by_side(
+    ax: "Axes", table: pd.DataFrame, colors: list[str], names: list[Label], edges: np.ndarray
+) -> None:
+    places, crowded = np.arange(len(table)), len(table) > 300
+    ax.axhline(0, **GUIDE)
+    ax.vlines(
+        places, table["lower"], table["upper"], colors=colors, linewidth=0.6 if crowded else 1.2, alpha=0.6
+    )
+    clear_of_zero = (table["lower"] > 0) | (table["upper"] < 0)
+    ax.scatter(
+        places,
+        table["mean"],
+        s=np.where(clear_of_zero | (not crowded), 14, 3),
+        c=colors,
+        linewidths=0,
+        zorder=3,
+    )
+    ax.set_xmargin(0.015)
+    middles = (edges[:-1] + edges[1:]) / 2
+    sizes = np.maximum.reduceat(table["mean"].abs().to_numpy(), np.ceil(edges[:-1]).astype(int))
+    named = np.sort(np.argsort(-sizes, kind="stable")[:_MOST_NAMED_GROUPS])
+    if len(names) > _MOST_NAMED_GROUPS:
+        named = named[sizes[named] >= sizes.max() / 20]
+    # Names of neighbouring groups are pushed apart, and a line leads from each to its group.
+    gap = min(len(table) * 12 / (ax.bbox.width * 72 / ax.figure.dpi), len(table) / len(named))
+    steps = gap * np.arange(len(named))
+    spots = np.minimum(np.maximum.accumulate(middles[named] - steps), len(table) - steps[-1]) + steps
+    ax.set_xticks([])
+    for middle, spot, name in zip(middles[named], spots, plain([names[g] for g in named], 22), strict=True):
+        ax.annotate(
+            name,
+            (middle, 1.0),
+            (spot, 1.07),
+            xycoords=ax.get_xaxis_transform(),
+            rotation=90,
+            ha="center",
+            va="bottom",
+            fontsize="small",
+            arrowprops={
+                "arrowstyle": "-",
+                "color": "0.55",
+                "linewidth": 0.6,
+                "relpos": (0.5, 0),
+                "shrinkB": 0,
+            },
+        )
+        ax.axvline(middle, color="0.9", linewidth=0.6, zorder=0)

@@ -1,0 +1,101 @@
+"""Tables of posterior draws, and their layout as text and as HTML."""
+
+import math
+from collections.abc import Sequence
+from html import escape
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._running.mixing import rhat_and_ess
+from .columns import blocks_of
+
+# These classes stop notebooks from reading a name such as "$10 to $20" as mathematics.
+_NO_MATHS = "tex2jax_ignore mathjax_ignore"
+_ESTIMATES = ("mean", "sd", "lower", "upper")
+_FORMATS = {
+    "columns": "d",
+    "p_exceeds": ".2f",
+    "p_as_good": ".2f",
+    "sparsity": ".2f",
+    "ess_bulk": ".0f",
+    "loss": ".3g",
+}
+
+
+def check_probability(value: Any, name: str) -> None:
+    """Refuse what is not a number strictly between 0 and 1."""
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise ValueError(f"{name} must be a number between 0 and 1, but is {value!r}.")
+
+
+def check_count(value: Any, name: str, least: int) -> None:
+    """Refuse what is not a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, (int, np.integer)) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
+
+
+def estimates(draws: np.ndarray, prob: float) -> pd.DataFrame:
+    """The mean, sd and equal-tailed interval of each column of draws × quantities."""
+    check_probability(prob, "prob")
+    table = np.empty((draws.shape[1], 4))
+    for block in blocks_of(draws.shape[1], len(draws)):
+        values = np.ascontiguousarray(draws[:, block].T)
+        bounds = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=1)
+        table[block] = np.column_stack([values.mean(axis=1), values.std(axis=1), *bounds])
+    return pd.DataFrame(table, columns=list(_ESTIMATES))
+
+
+def mixing(draws: np.ndarray) -> dict[str, np.ndarray]:
+    """The diagnostic columns of a table, from chains × draws × quantities."""
+    return dict(zip(("r_hat", "ess_bulk"), rhat_and_ess(draws), strict=True))
+
+
+def shorten(labels: Sequence[Any], width: int) -> list[str]:
+    """Labels on one line, cut in the middle to about `width` characters unless two would then look alike."""
+    whole = ["".join(c if c.isprintable() else " " for c in str(label)) for label in labels]
+    head, tail = width * 3 // 5, width * 2 // 5 - 1
+    short = [text if len(text) <= width else f"{text[:head]}…{text[-tail:]}" for text in whole]
+    return short if len(set(short)) == len(set(whole)) else shorten(whole, width + 10)
+
+
+def as_text(table: pd.DataFrame) -> str:
+    """Lay a table out for a terminal."""
+    cells = _cells(table)
+    cells.index = pd.Index(shorten(list(table.index), 36))
+    if "entered" in cells:
+        cells["entered"] = shorten(list(cells["entered"]), 36)
+    return cells.to_string()
+
+
+def as_html(table: pd.DataFrame, caption: str) -> str:
+    """Lay a table out for a notebook, with all text escaped."""
+    cells = _cells(table).rename_axis(index=None)
+    return f'<div class="{_NO_MATHS}"><p><b>{escape(caption)}</b></p>{cells.to_html(border=0)}</div>'
+
+
+def _cells(table: pd.DataFrame) -> pd.DataFrame:
+    """Numbers as text. Estimates show as many digits as their own standard deviation warrants."""
+    cells = {}
+    for name, column in table.items():
+        if name in _ESTIMATES and "sd" in table:
+            cells[name] = [_to_precision(value, sd) for value, sd in zip(column, table["sd"], strict=True)]
+        elif name == "entered":
+            cells[name] = ["" if value is None else str(value) for value in column]
+        elif name == "effect_sd":
+            cells[name] = [_to_precision(value, column.max() / 10) for value in column]
+        else:
+            cells[name] = ["" if pd.isna(v) else format(v, _FORMATS.get(str(name), "z.3f")) for v in column]
+    return pd.DataFrame(cells, index=table.index)
+
+
+def _to_precision(value: float, sd: float) -> str:
+    if not (sd > 0 and math.isfinite(sd) and math.isfinite(value)):
+        return f"{value:.4g}"
+    decimals = 1 - math.floor(math.log10(sd))
+    if -4 <= decimals <= 6:
+        return f"{value:z.{max(decimals, 0)}f}"
+    digits = decimals + math.floor(math.log10(abs(value))) if value else 0
+    return f"{value:.{min(max(digits, 1), 15)}e}"

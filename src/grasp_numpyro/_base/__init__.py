@@ -1,0 +1,1 @@
+"""Numerics and small tools that know nothing of the model."""

@@ -1,0 +1,95 @@
+"""Special functions in forms that neither cancel nor overflow over the range that the shapes visit."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .compilation import SMALL, log1p_unit
+
+_SHIFT = 8
+
+
+@jax.jit
+def softplus_pair(x: Array) -> tuple[Array, Array]:
+    """log(1 + e^-x) and log(1 + e^x)."""
+    positive = x > 0
+    tail = log1p_unit(jnp.exp(jnp.where(positive, -x, x)))
+    return tail - jnp.where(positive, 0, x), tail + jnp.where(positive, x, 0)
+
+
+def softplus(x: Array) -> Array:
+    return softplus_pair(x)[1]
+
+
+@jax.jit
+def log_add(x: Array, y: Array) -> Array:
+    """log(e^x + e^y)."""
+    return jnp.maximum(x, y) + log1p_unit(jnp.exp(-jnp.abs(x - y)))
+
+
+def _stirling_tail(x: Array) -> Array:
+    r = 1 / (x * x)
+    return (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r / 1188)))) / x
+
+
+def _rising_factors(x: Array) -> tuple[Array, ...]:
+    """Four numbers whose product is x (x + 1) ... (x + 7)."""
+    y = x * (x + 7)
+    return y, y + 6, y + 10, y + 12
+
+
+@jax.jit
+def log_gamma(x: Array) -> Array:
+    """log Γ(x) for x > 0, to about 1e-12."""
+    shifted = x + _SHIFT
+    first, second, third, fourth = _rising_factors(x)
+    stirling = (shifted - 0.5) * jnp.log(shifted) - shifted + 0.5 * math.log(2 * math.pi)
+    return stirling + _stirling_tail(shifted) - jnp.log(first * second * third * fourth)
+
+
+@jax.jit
+def log_beta(a: Array, b: Array) -> Array:
+    """log B(a, b), with the two large log-gammas cancelled by hand."""
+    small, large = jnp.minimum(a, b), jnp.maximum(a, b)
+    shifted = large + _SHIFT
+    gap = (shifted - 0.5) * jnp.log1p(small / shifted) + small * (jnp.log(shifted + small) - 1)
+    gap += _stirling_tail(shifted + small) - _stirling_tail(shifted)
+    ratios = [up / down for up, down in zip(_rising_factors(a + b), _rising_factors(large), strict=True)]
+    return log_gamma(small) - gap + jnp.log(ratios[0] * ratios[1] * ratios[2] * ratios[3])
+
+
+def rough_digamma_gap(a: Array, b: Array) -> Array:
+    """a (ψ(a + b) − ψ(a)) to three digits: enough to place a proposal, and never part of a target."""
+    near, far = a + 1.5, a + b + 1.5
+    series = jnp.log1p(b / near) - b * (near + far) / (24 * (near * far) ** 2)
+    return b / (a + b) + a * (b / ((a + 1) * (a + b + 1)) + series)
+
+
+def group_sum(values: Array, index: Array, count: int) -> Array:
+    """Sums by group. An index of `count` is in no group. One term that is not finite spoils its sum only."""
+    if count * values.size <= SMALL:
+        # A product is faster than a scatter, but would spread one group's NaN to all, so a marker stands in.
+        members = (index == jnp.arange(count, dtype=np.int32)[:, None]).astype(float)
+        total = members @ jnp.where(jnp.isfinite(values), values, -1e300)
+        return jnp.where(total > -1e299, total, jnp.nan)
+    if count == 1:
+        return jnp.sum(jnp.where(index == 0, values, 0), keepdims=True)
+    return jnp.zeros(count, values.dtype).at[index].add(values, mode="drop", wrap_negative_indices=False)
+
+
+def group_max(values: Array, index: Array, count: int) -> Array:
+    if count == 1 or count * values.size <= SMALL:
+        return jnp.max(
+            jnp.where(index == jnp.arange(count, dtype=np.int32)[:, None], values, -jnp.inf), axis=1
+        )
+    return jnp.full(count, -jnp.inf).at[index].max(values, mode="drop", wrap_negative_indices=False)
+
+
+def spread(values: Array, index: Array) -> Array:
+    """Each member's value of its group. The index must be in range."""
+    if values.shape[0] == 1:
+        return jnp.broadcast_to(values, index.shape)
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

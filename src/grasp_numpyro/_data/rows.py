@@ -1,0 +1,85 @@
+"""The rows of a regression: design, response, weights, offset and trials, read and checked together."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .centring import total_weight
+from .inputs import Matrix, read_vector
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Checked float64 data in the user's units."""
+
+    X: Matrix
+    y: np.ndarray
+    weights: np.ndarray | None = None
+    offset: np.ndarray | None = None
+    trials: np.ndarray | None = None
+
+    def take(self, positions: np.ndarray | slice) -> "Rows":
+        """Return some of the rows."""
+        return Rows(**{name: part[positions] for name, part in vars(self).items() if part is not None})
+
+    def counted(self) -> "Rows":
+        """Return the rows that count: those whose weight and number of trials are not zero."""
+        keep = self.counts()
+        return self if keep.all() else self.take(np.flatnonzero(keep))
+
+    def counts(self) -> np.ndarray:
+        """Mark the rows that `counted` keeps."""
+        keep = np.ones(len(self.y), dtype=bool)
+        for part in (self.weights, self.trials):
+            if part is not None:
+                keep &= part > 0
+        return keep
+
+    def total_weight(self) -> float:
+        """Return the number of rows that these stand for."""
+        return total_weight(len(self.y), self.weights)
+
+    def y_less_offset(self) -> np.ndarray:
+        """Return what the coefficients have to explain under an identity link."""
+        return self.y if self.offset is None else self.y - self.offset
+
+
+def read_weights(weights: Any, count: int, index: pd.Index | None) -> np.ndarray | None:
+    """Read frequency weights."""
+    if weights is None:
+        return None
+    values = read_vector(weights, "weights", count, index)
+    refuse_values(values, values < 0, "weights must not be negative")
+    return values
+
+
+def read_offset(offset: Any, count: int, index: pd.Index | None) -> np.ndarray | None:
+    """Read a known term of the linear predictor."""
+    return None if offset is None else read_vector(offset, "offset", count, index)
+
+
+def read_trials(trials: Any, family: str, count: int, index: pd.Index | None) -> np.ndarray | None:
+    """Read the binomial family's number of trials."""
+    if trials is None:
+        return None
+    if family != "binomial":
+        raise ValueError(f'trials is only for family="binomial", but the family is "{family}".')
+    values = read_vector(trials, "trials", count, index)
+    refuse_values(values, not_counts(values), "trials must be whole numbers that are not negative")
+    return values
+
+
+def not_counts(values: np.ndarray) -> np.ndarray:
+    """Mark the values that are negative or not whole."""
+    return (values < 0) | (values != np.floor(values))
+
+
+def refuse_values(values: np.ndarray, bad: np.ndarray, rule: str, advice: str = "") -> None:
+    """Raise an error that shows the first value that breaks a rule, if any does."""
+    if bad.any():
+        row = int(bad.argmax())
+        value = repr(float(values[row])).removesuffix(".0")
+        message = f"{rule}, but row {row} holds {value} ({bad.sum()} of {len(bad)} rows break this). {advice}"
+        raise ValueError(message.rstrip())

@@ -1,0 +1,149 @@
+"""The one-call fit: read the data, run the chains, and label the draws."""
+
+import os
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from numpyro.distributions import Distribution
+
+from .._data.dask import read_moments
+from .._data.inputs import is_dask
+from .._data.options import ModelOptions
+from .._data.prepare import Prepared, prepare
+from .._data.scaling import to_user_units
+from .._data.separation import check_draws_for_separation
+from .._model.priors import Prior
+from .._results.build import build_result, check_log_likelihood
+from .._results.container import InferenceData, group
+from .._running.diagnostics import warn_if_unmixed
+from .._running.position import Position
+from .._running.runner import run
+from .._running.settings import NUM_CHAINS, NUM_SAMPLES, NUM_WARMUP, Settings
+
+
+def fit(
+    X: Any,
+    y: Any = None,
+    *,
+    groups: Any = None,
+    prior: Prior | None = None,
+    family: str = "gaussian",
+    unpenalized: Any = (),
+    intercept: bool = True,
+    standardize: bool = True,
+    weights: Any = None,
+    offset: Any = None,
+    trials: Any = None,
+    sigma_prior: Distribution | None = None,
+    intercept_prior: Distribution | None = None,
+    num_warmup: int = NUM_WARMUP,
+    num_samples: int = NUM_SAMPLES,
+    num_chains: int = NUM_CHAINS,
+    thinning: int = 1,
+    seed: int = 0,
+    sampler: str = "auto",
+    progress_bar: bool = True,
+    log_likelihood: bool | None = None,
+    store: Any = None,
+    target_ess: float | None = None,
+    max_samples: int | None = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> InferenceData:
+    """Sample the posterior of a regression whose coefficients have a grouped shrinkage prior.
+
+    Args:
+        X: The predictors, with no column for the intercept: an array, a pandas or polars frame, or a SciPy
+            sparse matrix. For the Gaussian family also `Moments`, or a Dask array or frame.
+        y: The response. Leave it out with `Moments`. pandas inputs are aligned by their index.
+        groups: One label for each column, a mapping `{name: [columns]}`, a `Groups`, or None for no groups.
+        prior: The shrinkage prior. The default is `GRASP()`, which learns all its shapes.
+        family: `"gaussian"`, `"student_t"`, `"laplace"`, `"bernoulli"`, `"binomial"`, `"poisson"` or
+            `"negative_binomial"`.
+        unpenalized: Columns, by name or position, with a flat prior. They belong to no group.
+        intercept: Whether to add an intercept.
+        standardize: Whether the prior applies to columns scaled to unit standard deviation. The draws are
+            in the units of `X` and `y` either way.
+        weights: Frequency weights: a row of weight 2 counts as two rows.
+        offset: A known term of the linear predictor, such as the log of an exposure.
+        trials: The number of trials in each row, for the binomial family.
+        sigma_prior: A NumPyro distribution for the noise's scale σ, in the units of `y`. The default is
+            p(σ²) ∝ 1/σ².
+        intercept_prior: A NumPyro distribution for the intercept, which is the linear predictor where all
+            columns of `X` are 0. The default is flat.
+        num_warmup: The sweeps that each chain discards.
+        num_samples: The sweeps of each chain after that, of which `num_samples // thinning` are kept.
+        num_chains: The number of chains. Each starts from a different point.
+        thinning: Keep one sweep in this many.
+        seed: The same seed gives the same draws.
+        sampler: `"auto"` (fastest), `"paper"` (the paper's sweep alone) or `"nuts"`. All have the same
+            posterior.
+        progress_bar: Whether to show progress.
+        log_likelihood: Whether to store the pointwise log likelihood, which `arviz.loo` needs. By default it
+            is stored if draws × rows is at most ten million.
+        store: The variables to keep besides those that prediction needs. The default is all.
+        target_ess: Go on until every variable has this bulk ESS and an R-hat of at most 1.01.
+        max_samples: The most sweeps that `target_ess` may take. The default is 20 × `num_samples`.
+        executor: A `concurrent.futures` executor or `dask.distributed` client to run the chains on.
+        checkpoint: A file to keep the progress in. The same call goes on from it after a crash.
+
+    Returns:
+        An `InferenceData` under ArviZ 0.x, or an `xarray.DataTree` under 1.x. Its posterior has `beta`,
+        `intercept`, the family's parameters, and the prior's scales and learned shapes.
+
+    Warns:
+        ConvergenceWarning: If R-hat or the ESS says not to trust the run.
+        DataWarning: For a constant column, an exact fit, or separation.
+    """
+    settings = Settings(
+        num_warmup=num_warmup,
+        num_samples=num_samples,
+        num_chains=num_chains,
+        thinning=thinning,
+        seed=seed,
+        sampler=sampler,
+        progress_bar=progress_bar,
+        store=store,
+        executor=executor,
+        checkpoint=checkpoint,
+        target_ess=target_ess,
+        max_samples=max_samples,
+    )
+    options = ModelOptions(
+        groups, prior, family, unpenalized, intercept, standardize, sigma_prior, intercept_prior
+    )
+    if is_dask(X):
+        X = read_moments(X, y, weights=weights, offset=offset, family=family)
+        y = weights = offset = None
+    prepared = prepare(X, y, options, weights=weights, offset=offset, trials=trials)
+    return sample_posterior(prepared, settings, log_likelihood)
+
+
+def sample_posterior(
+    prepared: Prepared,
+    settings: Settings,
+    log_likelihood: bool | None = None,
+    *,
+    start: Position | None = None,
+    earlier: InferenceData | None = None,
+) -> InferenceData:
+    """Run the chains and build the result. With `start` and `earlier`, continue that earlier result."""
+    record = replace(prepared.record, settings=settings.to_dict())
+    check_log_likelihood(prepared, log_likelihood, settings.num_chains * settings.num_draws)
+    finished = run(
+        prepared.problem,
+        settings,
+        reported=partial(to_user_units, scaling=record.scaling, constant=record.constant),
+        identity=vars(record.scaling),
+        start=start,
+        earlier=None if earlier is None else group(earlier, "posterior"),
+    )
+    idata = build_result(replace(prepared, record=record), finished, log_likelihood, earlier)
+    posterior = group(idata, "posterior")
+    if prepared.rows is not None:
+        check_draws_for_separation(record, prepared.rows, posterior)
+    warn_if_unmixed(
+        posterior, group(idata, "sample_stats"), sampler=settings.sampler, target_ess=settings.target_ess
+    )
+    return idata

@@ -1,0 +1,150 @@
+"""Going on with the chains of a result."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._base.labels import coordinate, listing
+from .._base.warnings import warn
+from .._data.record import Record
+from .._results.container import (
+    DATA_GROUPS,
+    InferenceData,
+    assemble,
+    group,
+    group_names,
+    has_group,
+    stored_prepared,
+)
+from .._running.chain import Chain
+from .._running.diagnostics import MAX_RHAT, worst_mixing
+from .._running.position import STATE_GROUP, read_position
+from .._running.settings import GROWTH_LIMIT, NUM_WARMUP, Settings, whole_number
+from .fit import sample_posterior
+
+_EXTENDED_GROUPS = ("posterior", "sample_stats", "log_likelihood", STATE_GROUP)
+
+
+def resume(
+    idata: InferenceData,
+    *,
+    num_samples: int | None = None,
+    target_ess: float | None = None,
+    max_samples: int | None = None,
+    progress_bar: bool = True,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> InferenceData:
+    """Go on sampling from where a fit stopped. The result holds all that this needs, also after `load`.
+
+    The draws are those that one longer run would have made. A result that another release of this package
+    saved is the exception: its chains warm up afresh, with a warning, and their draws are appended.
+
+    Args:
+        idata: The result of `fit`, `fit_formula`, `resume` or `load`. It is not changed.
+        num_samples: The further sweeps of each chain, which are thinned as before. The default finishes a
+            run that was interrupted, and doubles any other.
+        target_ess: Go on until every variable has this bulk ESS and an R-hat of at most 1.01, over the old
+            and new draws together. Without `num_samples`, a result that meets it is returned as it is.
+        max_samples: The most further sweeps that `target_ess` may take. The default is 20 times the run
+            so far.
+        progress_bar: Whether to show progress.
+        executor: A `concurrent.futures` executor or `dask.distributed` client to run the chains on.
+        checkpoint: A new file to keep the progress in. The same call goes on from it after a crash.
+
+    Returns:
+        A result with the old draws followed by the new ones.
+    """
+    prepared = stored_prepared(idata)
+    record, recorded = prepared.record, Settings(**prepared.record.settings)
+    chain = Chain(prepared.problem, recorded.sampler, recorded.num_warmup)
+    groups = _groups_to_extend(idata, record, list(chain.shapes()))
+    posterior = groups["posterior"]
+    done = posterior.sizes["draw"] * recorded.thinning
+
+    length, max_samples = _lengths(done, recorded, num_samples, target_ess is not None, max_samples)
+    settings = replace(
+        recorded,
+        num_samples=length,
+        num_chains=posterior.sizes["chain"],
+        store=tuple(map(str, posterior.data_vars)),
+        target_ess=target_ess,
+        max_samples=max_samples,
+        progress_bar=progress_bar,
+        executor=executor,
+        checkpoint=checkpoint,
+    )
+    if num_samples is None and settings.target_ess is not None:
+        rhat, ess = worst_mixing(posterior)
+        if ess >= settings.target_ess and rhat <= MAX_RHAT:
+            return idata
+
+    start = read_position(groups[STATE_GROUP], chain.start(recorded.seed, 0))
+    if start is None:
+        warn(
+            "The chains' state was written by another release, so they warm up afresh. The new draws are "
+            "from the same posterior, and follow the old ones.",
+            UserWarning,
+        )
+        # The old seed could repeat the old draws.
+        seed = int(np.random.SeedSequence([recorded.seed, done]).generate_state(1)[0])
+        settings = replace(settings, seed=seed, num_warmup=max(recorded.num_warmup, NUM_WARMUP))
+
+    result = sample_posterior(prepared, settings, start=start, earlier=assemble(groups))
+    made = group(result, "posterior").sizes["draw"] * recorded.thinning
+    whole_run = recorded.to_dict() | {
+        "num_warmup": settings.num_warmup,
+        "num_samples": max(made, done + settings.num_samples),
+        "num_chains": settings.num_chains,
+        "target_ess": None,
+        "max_samples": None,
+    }
+    result["posterior"].attrs.update(replace(record, settings=whole_run).attrs())
+    return result
+
+
+def _lengths(
+    done: int, recorded: Settings, asked: Any, has_target: bool, limit: Any
+) -> tuple[int, int | None]:
+    """The sweeps to run at least and at most, after `done` of them."""
+    if asked is not None:
+        asked = whole_number("num_samples", asked, least=1)
+    if not has_target:
+        unfinished = recorded.num_draws * recorded.thinning - done
+        return asked or (unfinished if unfinished > 0 else done), limit
+    limit = (
+        GROWTH_LIMIT * max(done, asked or 0) if limit is None else whole_number("max_samples", limit, least=1)
+    )
+    # A first step only: the runner takes the rest from the ESS that it finds.
+    return asked or min(max(done // 4, recorded.thinning), limit), limit
+
+
+def _groups_to_extend(idata: InferenceData, record: Record, sampled: list[str]) -> dict[str, xr.Dataset]:
+    """The result's groups, without what the user has derived from the draws, and with chains from 0."""
+    if not has_group(idata, STATE_GROUP):
+        raise ValueError(
+            f"This result cannot be resumed: it has no {STATE_GROUP} group, as the result of fit has."
+        )
+    posterior = group(idata, "posterior")
+    whole = {"chain", "draw", "coef"} <= set(posterior.dims) and "beta" in posterior
+    if not whole or not np.array_equal(posterior["coef"], coordinate(record.columns)):
+        raise ValueError(
+            "resume needs a posterior with all its coefficients, in their order, by chain and draw."
+        )
+
+    derived = [name for name in posterior.data_vars if name not in sampled]
+    others = [name for name in group_names(idata) if name not in (*_EXTENDED_GROUPS, *DATA_GROUPS)]
+    if derived or others:
+        warn(
+            f"resume cannot extend {listing([*derived, *others])}, so the new result lacks them.", UserWarning
+        )
+
+    groups = {name: group(idata, name) for name in group_names(idata) if name not in others}
+    groups["posterior"] = posterior.drop_vars(derived)
+    chains = posterior["chain"].to_numpy()
+    for name in set(_EXTENDED_GROUPS) & set(groups):
+        groups[name] = groups[name].sel(chain=chains).assign_coords(chain=np.arange(len(chains)))
+    return groups

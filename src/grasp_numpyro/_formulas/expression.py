@@ -1,0 +1,281 @@
+"""Evaluating one expression of a formula, such as `bs(log(x), df=5)`, alike on training and new rows.
+
+The expression's syntax tree is interpreted here instead of being handed to `eval`, for two reasons. Every
+part that does not vary by row (`x.mean()`, a list of knots) is remembered from training, so that a new row's
+value does not depend on its neighbours. And a saved formula can be kept to a fixed vocabulary.
+"""
+
+import ast
+import builtins
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._base.warnings import warn
+from .frames import kind_of
+from .functions import (
+    COLUMN_ATTRIBUTES,
+    CONTRASTS,
+    NUMPY_FUNCTIONS,
+    is_bounded_spline,
+    unwrap,
+    vocabulary,
+)
+from .text import column_name, identifier, to_text
+
+_ARITHMETIC: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.FloorDiv: np.floor_divide,
+    ast.Mod: np.mod,
+    ast.Pow: np.float_power,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+}
+_LOGIC: dict[type, Callable[..., Any]] = {
+    ast.BitAnd: operator.and_,
+    ast.BitOr: operator.or_,
+    ast.Invert: operator.invert,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
+
+
+class NeedsTrust(ValueError):
+    """An expression goes beyond the fixed vocabulary."""
+
+
+@dataclass
+class Expression:
+    """An expression and what it learned from the training rows, all as JSON values.
+
+    Attributes:
+        code: Its text, with identifiers in place of awkward column names.
+        variables: The columns that it reads.
+        borrowed: The names that it takes from the caller's scope.
+        constants: The value of each part that does not vary by row, by that part's text.
+        states: What each spline, polynomial or scaling remembers, by its text.
+        needs_trust: Whether new rows need more than the fixed vocabulary. This only serves to warn early.
+        row_wise: Whether a row's value is free of the other rows.
+    """
+
+    code: str
+    variables: list[str]
+    borrowed: list[str] = field(default_factory=list)
+    constants: dict[str, Any] = field(default_factory=dict)
+    states: dict[str, Any] = field(default_factory=dict)
+    needs_trust: bool = False
+    row_wise: bool = True
+
+    @property
+    def name(self) -> str:
+        return to_text(self.code)
+
+    def evaluate(self, frame: pd.DataFrame, scope: Mapping[str, Any] | None, learn: bool = False) -> Any:
+        """Return the values for these rows. Without a `scope`, only the fixed vocabulary is allowed."""
+        try:
+            # Values that are not finite are reported later, with the term and the row.
+            with np.errstate(all="ignore"):
+                return _Interpreter(self, frame, scope, learn).visit(ast.parse(self.code, mode="eval").body)
+        except (NeedsTrust, ImportError):
+            raise
+        except Exception as error:
+            raise ValueError(f"The term {self.name} could not be evaluated: {error}") from error
+
+
+class _Interpreter:
+    def __init__(
+        self, expression: Expression, frame: pd.DataFrame, scope: Mapping[str, Any] | None, learn: bool
+    ) -> None:
+        self.expression, self.scope, self.learn, self.rows = expression, scope, learn, len(frame)
+        self.columns = {name: frame[name].reset_index(drop=True) for name in expression.variables}
+
+    def visit(self, node: ast.expr) -> Any:
+        if isinstance(node, ast.Constant):
+            return node.value
+        if isinstance(node, ast.Name) and column_name(node.id) in self.columns:
+            return self.columns[column_name(node.id)]
+        constants, text = self.expression.constants, self._text(node)
+        if text in constants:
+            return _from_json(constants[text])
+        known = set(constants)
+        value = self._compute(node)
+        if self.learn and (isinstance(node, ast.List | ast.Tuple) or not self._has_rows(value)):
+            try:
+                constants[text] = _to_json(value)
+            except TypeError:
+                return value
+            # Its parts are no longer needed, and may be rows of the data.
+            for part in set(constants) - known - {text}:
+                del constants[part]
+        return value
+
+    def _compute(self, node: ast.expr) -> Any:
+        match node:
+            case ast.Name(name):
+                return self._look_up(name)
+            case ast.List(items) | ast.Tuple(items) if not any(isinstance(i, ast.Starred) for i in items):
+                values = [self.visit(item) for item in items]
+                return values if isinstance(node, ast.List) else tuple(values)
+            case ast.BinOp(op=ast.BitXor()):
+                raise ValueError("write ** for a power, not ^")
+            case ast.BinOp(left, op, right) if type(op) in _ARITHMETIC | _LOGIC:
+                return self._operate(op, left, right)
+            case ast.UnaryOp(op, operand) if type(op) in _ARITHMETIC | _LOGIC:
+                return self._operate(op, operand)
+            case ast.Compare(left, [op], [right]) if type(op) in _LOGIC:
+                return self._operate(op, left, right)
+            case ast.Attribute(owner, name):
+                return self._attribute(self.visit(owner), name)
+            case ast.Call(_, args, keywords) if all(k.arg for k in keywords) and not any(
+                isinstance(arg, ast.Starred) for arg in args
+            ):
+                return self._call(node)
+        return self._run_as_python(node)
+
+    def _look_up(self, name: str) -> Any:
+        if name in self.expression.borrowed:
+            if name not in self._trusted_scope():
+                raise NameError(f"it needs {name!r}, which is not defined here. Define it as for the fit")
+            return self._trusted_scope()[name]
+        if name in vocabulary():
+            return vocabulary()[name]
+        self._trusted_scope()
+        if not hasattr(builtins, name):
+            raise NameError(f"{column_name(name)!r} is neither a column, a known function nor defined here")
+        return getattr(builtins, name)
+
+    def _attribute(self, owner: Any, name: str) -> Any:
+        if owner is np:
+            allowed = name in NUMPY_FUNCTIONS
+        elif owner is CONTRASTS:
+            allowed = name in vars(CONTRASTS)
+        else:
+            allowed = name in COLUMN_ATTRIBUTES
+        if not allowed:
+            self._trusted_scope()
+        return getattr(owner, name)
+
+    def _operate(self, op: ast.AST, *operands: ast.expr) -> Any:
+        values = [self.visit(operand) for operand in operands]
+        if type(op) in _LOGIC:
+            return _LOGIC[type(op)](*values)
+        if isinstance(op, ast.Add) and all(_is_text(value) for value in values):
+            return values[0] + values[1]
+        return _ARITHMETIC[type(op)](*map(_as_floats, values))
+
+    def _call(self, node: ast.Call) -> Any:
+        function = self._look_up(node.func.id) if isinstance(node.func, ast.Name) else self.visit(node.func)
+        args = [self.visit(arg) for arg in node.args]
+        kwargs = {str(keyword.arg): self.visit(keyword.value) for keyword in node.keywords}
+        if isinstance(function, np.ufunc):
+            if len(args) > function.nin or "out" in kwargs:
+                raise TypeError(f"{function.__name__} takes {function.nin} argument(s) in a formula")
+            return function(*map(_as_floats, args), **kwargs)
+        if getattr(function, "__is_stateful_transform__", False):
+            return self._transform(function, [_as_floats(args[0]), *args[1:]], kwargs, self._text(node))
+        return function(*args, **kwargs)
+
+    def _transform(self, function: Any, args: list[Any], kwargs: dict[str, Any], text: str) -> Any:
+        states = self.expression.states
+        state = {} if self.learn else _from_json(states[text])
+        is_spline = is_bounded_spline(function, args, kwargs)
+        if is_spline:
+            # Clipping would turn the infinity of a log(0) into an ordinary value.
+            if count := np.count_nonzero(~np.isfinite(args[0])):
+                raise ValueError(f"the spline's argument is not finite in {count} rows")
+            kwargs["extrapolation"] = "clip"
+        result = unwrap(function(*args, **kwargs, _state=state))
+        if self.learn:
+            states[text] = _to_json(state)
+        elif is_spline:
+            lower, upper = state["lower_bound"], state["upper_bound"]
+            if count := np.count_nonzero((args[0] < lower) | (args[0] > upper)):
+                warn(
+                    f"{count} of {self.rows} rows lie outside the range of {to_text(text)}, "
+                    f"{lower:.6g} to {upper:.6g}. They get the spline's value at the boundary."
+                )
+        return result
+
+    def _run_as_python(self, node: ast.expr) -> Any:
+        """Evaluate rarer syntax, such as indexing or a lambda."""
+        scope = self._trusted_scope()
+        names = vocabulary() | {name: scope[name] for name in self.expression.borrowed if name in scope}
+        names |= {identifier(name): column for name, column in self.columns.items()}
+        return eval(compile(ast.Expression(node), "<formula>", "eval"), names)
+
+    def _trusted_scope(self) -> Mapping[str, Any]:
+        if self.scope is None:
+            raise NeedsTrust(
+                f"The term {self.expression.name} runs Python code that is not part of this package. If you "
+                "trust the source of this fit, define the functions that it uses and pass trusted=True."
+            )
+        return self.scope
+
+    def _text(self, node: ast.expr) -> str:
+        return str(ast.get_source_segment(self.expression.code, node))
+
+    def _has_rows(self, value: Any) -> bool:
+        shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", ())
+        return isinstance(shape, tuple) and shape[:1] == (self.rows,)
+
+
+def _is_text(value: Any) -> bool:
+    return isinstance(value, str) or (isinstance(value, pd.Series) and kind_of(value) == "text")
+
+
+def _as_floats(value: Any) -> Any:
+    """Integers would overflow in arithmetic, and booleans would add up as a logical or."""
+    if _is_text(value):
+        raise TypeError("it does arithmetic on text")
+    if isinstance(value, pd.Series):
+        return value.astype(np.float64) if kind_of(value) == "numbers" else value
+    return value.astype(np.float64) if isinstance(value, np.ndarray) and value.dtype.kind in "biu" else value
+
+
+def _to_json(value: Any) -> Any:
+    if isinstance(value, pd.Timestamp | pd.Timedelta):
+        return {type(value).__name__: value.isoformat()}
+    if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+        value = value.item()
+    if isinstance(value, float) and not np.isfinite(value):
+        return {"float": str(value)}
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, list | tuple | range):
+        items = [_to_json(item) for item in value]
+        return {"tuple": items} if isinstance(value, tuple) else items
+    if isinstance(value, dict):
+        return {"dict": [[_to_json(key), _to_json(item)] for key, item in value.items()]}
+    # A Series with labels of its own is a lookup table, which an array cannot stand for.
+    is_list = isinstance(value, pd.Series) and value.index.dtype.kind == "f"
+    if is_list or (isinstance(value, np.ndarray) and value.dtype.kind in "biufUO"):
+        return {"array": _to_json(value.tolist())}
+    raise TypeError(f"a {type(value).__name__} cannot be stored with the fit")
+
+
+_DECODERS: dict[str, Callable[[Any], Any]] = {
+    "Timestamp": pd.Timestamp,
+    "Timedelta": pd.Timedelta,
+    "float": float,
+    "tuple": tuple,
+    "dict": dict,
+    "array": np.array,
+}
+
+
+def _from_json(value: Any) -> Any:
+    if isinstance(value, dict):
+        ((kind, content),) = value.items()
+        return _DECODERS[kind](_from_json(content))
+    return [_from_json(item) for item in value] if isinstance(value, list) else value

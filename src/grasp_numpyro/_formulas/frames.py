@@ -1,0 +1,218 @@
+"""Reading the columns of a data frame for a formula, and the checks that stop a silent misread."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import date
+from difflib import get_close_matches
+from typing import Any
+from unicodedata import normalize
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from .._base.labels import Label, listing, plain_label, repeated
+from .._base.warnings import warn
+from .text import identifier, to_text, with_backticks
+
+_UNIT = r"(?:[%‰$€£¥]|[A-Z]{3})?"
+_NUMBER = re.compile(
+    rf"[\s'(<>=\"]*[-+−–]?[$€£¥]?\s*[-+−–]?[.,]?\d[\d.,'’_\s]*(?:[eE][-+]?\d+)?\s*{_UNIT}[-)\"*\s]*"
+)
+_NUMBER_WITH_UNIT = re.compile(r"\s*[^\W\d]{0,3}\s[-+−]?\d*[.,]\d+\s*|\s*[-+−]?\d[\d.,]*\s*[^\d\s]{1,8}\s*")
+_BAND = re.compile(r"\d+\+|\d+ ?[-–] ?\d+")
+_MONTH = r"(?:\d{1,2}|[^\W\d]{3,9}\.?)"
+_DATE = re.compile(
+    rf"\s*(?:\d{{1,4}}[-/. ]+{_MONTH}[-/. ]+\d{{2,4}}|[^\W\d]{{3,9}}\.? \d{{1,2}},? \d{{4}})(?:[T ].*)?"
+)
+_INDEX_COLUMN = re.compile(r"Unnamed: \d+|_duplicated_\d+|")
+_MISSING_MARKS = {"-", "--", "–", "—", "?", ".", "n/a", "n.a.", "nan", "null", "#n/a", "#value!", "#div/0!"}
+_FEW_LEVELS = 20
+
+
+def as_table(data: Any) -> Any:
+    """Return a pandas or polars frame."""
+    origin = (type(data).__module__.partition(".")[0], type(data).__name__)
+    if origin == ("polars", "LazyFrame"):
+        return data.collect()
+    if origin == ("polars", "DataFrame") or isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, Mapping):
+        is_one_row = all(np.ndim(value) == 0 for value in data.values())
+        return pd.DataFrame([data] if is_one_row else data)
+    if hasattr(data, "column_names") and hasattr(data, "to_pandas"):
+        return data.to_pandas()
+    hint = " For one row use frame.iloc[[i]]." if isinstance(data, pd.Series) else ""
+    raise TypeError(
+        "A formula needs a pandas or polars data frame, or a mapping of columns, "
+        f"not {type(data).__name__}.{hint}"
+    )
+
+
+def column_names(table: Any) -> list[str]:
+    """Return a frame's column names as text."""
+    return [str(name) for name in table.columns]
+
+
+def require_columns(wanted: Iterable[str], names: Sequence[str]) -> None:
+    """Raise unless each wanted column is there exactly once."""
+    wanted, present = list(wanted), set(names)
+    if absent := [name for name in wanted if name not in present]:
+        folded = {name.strip().casefold(): name for name in names}
+        close = get_close_matches(absent[0].strip().casefold(), folded, n=1, cutoff=0.75)
+        hint = f" Did you mean {with_backticks(identifier(folded[close[0]]))}?" if close else ""
+        if len(names) == 1 and re.search(r"[;\t|]", names[0]):
+            hint = " The file seems to have been read with the wrong separator."
+        elif not close and (len(names) == 1 or any(map(_INDEX_COLUMN.fullmatch, names[1:]))):
+            hint = " If the file has lines above its headings, read it with skiprows=."
+        raise ValueError(f"The data have no column {listing(absent)}. They have {listing(names, 8)}.{hint}")
+    if twice := [name for name in repeated(names) if name in wanted]:
+        raise ValueError(f"The data have more than one column named {listing(twice)}. Rename or drop one.")
+
+
+def read_columns(data: Any, wanted: Sequence[str]) -> pd.DataFrame:
+    """Return the wanted columns as numbers, text, categories or dates, with missing values marked."""
+    table = as_table(data)
+    names = column_names(table)
+    require_columns(wanted, names)
+    if isinstance(table, pd.DataFrame):
+        position = {name: j for j, name in enumerate(names)}
+        columns, index = {name: table.iloc[:, position[name]] for name in wanted}, table.index
+    else:
+        columns, index = {name: _from_polars(table[name]) for name in wanted}, pd.RangeIndex(len(table))
+    return pd.DataFrame({name: tidy(column).array for name, column in columns.items()}, index, copy=False)
+
+
+def _from_polars(column: Any) -> pd.Series:
+    # Series.to_pandas would need pyarrow.
+    kind = type(column.dtype).__name__
+    if kind in ("Enum", "Categorical"):
+        order = column.dtype.categories.to_list() if kind == "Enum" else None
+        return pd.Series(pd.Categorical(column.to_list(), categories=order))
+    return pd.Series(column.to_list() if kind == "Datetime" and column.dtype.time_zone else column.to_numpy())
+
+
+def tidy(column: pd.Series) -> pd.Series:
+    """Convert the many types that hold the same values to one."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        categories = tidy(pd.Series(column.cat.categories))
+        if categories.is_unique and categories.notna().all():
+            return column.cat.rename_categories(pd.Index(categories))
+        return tidy(column.astype(object)).astype("category")
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return column.dt.to_timestamp()
+    content = types.infer_dtype(column, skipna=True)
+    if content in ("date", "datetime", "datetime64"):
+        return pd.to_datetime(column)
+    if content in ("timedelta", "timedelta64"):
+        return pd.to_timedelta(column)
+    if content in ("boolean", "integer") and column.notna().all():
+        return column.astype(bool if content == "boolean" else np.int64)
+    if content in ("boolean", "integer", "floating", "mixed-integer-float", "decimal"):
+        return pd.Series(column.to_numpy(dtype=np.float64, na_value=np.nan), column.index)
+    if content == "complex":
+        raise TypeError(f"Column {column.name!r} holds complex numbers. Use its real and imaginary parts.")
+    codes, distinct = pd.factorize(column)
+    texts = [text if text.strip() else None for text in map(str, distinct)]
+    return pd.Series(np.array([*texts, None], dtype=object)[codes], column.index, dtype=object)
+
+
+def kind_of(column: pd.Series) -> str:
+    """Return what a tidy column holds: "numbers", "text", "dates" or "durations"."""
+    dtype = column.cat.categories.dtype if isinstance(column.dtype, pd.CategoricalDtype) else column.dtype
+    if types.is_numeric_dtype(dtype):
+        return "numbers"
+    return {"M": "dates", "m": "durations"}.get(dtype.kind, "text")
+
+
+def level_label(value: Any) -> Label:
+    """Return a factor's level as a JSON value that is the same for 1 and 1.0."""
+    if isinstance(value, date):
+        return str(pd.Timestamp(value)).removesuffix(" 00:00:00")
+    label = plain_label(value)
+    return int(label) if isinstance(label, float) and label.is_integer() else label
+
+
+def require_complete(frame: pd.DataFrame, advice: str) -> None:
+    """Raise if any value is missing."""
+    missing = frame.isna()
+    counts = missing.sum()
+    if not counts.any():
+        return
+    found = [f"{count} in {name!r}" for name, count in counts.items() if count]
+    shown = ", ".join(found[:10]) + (f" and some in {len(found) - 10} more columns" if found[10:] else "")
+    empty = missing.all(axis=1).to_numpy()
+    if (counts == len(frame)).any() and len(frame) > 1:
+        where = f"Columns that are empty: {listing(counts.index[counts == len(frame)])}."
+    elif empty.any() and frame.shape[1] > 1:
+        where = f"Rows that are empty: {listing(frame.index[empty])}."
+    else:
+        where = f"The first is in row {listing(frame.index[missing.any(axis=1).to_numpy()][:1])}."
+    raise ValueError(f"The data have missing values: {shown}. {where} {advice}")
+
+
+def warn_of_row_numbers(names: Iterable[str]) -> None:
+    """Warn of columns that a CSV reader had to name itself."""
+    if unnamed := [name for name in names if _INDEX_COLUMN.fullmatch(name)]:
+        warn(
+            f"The formula uses {listing(unnamed)}, a column without a heading that is probably the row "
+            "numbers of a saved file or comes from a stray separator. Drop it, or read the file with "
+            "index_col=0."
+        )
+
+
+def refuse_disguised_text(values: pd.Series, code: str, is_response: bool = False) -> None:
+    """Raise if text that would become a factor is more likely numbers or dates that were not parsed."""
+    counts = values.value_counts(sort=False)
+    name = to_text(code)
+    as_factor = "" if is_response else f" If it is meant as a factor, write C({with_backticks(code)})."
+    has_many = len(counts) > min(50, max(_FEW_LEVELS, len(values) / 2)) or len(counts) > 0.8 * len(values) > 4
+
+    def mostly(pattern: re.Pattern[str]) -> bool:
+        matches = np.array([pattern.fullmatch(text) is not None for text in counts.index])
+        return bool(counts[matches].sum() > len(values) / 2 or matches.mean() > 0.8)
+
+    # Bands such as "0", "1", "2", "3+" are a factor, however many of them are single numbers.
+    if not (has_many or is_response) and any(map(_BAND.fullmatch, counts.index)):
+        return
+    if mostly(_DATE):
+        if has_many:
+            raise TypeError(
+                f"{name!r} holds dates as text, such as {counts.index[0]!r}, which would make a factor with "
+                f"{len(counts)} levels. Parse them with pandas.to_datetime and make a number of them, such "
+                f"as the days since the first.{as_factor}"
+            )
+    elif mostly(_NUMBER) or (has_many and mostly(_NUMBER_WITH_UNIT)):
+        odd = counts.index[pd.to_numeric(counts.index, errors="coerce").isna()]
+        example = (odd if len(odd) else counts.index)[0]
+        raise TypeError(
+            f"{name!r} looks like numbers but is text: row {listing(values.index[values == example][:1])} "
+            f"holds {example!r}. Convert the column, for example with the decimal=, thousands= or "
+            f"na_values= options of pandas.read_csv.{as_factor}"
+        )
+    elif not is_response and len(counts) > max(_FEW_LEVELS, len(values) / 2):
+        warn(
+            f"{name!r} is text with {len(counts)} different values in {len(values)} rows, such as "
+            f"{listing(counts.index[:2])}, and each becomes a column.{as_factor}"
+        )
+
+
+def warn_of_doubtful_levels(levels: Iterable[Label], name: str) -> None:
+    """Warn of levels that are probably one level typed in two ways, or marks for a missing value."""
+    alike = defaultdict(list)
+    for level in levels:
+        if isinstance(level, str):
+            visible = (sign for sign in normalize("NFKC", level) if sign.isprintable() and sign != " ")
+            alike["".join(visible).casefold()].append(level)
+    if twins := [" and ".join(map(repr, group)) for group in alike.values() if len(group) > 1]:
+        warn(
+            f"Levels of {name!r} differ only in case, spaces or encoding, and are kept apart: "
+            f"{'; '.join(twins[:5])}. If they mean the same, merge them, for example with "
+            ".str.strip().str.lower()."
+        )
+    if marks := [group[0] for key, group in alike.items() if key in _MISSING_MARKS]:
+        warn(
+            f"{name!r} has the level {listing(marks)}, which is kept as a level of its own. If it marks "
+            "missing values, pass it in the na_values= of pandas.read_csv."
+        )

@@ -1,0 +1,265 @@
+"""Learning a formula's levels, knots and columns from the training rows."""
+
+import warnings
+from copy import deepcopy
+from dataclasses import dataclass
+from itertools import combinations, pairwise, product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._base.labels import Label, listing
+from .._base.warnings import DataWarning, warn
+from .design import Design
+from .expression import Expression, NeedsTrust
+from .frames import (
+    kind_of,
+    level_label,
+    read_columns,
+    refuse_disguised_text,
+    require_complete,
+    warn_of_doubtful_levels,
+)
+from .functions import Categories
+from .grid import Variable
+from .parse import Request
+from .terms import Factor, Term, TermIndex, as_column, as_numbers
+from .text import identifier, with_backticks
+
+# X is kept sparse if it has more entries than this and at most a twentieth of them can differ from zero.
+_DENSE_ENTRIES = 20_000_000
+
+
+@dataclass(frozen=True)
+class TrainingRows:
+    """The arguments of `fit` for some rows. `kept` marks those of the frame that were complete."""
+
+    X: Any
+    y: pd.Series
+    weights: np.ndarray | None
+    offset: np.ndarray | None
+    trials: np.ndarray | None
+    kept: np.ndarray
+
+    @property
+    def dropped(self) -> int:
+        return int(np.count_nonzero(~self.kept))
+
+
+def learn_design(request: Request, data: Any) -> Design:
+    """Learn everything about a formula that depends on the data."""
+    frame, _ = _complete_rows(request, data)
+    if len(frame) < 2:
+        raise ValueError(f"A fit needs at least 2 complete rows, but the data have {len(frame)}.")
+    expressions = deepcopy(request.expressions)
+    values = {code: _learn(expression, frame, request.scope) for code, expression in expressions.items()}
+    used = dict.fromkeys(code for term in request.terms for code in term)
+    factors = {code: _factor(expressions[code], values[code], frame.index) for code in used}
+    codes = {c: f.codes(values[c], frame.index)[0] for c, f in factors.items() if f.levels is not None}
+
+    terms = [
+        Term([factors[c] for c in term], _cells([codes[c] for c in term if c in codes]))
+        for term in request.terms
+    ]
+    _leave_unpenalized(terms, request)
+    terms = [term for term in terms if term.columns]
+    if not terms:
+        raise ValueError(f"The formula {request.text!r} gives no columns: its factors have only one level.")
+    for before, term in pairwise(terms):
+        term.start = before.columns.stop
+
+    shown = {name for term in terms for factor in term.numeric for name in factor.expression.variables}
+    # A design with thousands of variables keeps fewer values of each, so that its record stays small.
+    size = int(np.clip(20_000 // max(len(shown), 1), 21, 500))
+    variables = {name: Variable.of(column, size if name in shown else 0) for name, column in frame.items()}
+    roles = {role: expressions[code] for role, code in request.roles.items()}
+    design = Design(request.text, tuple(terms), variables, roles, request.scope)
+    for expression in design.expressions():
+        _probe(expression, values[expression.code], frame, request.scope)
+    return design
+
+
+def training_rows(request: Request, design: Design, data: Any, allow_sparse: bool = False) -> TrainingRows:
+    """Evaluate the design, the response and the weights on the training rows, or a part of them."""
+    frame, kept = _complete_rows(request, data)
+    rows = design.evaluate(frame)
+    filled = sum(term.width for term in design.terms)
+    is_sparse = (
+        allow_sparse and len(rows) * rows.column_count > _DENSE_ENTRIES and 20 * filled <= rows.column_count
+    )
+    response = design.roles["response"].evaluate(frame, design.scope)
+    y = as_column(response, f"The response {design.response}", frame.index).rename(design.response)
+    X = rows.sparse_matrix() if is_sparse else rows.matrix()
+    return TrainingRows(X, y, design.numbers("weights", frame), rows.offset, rows.trials, kept)
+
+
+def witness_rows(request: Request, data: Any) -> pd.DataFrame:
+    """Return a few rows that hold every combination of levels in a term, and the extremes of each number."""
+    frame, _ = _complete_rows(request, data)
+    if frame.empty:
+        return frame
+    positions, levels = [], {}
+    for _, column in frame.items():
+        if kind_of(column) != "text" and not isinstance(column.dtype, pd.CategoricalDtype):
+            positions += [column.argmin(), column.argmax()]
+    for code in dict.fromkeys(code for term in request.terms for code in term):
+        # A spline is never a factor, and its knots may not be defined by so few rows.
+        if not code.startswith(("bs(", "cr(", "cs(", "cc(", "poly(")):
+            expression = deepcopy(request.expressions[code])
+            value = _learn(expression, frame, request.scope)
+            if _is_categorical(value, expression.name, frame.index):
+                levels[code] = pd.factorize(as_column(value, expression.name, frame.index))[0]
+    for term in request.terms:
+        if cells := {code: levels[code] for code in term if code in levels}:
+            positions += pd.DataFrame(cells).drop_duplicates().index.tolist()
+    return frame.iloc[np.unique(np.array(positions, dtype=int))]
+
+
+def report_dropped(count: int, total: int) -> None:
+    """Say how many rows were left out."""
+    if count:
+        warn(f"Dropped {count} of {total} rows because they have missing values; {total - count} remain.")
+
+
+def _complete_rows(request: Request, data: Any) -> tuple[pd.DataFrame, np.ndarray]:
+    frame = read_columns(data, request.columns)
+    if not request.drop_missing:
+        require_complete(frame, 'Fill them in, or pass missing="drop" to leave those rows out.')
+        return frame, np.ones(len(frame), dtype=bool)
+    kept = frame.notna().all(axis=1).to_numpy()
+    return (frame if kept.all() else frame[kept]), kept
+
+
+def _learn(expression: Expression, frame: pd.DataFrame, scope: dict[str, Any]) -> Any:
+    try:
+        return expression.evaluate(frame, scope, learn=True)
+    except ValueError:
+        # The failure of log(x) says less than the value in x that made it text.
+        for name in expression.variables:
+            if kind_of(frame[name]) == "text" and frame[name].dtype != "category":
+                refuse_disguised_text(frame[name], identifier(name))
+            elif kind_of(frame[name]) in ("dates", "durations"):
+                _refuse_dates(kind_of(frame[name]), identifier(name))
+        raise
+
+
+def _is_categorical(value: Any, name: str, index: pd.Index) -> bool:
+    if isinstance(value, Categories):
+        return True
+    if np.ndim(value) != 1:
+        return False
+    column = as_column(value, f"The term {name}", index)
+    return column.dtype == "category" or kind_of(column) != "numbers"
+
+
+def _factor(expression: Expression, value: Any, index: pd.Index) -> Factor:
+    name = expression.name
+    if not _is_categorical(value, name, index):
+        numbers = as_numbers(value, f"The term {name}", index)
+        if np.ndim(value) == 1:
+            return Factor(expression, suffixes=[""])
+        suffixes = [f"[{key}]" for key in getattr(value, "columns", range(numbers.shape[1]))]
+        return Factor(
+            expression, None, suffixes, bool(np.allclose(numbers.sum(axis=1), 1, rtol=0, atol=1e-9))
+        )
+
+    column = as_column(value, f"The term {name}", index)
+    if not isinstance(value, Categories) and column.dtype != "category":
+        if kind_of(column) != "text":
+            _refuse_dates(kind_of(column), expression.code)
+        refuse_disguised_text(column, expression.code)
+    levels = [level_label(level) for level in column.drop_duplicates().sort_values()]
+    warn_of_doubtful_levels(levels, name)
+    return Factor(expression, _ordered(levels, value, name) if isinstance(value, Categories) else levels)
+
+
+def _refuse_dates(kind: str, code: str) -> None:
+    text = with_backticks(code)
+    number = f"({text} - {text}.min()).dt.days" if kind == "dates" else f"{text}.dt.days"
+    raise TypeError(
+        f"{text} holds {kind}, which are neither numbers nor a factor. For a number write I({number}), "
+        f"and for a factor C({text})" + (f" or C({text}.dt.month)." if kind == "dates" else ".")
+    ) from None
+
+
+def _ordered(levels: list[Label], marked: Categories, name: str) -> list[Label]:
+    if marked.order is not None:
+        order = list(dict.fromkeys(map(level_label, marked.order)))
+        if others := [level for level in levels if level not in order]:
+            raise ValueError(f"The data hold {listing(others)}, which the levels= of {name} do not list.")
+        levels = [level for level in order if level in levels]
+    if marked.reference is not None:
+        if (reference := level_label(marked.reference)) not in levels:
+            raise ValueError(f"The reference of {name} is not among its levels, {listing(levels)}.")
+        levels = [reference, *(level for level in levels if level != reference)]
+    return levels
+
+
+def _cells(codes: list[np.ndarray]) -> list[list[int]]:
+    return sorted(pd.DataFrame(np.transpose(codes)).drop_duplicates().to_numpy().tolist()) if codes else [[]]
+
+
+def _leave_unpenalized(terms: list[Term], request: Request) -> None:
+    """Mark the unpenalized terms, and drop the slots that the intercept or a simpler one of them spans.
+
+    A flat prior on every level of a factor beside the intercept would make the posterior improper.
+    """
+    index = TermIndex(terms)
+    for name in request.unpenalized:
+        for term in index.find(name, "unpenalized"):
+            term.unpenalized = True
+
+    spanned: set[frozenset[str]] = {frozenset()} if request.intercept else set()
+    for term in sorted((term for term in terms if term.unpenalized), key=lambda term: len(term.factors)):
+        names = [factor.expression.code for factor in (*term.categorical, *term.numeric)]
+        complete = {f.expression.code for f in term.factors if f.levels is not None or f.sums_to_one}
+        slots = product(term.cells, product(*(range(len(factor.suffixes)) for factor in term.numeric)))
+        for slot, (cell, within) in enumerate(slots):
+            varying = frozenset(
+                n for n, k in zip(names, (*cell, *within), strict=True) if k or n not in complete
+            )
+            if varying in spanned:
+                term.references.append(slot)
+        for size in range(len(complete) + 1):
+            spanned |= {frozenset(names) - set(left_out) for left_out in combinations(complete, size)}
+
+
+def _probe(expression: Expression, value: Any, frame: pd.DataFrame, scope: dict[str, Any]) -> None:
+    """Find out whether an expression needs the caller's code, and if so whether that works row by row."""
+    if expression.code.isidentifier():
+        return
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        try:
+            expression.evaluate(frame.iloc[:2], None)
+            return
+        except NeedsTrust:
+            expression.needs_trust = True
+        whole = _comparable(value)
+        first = pd.factorize(whole[:, 0], sort=True)[0]
+        for rows in ([0], [first.argmin()], [first.argmax()], np.arange(len(frame))[::-2][:1000]):
+            try:
+                part = _comparable(expression.evaluate(frame.iloc[rows], scope))
+            except ValueError:
+                expression.row_wise = False
+            else:
+                expression.row_wise &= _same(part, whole[rows])
+    if not expression.row_wise:
+        warn(
+            f"A row's value of {expression.name} depends on the other rows, so this fit will not be able to "
+            "predict. If you need that, compute the term as a column of the data."
+        )
+
+
+def _comparable(value: Any) -> np.ndarray:
+    values = np.atleast_1d(np.asarray(value.values if isinstance(value, Categories) else value))
+    return values.reshape(len(values), -1)
+
+
+def _same(part: np.ndarray, whole: np.ndarray) -> bool:
+    if part.shape != whole.shape:
+        return False
+    if part.dtype.kind == whole.dtype.kind == "f":
+        return bool(np.allclose(part, whole, rtol=1e-9, atol=1e-12 * np.abs(whole).max()))
+    return bool((part == whole).all())

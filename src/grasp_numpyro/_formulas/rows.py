@@ -1,0 +1,86 @@
+"""The rows of a frame as a fitted formula sees them."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._base.labels import Label, listing
+from .terms import TermRows
+
+
+@dataclass(frozen=True)
+class Unseen:
+    """A coefficient that the fit lacks, because its level was not in the training data.
+
+    Attributes:
+        label: The label that its column would have had.
+        like: The positions in X of the same column for the levels that were seen.
+        rows: The rows that have the level.
+        values: What its column holds in those rows.
+    """
+
+    label: str
+    like: tuple[int, ...]
+    rows: np.ndarray
+    values: np.ndarray
+
+
+@dataclass
+class Rows:
+    """Checked and evaluated rows, from which any stretch of X can be made."""
+
+    index: pd.Index
+    column_count: int
+    terms: list[TermRows] = field(default_factory=list)
+    unseen: list[Unseen] = field(default_factory=list)
+    offset: np.ndarray | None = None
+    trials: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def matrix(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """Return these rows of X."""
+        rows = slice(start, stop)
+        matrix = np.zeros((len(self.index[rows]), self.column_count))
+        for part in self.terms:
+            columns = part.term.columns
+            if part.term.categorical or part.term.references:
+                i, j, values = part.entries(rows)
+                matrix[i, j] = values
+            else:
+                matrix[:, columns.start : columns.stop] = part.values(rows)
+        return matrix
+
+    def sparse_matrix(self) -> sparse.csr_array:
+        """Return all of X without making it dense."""
+        i, j, values = map(np.concatenate, zip(*(p.entries(slice(None)) for p in self.terms), strict=True))
+        return sparse.csr_array((values, (i, j)), shape=(len(self), self.column_count))
+
+    def add_unseen(self, part: TermRows, coded: list[tuple[np.ndarray, list[Label]]], allowed: bool) -> None:
+        """Record, or refuse, the rows of a term whose levels were not seen in training."""
+        term, rows = part.term, np.flatnonzero(part.cells < 0)
+        cells = pd.DataFrame({k: codes[rows] for k, (codes, _) in enumerate(coded)})
+        by_cell = {
+            tuple(levels[codes[rows[found[0]]]] for codes, levels in coded): rows[found]
+            for found in cells.groupby(list(cells.columns)).indices.values()
+        }
+        if term.unpenalized or not allowed:
+            shown = listing(cell[0] if len(cell) == 1 else ":".join(map(str, cell)) for cell in by_cell)
+            advice = (
+                "The term is unpenalized, so there is no prior to draw their effect from."
+                if term.unpenalized
+                else 'Correct them, or pass new_levels="prior" to draw their effect from the prior.'
+            )
+            raise ValueError(
+                f"{term.name} has levels that were not in the training data, in {len(rows)} of {len(self)} "
+                f"rows: {shown}. It was fitted with {listing(term.levels)}. {advice}"
+            )
+        for cell, found in by_cell.items():
+            values = part.values(found)
+            for k, label in enumerate(term.slot_labels(cell)):
+                self.unseen.append(
+                    Unseen(label, tuple(term.slot_columns[:, k].tolist()), found, values[:, k])
+                )

@@ -1,0 +1,1 @@
+"""Groups, priors and families, and the NumPyro statements made from them."""

@@ -1,0 +1,90 @@
+"""The design matrix in its sparse and compressed forms."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from .._base.sparse_product import Tiles, sparse_product
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class SparseDesign:
+    """(matrix − centre) / scale, held as the matrix's non-zero entries in row order."""
+
+    data: Any
+    row: Any
+    column: Any
+    centre: Any
+    scale: Any
+    tiles: tuple[Tiles, Tiles]
+    shape: tuple[int, int] = field(metadata={"static": True})
+
+    @classmethod
+    def from_scipy(cls, matrix: Any, centre: Any = 0.0, scale: Any = 1.0) -> "SparseDesign":
+        entries = scipy.sparse.csr_array(matrix).tocoo()
+        rows, columns = entries.shape
+        return cls(
+            entries.data.astype(float),
+            entries.row.astype(np.int32),
+            entries.col.astype(np.int32),
+            np.broadcast_to(centre, columns).astype(float),
+            np.broadcast_to(scale, columns).astype(float),
+            (Tiles.of(entries), Tiles.of(entries.T)),
+            (rows, columns),
+        )
+
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        """The matrix, before centring and scaling."""
+        return scipy.sparse.csr_array((self.data, (self.row, self.column)), shape=self.shape)
+
+    def times(self, vector: Array) -> Array:
+        scaled = jnp.asarray(vector) / jnp.asarray(self.scale)
+        return sparse_product(scaled, *self.tiles, self.shape[0]) - scaled @ self.centre
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class CompressedDesign:
+    """A few pseudo-rows with the Gaussian likelihood of many.
+
+    With A = [ones, matrix] and the pseudo-response y, A'A and A'y are the cross-products of the real rows,
+    y'y + residual is their y'y, and `rows` is their number.
+    """
+
+    matrix: Any
+    ones: Any
+    rows: Any
+    residual: Any
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape
+
+
+def as_design(X: Any) -> Any:
+    """X as something that `times` takes."""
+    if isinstance(X, (SparseDesign, CompressedDesign)):
+        return X
+    if scipy.sparse.issparse(X):
+        return SparseDesign.from_scipy(X)
+    matrix = X if isinstance(X, jax.Array) else np.asarray(X, float)
+    if matrix.ndim != 2 or matrix.shape[1] == 0:
+        raise ValueError(f"X must have rows and at least one column, but its shape is {matrix.shape}.")
+    if isinstance(matrix, np.ndarray) and not np.isfinite(matrix).all():
+        bad = ~np.isfinite(matrix)
+        column = int(bad.any(axis=0).argmax())
+        raise ValueError(f"Column {column} of X has {bad[:, column].sum()} missing or infinite values.")
+    return matrix
+
+
+def times(X: Any, beta: Array) -> Array:
+    """Xβ along the last axis of β."""
+    if isinstance(X, SparseDesign):
+        return jnp.vectorize(X.times, signature="(p)->(n)")(beta)
+    return jnp.inner(beta, X.matrix if isinstance(X, CompressedDesign) else X)

@@ -1,0 +1,1 @@
+"""The paper's own tools: its proposal, its prior analysis and its simulation designs."""

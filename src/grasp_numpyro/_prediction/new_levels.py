@@ -1,0 +1,95 @@
+"""Coefficients for factor levels that the fit has not seen, drawn from the prior of their group."""
+
+import zlib
+from collections import Counter
+from collections.abc import Sequence
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from .._data.record import Record
+from .._formulas.rows import Unseen
+from .._model.hyperpriors import Hyperprior
+from .._model.laws import Law
+
+# Draws from so far out in the tail stay finite, so that two of them cannot add up to NaN.
+_MAX_LOG_SD = 600.0
+
+
+class NewLevels:
+    """The part of the linear predictor that comes from unseen levels.
+
+    A new coefficient has the posterior's σ, τ, δ and shapes, and a local scale of its own from the prior.
+    Its draws depend on its label and the seed alone, not on the other rows or levels that are predicted.
+    """
+
+    def __init__(
+        self, record: Record, posterior: xr.Dataset, unseen: Sequence[Unseen], count: int, seed: int
+    ) -> None:
+        self._record, self._posterior, self._unseen, self._seed = record, posterior, unseen, seed
+        self._hierarchy = record.hierarchy()
+        rows = np.concatenate([level.rows for level in unseen])
+        columns = np.repeat(np.arange(len(unseen)), [len(level.rows) for level in unseen])
+        values = np.concatenate([level.values for level in unseen])
+        self._design = sparse.csr_array((values, (rows, columns)), shape=(count, len(unseen)))
+        self._design.eliminate_zeros()
+        self._coefficient = lru_cache(maxsize=256)(self._draw_coefficient)
+
+    def affects(self, rows: slice) -> np.ndarray:
+        """Mark the rows that have an unseen level."""
+        return np.diff(self._design[rows].indptr) > 0
+
+    def linear(self, rows: slice) -> np.ndarray | float:
+        """The draws of (row, draw) to add to these rows' linear predictor."""
+        part = self._design[rows]
+        used = np.unique(part.indices)
+        return part[:, used] @ np.stack([self._coefficient(k) for k in used.tolist()]) if used.size else 0.0
+
+    def _draw_coefficient(self, k: int) -> np.ndarray:
+        level, record, hierarchy = self._unseen[k], self._record, self._hierarchy
+        rng = np.random.default_rng([self._seed, zlib.crc32(level.label.encode())])
+        owners = self._owners(level.like)
+        latent = record.groups is not None and record.groups.overlap == "latent"
+        size = self._posterior.sizes["chain"] * self._posterior.sizes["draw"]
+        total = np.zeros(size)
+        for part in [(owner,) for owner in owners] if latent else [owners]:
+            log_sd = np.log(self._value("tau", hierarchy.tau))
+            if hierarchy.group is not None:
+                log_sd = log_sd + sum(self._stored("log_delta", owner) for owner in part)
+            if (local := hierarchy.local) is not None:
+                owner = part[0] if part else 0
+                a, b = self._value("a_local", local.a, owner), self._value("b_local", local.b, owner)
+                with jax.enable_x64(True):
+                    log_variance = np.asarray(_log_variance(local.law, rng.integers(2**63), a, b, size))
+                log_sd = log_sd + log_variance / 2
+            total += np.exp(np.minimum(log_sd, _MAX_LOG_SD)) * rng.standard_normal(size)
+        sigma = self._stored("sigma") if "sigma" in self._posterior else 1.0
+        return sigma * total / np.median([record.scaling.scale[j] for j in level.like])
+
+    def _owners(self, siblings: Sequence[int]) -> tuple[int, ...]:
+        """The groups that most of the seen levels are in."""
+        members = [set(columns) for columns in self._record.groups.members] if self._record.groups else []
+        owners = Counter(tuple(g for g, columns in enumerate(members) if j in columns) for j in siblings)
+        return owners.most_common(1)[0][0]
+
+    def _value(self, name: str, given: Any, owner: int = 0) -> Any:
+        if isinstance(given, Hyperprior):
+            return self._stored(name, owner)
+        return given[owner] if isinstance(given, tuple) else given
+
+    def _stored(self, name: str, owner: int = 0) -> np.ndarray:
+        if name not in self._posterior:
+            raise ValueError(
+                f'new_levels="prior" needs the draws of {name}, which this result does not have.'
+            )
+        values = self._posterior[name].transpose("chain", "draw", ...).to_numpy()
+        return (values[..., owner] if values.ndim == 3 else values).ravel()
+
+
+@partial(jax.jit, static_argnums=(0, 4))
+def _log_variance(law: Law, seed: Any, a: Any, b: Any, size: int) -> jax.Array:
+    return law.sample(jax.random.key(seed), a, b, (size,))

@@ -1,0 +1,1 @@
+"""Results as ArviZ data: building, reading, saving and loading them."""

@@ -1,0 +1,129 @@
+"""Turning a run into a result: the user's units, the user's names, and the groups that ArviZ reads."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._base.labels import coordinate
+from .._base.resources import require_memory
+from .._data.observations import pointwise_log_likelihood
+from .._data.prepare import Prepared
+from .._data.record import Record
+from .._data.scaling import to_user_units
+from .._running.position import STATE_GROUP, state_dataset
+from .._running.runner import Run
+from .container import DATA_GROUPS, InferenceData, assemble, group, has_group
+from .stored_data import data_groups
+
+_SMALL_LOG_LIKELIHOOD = 10_000_000
+
+
+def build_result(
+    prepared: Prepared, run: Run, log_likelihood: bool | None = None, earlier: InferenceData | None = None
+) -> InferenceData:
+    """Return the result of a run. With `earlier`, the run's draws follow that result's."""
+    record, rows = prepared.record, prepared.rows
+    groups = {
+        "posterior": labelled_draws(to_user_units(run.draws, record.scaling, record.constant), record),
+        "sample_stats": labelled_draws(run.stats, record),
+    }
+    if earlier is not None:
+        groups = {name: _appended(earlier, name, new) for name, new in groups.items()}
+        log_likelihood = has_group(earlier, "log_likelihood") if log_likelihood is None else log_likelihood
+    posterior = groups["posterior"] = groups["posterior"].assign_attrs(record.attrs())
+    groups["sample_stats"].attrs["interrupted"] = int(run.interrupted)
+
+    if log_likelihood is None and rows is not None:
+        log_likelihood = (
+            posterior.sizes["chain"] * posterior.sizes["draw"] * len(rows.y) <= _SMALL_LOG_LIKELIHOOD
+        )
+    if log_likelihood and rows is not None:
+        # ArviZ cannot fit a tail to the constant terms of rows that do not count.
+        coords = {
+            "chain": posterior["chain"],
+            "draw": posterior["draw"],
+            "obs": np.flatnonzero(rows.counts()),
+        }
+        values = pointwise_log_likelihood(record.family, posterior, rows.counted())
+        groups["log_likelihood"] = xr.Dataset({"y": (tuple(coords), values)}, coords)
+
+    if earlier is None:
+        groups |= data_groups(prepared, needs_rows=bool(log_likelihood))
+    else:
+        groups |= {name: group(earlier, name) for name in DATA_GROUPS if has_group(earlier, name)}
+    return assemble(groups | {STATE_GROUP: state_dataset(run.position)})
+
+
+def check_log_likelihood(prepared: Prepared, wanted: bool | None, draws: int) -> None:
+    """Refuse, before sampling, a request for a log likelihood that cannot be met."""
+    if wanted is not None and not isinstance(wanted, bool | np.bool_):
+        raise TypeError(f"log_likelihood must be True, False or None, not {wanted!r}.")
+    if not wanted:
+        return
+    if prepared.rows is None:
+        raise ValueError("log_likelihood=True needs the rows in memory, and this fit has only their summary.")
+    count = len(prepared.rows.y)
+    require_memory(
+        8 * draws * count,
+        f"The log likelihood ({draws:,} draws × {count:,} rows)",
+        "Pass log_likelihood=False, or keep fewer draws with thinning=.",
+    )
+
+
+def labelled_draws(draws: Mapping[str, np.ndarray], record: Record) -> xr.Dataset:
+    """Name the axes of arrays of (chain, draw, ...)."""
+    variables: dict[str, Any] = {}
+    coords: dict[str, np.ndarray] = {}
+    for name in sorted(draws, key=_place):
+        values = draws[name]
+        axes = {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1])}
+        if values.ndim > 2:
+            dim, labels = _axis(name, values.shape[2], record)
+            axes[dim] = coordinate(labels)
+        variables[name], coords = (tuple(axes), values), coords | axes
+    return xr.Dataset(variables, coords)
+
+
+_ORDER = (
+    "beta",
+    "intercept",
+    "sigma",
+    "df",
+    "dispersion",
+    "tau",
+    "log_lambda",
+    "log_delta",
+    "a_local",
+    "b_local",
+)
+
+
+def _place(name: str) -> tuple[int, str]:
+    return _ORDER.index(name) if name in _ORDER else len(_ORDER), name
+
+
+def _axis(name: str, size: int, record: Record) -> tuple[str, Any]:
+    """The name and the labels of a variable's own dimension."""
+    columns, groups = record.columns, record.groups
+    if name == "log_lambda" and groups is not None and groups.overlap == "latent":
+        pairs = zip(groups.names, groups.members, strict=True)
+        return "member", [f"{columns[j]} in {owner}" for owner, members in pairs for j in members]
+    if name == "log_lambda" and record.unpenalized:
+        return "penalized_coef", [columns[j] for j in record.penalized]
+    if name in ("beta", "log_lambda"):
+        return "coef", columns
+    if groups is not None and name in ("log_delta", "a_local", "b_local", "a_group", "b_group"):
+        # Under product overlap only the leading groups have local shapes.
+        return "group" if size == len(groups.names) else "local_group", groups.names[:size]
+    return f"{name}_dim", range(size)
+
+
+def _appended(earlier: InferenceData, name: str, new: xr.Dataset) -> xr.Dataset:
+    if not has_group(earlier, name):
+        return new
+    old = group(earlier, name)
+    shared = [variable for variable in new.data_vars if variable in old]
+    joined = xr.concat([old[shared], new[shared]], "draw", data_vars="all", join="exact")
+    return joined.assign_coords(draw=np.arange(joined.sizes["draw"]))

@@ -1,0 +1,72 @@
+"""How a result holds the data of its fit, in the groups `observed_data` and `constant_data`."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from .._base.labels import coordinate
+from .._data.prepare import Prepared
+from .._data.rows import Rows
+from .._model.design import CompressedDesign
+
+# A design with more values than this (40 MB) is kept only if its summary is not enough.
+_MAX_SPARE_VALUES = 5_000_000
+_VECTORS = ("weights", "offset", "trials")
+
+
+def data_groups(prepared: Prepared, needs_rows: bool) -> dict[str, xr.Dataset]:
+    """Return the groups that hold the data. They are copies, so the caller may change the originals."""
+    problem, rows = prepared.problem, prepared.rows
+    groups: dict[str, xr.Dataset] = {}
+    constant: dict[str, Any] = {}
+    coords = {"coef": coordinate(prepared.record.columns)}
+    if isinstance(problem.X, CompressedDesign):
+        constant |= {
+            "pseudo_X": (("pseudo_obs", "coef"), problem.X.matrix),
+            "pseudo_ones": ("pseudo_obs", problem.X.ones),
+            "pseudo_y": ("pseudo_obs", problem.y),
+            "pseudo_totals": ("total", np.array([problem.X.rows, problem.X.residual])),
+        }
+    if rows is not None:
+        coords["obs"] = np.arange(len(rows.y))
+        groups["observed_data"] = xr.Dataset({"y": ("obs", rows.y.copy())}, {"obs": coords["obs"]})
+        if needs_rows or not constant or rows.X.size <= _MAX_SPARE_VALUES:
+            constant |= _design_variables(rows)
+        constant |= {
+            name: ("obs", getattr(rows, name).copy()) for name in _VECTORS if getattr(rows, name) is not None
+        }
+    return groups | {"constant_data": xr.Dataset(constant, coords)}
+
+
+def read_kept_rows(observed: xr.Dataset, constant: xr.Dataset) -> Rows | None:
+    """Return the rows, if the design was kept."""
+    y = observed["y"].to_numpy()
+    if "X" in constant:
+        X = constant["X"].to_numpy()
+    elif "X_value" in constant:
+        parts = tuple(constant[name].to_numpy() for name in ("X_value", "X_column", "X_row_start"))
+        X = sparse.csr_array(parts, shape=(len(y), constant.sizes["coef"]))
+        X.check_format(full_check=True)  # the result may come from a file, and SciPy trusts the indices
+    else:
+        return None
+    return Rows(X, y, *(constant[name].to_numpy() if name in constant else None for name in _VECTORS))
+
+
+def read_pseudo_rows(constant: xr.Dataset) -> tuple[CompressedDesign, np.ndarray] | None:
+    """Return the compressed design and its response, if the fit had them."""
+    if "pseudo_X" not in constant:
+        return None
+    matrix, ones, totals, y = (constant[f"pseudo_{name}"].to_numpy() for name in ("X", "ones", "totals", "y"))
+    return CompressedDesign(matrix, ones, *totals), y
+
+
+def _design_variables(rows: Rows) -> dict[str, Any]:
+    if isinstance(rows.X, np.ndarray):
+        return {"X": (("obs", "coef"), rows.X.copy())}
+    return {
+        "X_value": ("entry", rows.X.data.copy()),
+        "X_column": ("entry", rows.X.indices.copy()),
+        "X_row_start": ("row_boundary", rows.X.indptr.copy()),
+    }

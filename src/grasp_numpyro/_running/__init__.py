@@ -1,0 +1,1 @@
+"""Compiling and running chains: blocks, executors, checkpoints and diagnostics."""

@@ -1,0 +1,157 @@
+"""Running the chains of one fit: what to keep, whether it fits in memory, and when to stop."""
+
+import math
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from .._base.resources import memory_limit, require_memory, usable_cores
+from .._base.warnings import ConvergenceWarning, warn
+from .blocks import Arrays, Sampling
+from .chain import Chain, Problem
+from .checkpoint import Checkpoint, fingerprint
+from .diagnostics import MAX_RHAT, worst_mixing
+from .executors import Workers
+from .position import Position
+from .settings import NUM_CHAINS, NUM_SAMPLES, NUM_WARMUP, Settings
+
+__all__ = ["NUM_CHAINS", "NUM_SAMPLES", "NUM_WARMUP", "Run", "Settings", "run"]
+
+# Prediction needs these, so `store` cannot leave them out.
+_ALWAYS_STORED = ("beta", "intercept", "sigma", "df", "dispersion")
+# Beside a scaled design, a direct solve holds the cross-products, the system, its factor and a temporary.
+_SQUARE_MATRICES = 4
+
+
+@dataclass(frozen=True)
+class Run:
+    """Draws and their statistics as arrays of (chain, draw, ...), and where the chains stopped."""
+
+    draws: Arrays
+    stats: Arrays
+    position: Position
+    interrupted: bool
+
+
+def run(
+    problem: Problem,
+    settings: Settings,
+    *,
+    reported: Callable[[Arrays], Arrays] = lambda draws: draws,
+    identity: Any = None,
+    start: Position | None = None,
+    earlier: Mapping[Any, Any] | None = None,
+) -> Run:
+    """Sample the posterior of `problem`. After Ctrl-C, hand back the draws so far, if there are any.
+
+    Args:
+        problem: The model and its data.
+        settings: The options of the run.
+        reported: Turns draws into those that the user will see, by which `target_ess` is judged.
+        identity: Arrays or plain values that tell data apart when their standardised form does not, such
+            as the centres and scales. A checkpoint with another identity is refused.
+        start: Where an earlier run with these settings stopped. Only the new draws are returned.
+        earlier: That run's reported draws, which count towards `target_ess`.
+    """
+    chain = Chain(problem, settings.sampler, settings.num_warmup)
+    shapes = _stored_shapes(chain.shapes(), settings.store)
+    draw_size = _draw_size(shapes, settings.num_chains)
+    _check_memory(problem, chain, settings, draw_size)
+    start = start or Position(0, [None] * settings.num_chains)
+
+    def judged(draws: Arrays) -> Arrays:
+        draws = reported(draws)
+        if earlier is None:
+            return draws
+        return {name: np.concatenate([earlier[name], values], axis=1) for name, values in draws.items()}
+
+    with ExitStack() as stack:
+        checkpoint = None
+        if settings.checkpoint is not None:
+            description = _describe(problem, settings, identity, start)
+            checkpoint = stack.enter_context(Checkpoint(settings.checkpoint, description))
+        workers = stack.enter_context(Workers(settings.executor, chain, settings.num_chains))
+        bar = stack.enter_context(tqdm(total=1, unit=" sweeps", disable=not settings.progress_bar))
+        sampling = Sampling(settings, tuple(shapes), start, workers, checkpoint, bar)
+        try:
+            _sample(sampling, settings, judged, min(settings.max_draws, memory_limit() / (2 * draw_size)))
+            interrupted = False
+        except KeyboardInterrupt:
+            if not sampling.count:
+                raise
+            interrupted = True
+
+    if interrupted:
+        warn(
+            f"The run was interrupted, and has {sampling.count:,} draws for each chain. "
+            "resume(idata) goes on from there.",
+            ConvergenceWarning,
+        )
+    return Run(*sampling.first(sampling.count), sampling.position, interrupted)
+
+
+def _sample(
+    sampling: Sampling, settings: Settings, reported: Callable[[Arrays], Arrays], limit: float
+) -> None:
+    """Make the draws asked for, then more until the target is met or each chain has `limit`.
+
+    Each stage's length depends on the draws alone, so a run restored from a checkpoint takes the same stages.
+    """
+    count = settings.num_draws
+    sampling.extend_to(count)
+    while settings.target_ess is not None and count < int(limit):
+        draws = reported(sampling.first(count)[0])
+        rhat, ess = worst_mixing(draws)
+        if ess >= settings.target_ess and rhat <= MAX_RHAT:
+            return
+        # Aim a little beyond the target, but do not trust a short run's estimate very far.
+        growth = min(max(1.1 * settings.target_ess / ess, 1.25), 4) if ess > 0 else 4
+        count = min(count + math.ceil((growth - 1) * draws["beta"].shape[1]), int(limit))
+        sampling.extend_to(count)
+
+
+def _stored_shapes(shapes: dict[str, tuple], store: tuple[str, ...] | None) -> dict[str, tuple]:
+    if store is None:
+        return shapes
+    if unknown := [name for name in store if name not in shapes]:
+        raise ValueError(
+            f"store names {', '.join(map(repr, unknown))}, which this model does not sample. "
+            f"It samples {', '.join(shapes)}."
+        )
+    return {name: shape for name, shape in shapes.items() if name in store or name in _ALWAYS_STORED}
+
+
+def _draw_size(shapes: dict[str, tuple], chains: int) -> int:
+    """The bytes for one draw of every chain. Putting the coefficients in the user's units copies them."""
+    return 8 * chains * (sum(map(math.prod, shapes.values())) + math.prod(shapes["beta"]))
+
+
+def _check_memory(problem: Problem, chain: Chain, settings: Settings, draw_size: int) -> None:
+    require_memory(
+        draw_size * settings.num_draws,
+        f"{settings.num_chains} chains of {settings.num_draws:,} draws",
+        "Keep fewer draws with thinning= or num_samples=, or fewer variables with store=['beta'].",
+    )
+    rows, columns = len(problem.y), chain.shapes()["beta"][0]
+    order = {"tall": columns, "wide": rows}.get(chain.solver())
+    if order is not None and settings.executor is None:
+        at_once = min(settings.num_chains, usable_cores())
+        require_memory(
+            8 * (_SQUARE_MATRICES * order**2 + rows * columns) * at_once,
+            f"Solving a {rows:,} × {columns:,} design in {at_once} chains at once",
+            "Pass X as a SciPy sparse matrix, which needs no factorisation, or lower num_chains=.",
+        )
+
+
+def _describe(problem: Problem, settings: Settings, identity: Any, start: Position) -> dict[str, Any]:
+    """All that decides the draws."""
+    data = ("X", "y", "weights", "offset", "trials")
+    return {
+        "data": fingerprint(*(getattr(problem, name) for name in data), identity, start),
+        "model": fingerprint({name: value for name, value in vars(problem).items() if name not in data}),
+        **settings.to_dict(),
+    }
