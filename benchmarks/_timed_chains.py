@@ -126,7 +126,7 @@ def pymc_nutpie(density: Density, plan: Plan) -> list[Trace]:
         began = time.process_time()
         sampler = nutpie.sample(
             compiled,
-            draws=int(10_000 * plan.seconds),  # more than there is time for
+            draws=int(plan.seconds * 1e6 / density.size),  # more than there is time for, and held in memory
             tune=plan.warmup,
             chains=1,
             seed=chain + 1,

@@ -10,7 +10,7 @@ from typing import Any
 from .executors import check_executor
 
 NUM_WARMUP = 500
-NUM_SAMPLES = 2500
+NUM_SAMPLES = 3000
 NUM_CHAINS = 4
 SAMPLERS = ("auto", "paper", "nuts")
 

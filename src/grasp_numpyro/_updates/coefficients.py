@@ -43,8 +43,21 @@ def _cholesky(matrix: Array) -> Array:
     return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
 
 
-def _is_accurate(factor: Array, matrix: Array) -> Array:
-    return jnp.all(jnp.diag(factor) ** 2 > _LEAST_PIVOT * jnp.diag(matrix))
+def _unless_inaccurate(
+    factor: Array, matrix: Array, result: Any, by_qr: Callable[[Array], Any], scale: Array
+) -> Any:
+    """`result`, or `by_qr(scale)` if the Cholesky factor behind it lost too many digits.
+
+    This is a loop of at most one turn. Under `vmap` a `cond` would always run QR, and beside the Cholesky
+    factorisation, where two batched LAPACK calls can wait for each other's threads for ever.
+    """
+    accurate = jnp.all(jnp.diag(factor) ** 2 > _LEAST_PIVOT * jnp.diag(matrix))
+
+    def redo(carry: Any) -> Any:
+        # Reading the flag keeps XLA from moving the work out of the loop.
+        return jnp.array(True), by_qr(jnp.where(carry[0], 0, scale))
+
+    return lax.while_loop(lambda carry: ~carry[0], redo, (accurate, result))[1]
 
 
 def _solve(factor: Array, right: Array, transpose: bool) -> Array:
@@ -98,11 +111,11 @@ class Tall:
         bordered = jnp.block([[inner, cross[:, None]], [cross, self.square]])
         factor = _cholesky(bordered)
 
-        def by_qr() -> Array:
+        def by_qr(scale: Array) -> Array:
             stacked = jnp.block([[self.rows * scale, self.target[:, None]], [jnp.eye(size, size + 1)]])
             return jnp.linalg.qr(stacked, mode="r").T
 
-        factor = lax.cond(_is_accurate(factor, bordered), lambda: factor, by_qr)
+        factor = _unless_inaccurate(factor, bordered, factor, by_qr, scale)
         right = jnp.stack([factor[size, :size], random.normals(key, (size,))], 1)
         mean, noise = _solve(factor[:size, :size], right, transpose=True).T
         return Solution(mean, noise, factor[size, size] ** 2)
@@ -196,13 +209,13 @@ class Wide:
             )
             return mean, correction, half[:, 0]
 
-        def by_qr() -> tuple[Array, Array, Array]:
+        def by_qr(scale: Array) -> tuple[Array, Array, Array]:
             basis = jnp.linalg.qr(jnp.vstack([self.columns * scale[:, None], identity]))[0]
             upper, lower = jnp.split(basis, [len(scale)])
             half = self.target @ lower
             return upper @ half, upper @ (prior @ upper + noise @ lower), half
 
-        mean, correction, half = lax.cond(_is_accurate(factor, outer), by_cholesky, by_qr)
+        mean, correction, half = _unless_inaccurate(factor, outer, by_cholesky(), by_qr, scale)
         return Solution(mean, prior - correction, half @ half)
 
 
