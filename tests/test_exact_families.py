@@ -92,9 +92,9 @@ def check(name, sampler, weighted):
     family, y, log_likelihood, priors = CASES[name]
     rows = {"weights": WEIGHTS, "offset": OFFSET} if weighted else {}
     trials = {"binomial": TRIALS, "many_trials": MANY_TRIALS}.get(name)
-    sample = chain_sampler(
-        Problem(X, y.astype(float), GROUPS, family=family, trials=trials, **rows), sampler, draws=5000
-    )
+    problem = Problem(X, y.astype(float), GROUPS, family=family, trials=trials, **rows)
+    # The default prior has tiny shapes, whose tails the paper's sweep takes long to reach.
+    sample = chain_sampler(problem, sampler, draws=10_000 if sampler == "paper" else 5000, longer=10)
     assert_agrees(sample, partial(exact_posterior, y, log_likelihood, priors, **rows), count=150_000)
 
 
