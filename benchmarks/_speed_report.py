@@ -149,4 +149,4 @@ def draw_peers(results: Results, path: Path) -> None:
     handles = [Patch(color=colour, label=SAMPLERS[name].strip("`")) for name, colour in COLOURS.items()]
     handles += axes[0].plot([], [], "<", color="0.3", mfc="white", label="upper bound: run too short")
     figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False)
-    figure.savefig(path, dpi=130)
+    figure.savefig(path, dpi=130, bbox_inches="tight")

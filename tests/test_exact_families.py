@@ -117,7 +117,8 @@ def test_family(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["bernoulli", "poisson", "laplace"])
 def test_family_under_the_sweep_of_the_paper(name):
-    check(name, "paper", weighted=False)
+    # Without weights, the oracle's importance weights for the Laplace case are too uneven to trust.
+    check(name, "paper", weighted=name == "laplace")
 
 
 def gaussian(y, eta, sigma):
