@@ -26,6 +26,11 @@ def awkward_draws(chains, length):
         columns[2] + index,
         columns[3] * 3.0**index,
         1e9 + columns[5],
+        # Values that differ only in their last bits, and zeros of both signs.
+        -1 - 1e-13 * columns[6],
+        np.sign(columns[4]) * np.exp(60 * columns[5]),
+        np.copysign(columns[2].round(), columns[3]),
+        np.where(columns[3] > 1.5, np.inf, columns[6]),
     ]
     return np.stack(columns, axis=-1)
 
@@ -63,17 +68,18 @@ def test_rhat_and_ess_are_those_of_arviz(chains, length):
 
 
 def test_the_shape_of_a_variable_is_kept_and_the_draws_are_not_changed():
-    draws = awkward_draws(2, 50).reshape(2, 50, 2, 7)
+    draws = awkward_draws(2, 50).reshape(2, 50, 2, 9)
     before = draws.copy()
     rhat, ess = rhat_and_ess(draws)
-    assert rhat.shape == ess.shape == (2, 7)
+    assert rhat.shape == ess.shape == (2, 9)
     assert ess[1, 3] == pytest.approx(rhat_and_ess(draws[:, :, 1, 3])[1])
     np.testing.assert_array_equal(draws, before)
 
 
-def test_a_constant_or_a_nan_has_no_diagnostics_and_leaves_its_neighbours_alone(mixed):
+@pytest.mark.parametrize("nan", [np.nan, -np.nan])
+def test_a_constant_or_a_nan_has_no_diagnostics_and_leaves_its_neighbours_alone(mixed, nan):
     draws = mixed["beta"].to_numpy().copy()
-    draws[:, :, 0], draws[1, 5, 1] = 0, np.nan
+    draws[:, :, 0], draws[1, 5, 1] = 0, nan
     rhat, ess = rhat_and_ess(draws)
     assert np.isnan([rhat[:2], ess[:2]]).all()
     assert worst_mixing({"beta": draws}) == pytest.approx(tuple(map(float, rhat_and_ess(draws[:, :, 2]))))

@@ -5,6 +5,7 @@ takes one variable at a time, would take longer than the sampler.
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft, special
@@ -12,6 +13,7 @@ from scipy import fft, special
 MIN_DRAWS = 4
 # Variables are taken in batches of about this many values, which stay in the processor's cache.
 _BATCH_VALUES = 2**16
+_FIRST_PAIRS = 50
 
 
 def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -26,8 +28,7 @@ def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if length >= MIN_DRAWS:
         columns = draws.reshape(chains, length, size)
         total = 2 * chains * half
-        # The normal score of each rank 1, 1.5, 2, ...; ties share their mean rank.
-        scores = special.ndtri((np.arange(2, 2 * total + 1) / 2 - 3 / 8) / (total + 1 / 4))
+        scores = _rank_scores(total)
         step = max(_BATCH_VALUES // total, 1)
         for first in range(0, size, step):
             batch = slice(first, first + step)
@@ -38,18 +39,24 @@ def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return rhat.reshape(shape), ess.reshape(shape)
 
 
+@lru_cache(maxsize=1)  # every variable of a fit has as many draws
+def _rank_scores(total: int) -> np.ndarray:
+    """The normal score of each rank 1, 1.5, 2, ...; ties share their mean rank."""
+    return special.ndtri((np.arange(2, 2 * total + 1) / 2 - 3 / 8) / (total + 1 / 4))
+
+
 def _batch(halves: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """R-hat and ESS for an array of (variable, half chain, draw)."""
-    values = halves.reshape(len(halves), -1)
-    total = values.shape[1]
-    row_starts = np.arange(0, values.size, total)[:, None]
-    order = np.argsort(values, axis=1) + row_starts
-    ordered = values.take(order)
+    ordered, order = _sort(halves.reshape(len(halves), -1))
+    total = ordered.shape[1]
     with np.errstate(all="ignore"):
         bulk = _normal_scores(ordered, order, scores).reshape(halves.shape)
-        # Distances from the median fall and then rise, so a merge sort orders them in one pass.
-        distances = np.abs(ordered - ordered[:, total // 2 - 1 : total // 2 + 1].mean(axis=1, keepdims=True))
-        merge = np.argsort(distances, axis=1, kind="stable") + row_starts
+        distances = ordered - ordered[:, total // 2 - 1 : total // 2 + 1].mean(axis=1, keepdims=True)
+        np.abs(distances, out=distances)
+        # Distances from the median fall and then rise, so a merge sort orders them in one pass. Floats
+        # without a sign are ordered as their bits are, and integers are quicker to compare.
+        merge = np.argsort(distances.view(np.int64), axis=1, kind="stable")
+        merge += np.arange(0, merge.size, total)[:, None]
         tail = _normal_scores(distances.take(merge), order.take(merge), scores).reshape(halves.shape)
 
         within, pooled = _centre(bulk)
@@ -60,15 +67,41 @@ def _batch(halves: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return np.where(varies, rhat, np.nan), np.where(varies, ess, np.nan)
 
 
+def _sort(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row sorted, with NaN last, and the flat positions that its values came from.
+
+    NumPy sorts three times as fast as it argsorts, so each value carries its position in its lowest bits.
+    """
+    bits, low = values.view(np.int64), (1 << values.size.bit_length()) - 1
+    order = bits >> 63
+    order &= np.iinfo(np.int64).max
+    order ^= bits  # now negative floats, too, are ordered as their bits are
+    order &= ~low
+    order |= np.arange(values.size).reshape(values.shape)
+    order.sort(axis=1)
+    order &= low
+    ordered = values.take(order)
+    # NaN, and values that differ in those bits alone, may be out of place.
+    for row in np.flatnonzero(~(ordered[:, :-1] <= ordered[:, 1:]).all(axis=1)):
+        again = np.argsort(ordered[row], kind="stable")
+        ordered[row], order[row] = ordered[row, again], order[row, again]
+    return ordered, order
+
+
 def _normal_scores(ordered: np.ndarray, order: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """The scores of sorted rows, put back at the flat positions `order` that the values came from."""
     total = ordered.shape[1]
     result = np.empty(ordered.size)
     result[order] = scores[::2]
-    differs = ordered[:, 1:] != ordered[:, :-1]
-    for row in np.flatnonzero(~differs.all(axis=1)):
-        edges = np.concatenate(([0], np.flatnonzero(differs[row]) + 1, [total]))
-        result[order[row]] = np.repeat(scores[edges[:-1] + edges[1:] - 1], np.diff(edges))
+    repeats = np.zeros(ordered.shape, dtype=bool)
+    np.equal(ordered[:, :-1], ordered[:, 1:], out=repeats[:, :-1])
+    if (tied := np.flatnonzero(repeats)).size:
+        # Each of these equals the next value, so consecutive ones belong to one run of ties.
+        starts = np.flatnonzero(np.diff(tied, prepend=-2) > 1)
+        first, lengths = tied[starts], np.diff(starts, append=tied.size)
+        shared = scores[2 * (first % total) + lengths]
+        result[order.take(tied)] = np.repeat(shared, lengths)
+        result[order.take(first + lengths)] = shared
     return result
 
 
@@ -83,22 +116,31 @@ def _centre(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _ess(centred: np.ndarray, within: np.ndarray, pooled: np.ndarray) -> np.ndarray:
     """Geyer's initial monotone sequence estimate, with Stan's treatment of the last term."""
+    _, chains, length = centred.shape
+    all_pairs = max((length - 1) // 2, 1)
+    # The sequence of a variable that mixes ends early, and fewer lags need a shorter transform.
+    time, ended = _autocorrelation_time(centred, within, pooled, min(_FIRST_PAIRS, all_pairs))
+    if all_pairs > _FIRST_PAIRS and (slow := np.flatnonzero(~ended)).size:
+        time[slow] = _autocorrelation_time(centred[slow], within[slow], pooled[slow], all_pairs)[0]
+    return chains * length / np.maximum(time, 1 / math.log10(chains * length))
+
+
+def _autocorrelation_time(
+    centred: np.ndarray, within: np.ndarray, pooled: np.ndarray, num_pairs: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The estimate from at most this many pairs of lags, and whether the sequence ended by itself."""
     count, chains, length = centred.shape
-    padded = fft.next_fast_len(2 * length, real=True)
+    padded = fft.next_fast_len(length + 2 * num_pairs, real=True)
     spectrum = fft.rfft(centred, padded).view(np.float64)
     squares = np.einsum("vcf,vcf->vf", spectrum, spectrum)
-    covariance = fft.irfft(squares[:, ::2] + squares[:, 1::2], padded) / (chains * length)
+    covariance = fft.irfft(squares[:, ::2] + squares[:, 1::2], padded)[:, : 2 * num_pairs] / (chains * length)
 
-    last_pair = max((length - 3) // 2, 0)
-    correlation = 1 - (within[:, None] - covariance[:, : 2 * last_pair + 2]) / pooled[:, None]
+    correlation = 1 - (within[:, None] - covariance) / pooled[:, None]
     correlation[:, 0] = 1
     pairs = correlation[:, ::2] + correlation[:, 1::2]
     stops = pairs <= 0
-    stops[:, -1] = True
-    stop, rows = stops.argmax(axis=1), np.arange(count)
-    monotone = np.minimum.accumulate(pairs, axis=1).sum(
-        axis=1, where=np.arange(last_pair + 1) < stop[:, None]
-    )
+    ended = stops.any(axis=1)
+    stop, rows = np.where(ended, stops.argmax(axis=1), num_pairs - 1), np.arange(count)
+    monotone = np.minimum.accumulate(pairs, axis=1).sum(axis=1, where=np.arange(num_pairs) < stop[:, None])
     even = correlation[rows, 2 * stop]
-    time = 2 * monotone - 1 + np.where((even > 0) | (pairs[rows, stop] >= 0), even, 0)
-    return chains * length / np.maximum(time, 1 / math.log10(chains * length))
+    return 2 * monotone - 1 + np.where((even > 0) | (pairs[rows, stop] >= 0), even, 0), ended
