@@ -1,6 +1,7 @@
 """Each family through `fit`, with weights, an offset and an unpenalized column, against SciPy's densities."""
 
 import warnings
+from dataclasses import replace
 
 import arviz as az
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 from house_data import BETA, INTERCEPT, flat, house_data, quick_fit, standard_error
 from known_draws import result
-from scipy import special, stats
+from scipy import sparse, special, stats
 
 import grasp_numpyro as grasp
 from grasp_numpyro._data.observations import pointwise_log_likelihood
@@ -181,3 +182,9 @@ def test_an_exact_fit_with_heavy_tails(family):
     with pytest.warns(grasp.DataWarning, match="exact linear function"):
         idata = quick_fit(X, INTERCEPT + X @ BETA, family=family)
     assert np.abs(flat(idata, "beta") - BETA).max() < 1e-3
+
+
+def test_a_sparse_design_has_the_log_likelihood_of_the_dense_one(case):
+    posterior, rows = group(case.idata, "posterior"), stored_rows(case.idata)
+    found = pointwise_log_likelihood(case.family, posterior, replace(rows, X=sparse.csr_array(rows.X)))
+    np.testing.assert_allclose(found, pointwise_log_likelihood(case.family, posterior, rows), atol=1e-10)

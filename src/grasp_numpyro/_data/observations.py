@@ -1,6 +1,6 @@
 """The families' densities and random draws in NumPy, for use after sampling.
 
-The model's own distributions would compile anew for every shape of draws × rows. Here arrays are
+The model's own distributions would compile anew for every shape of draws × rows. Predictions are
 (row, draw), so that a family's parameters, one for each draw, broadcast along the last axis.
 """
 
@@ -20,6 +20,7 @@ from .rows import Rows
 Parameters = Mapping[str, np.ndarray]
 
 _CHUNK_VALUES = 2**20
+_CACHED_VALUES = 2**15
 # NumPy cannot draw Poisson counts much beyond this, where their skewness is down to 3e-8.
 _NORMAL_COUNTS = 1e15
 
@@ -55,13 +56,16 @@ class Draws:
         step = max(_CHUNK_VALUES // max(self.beta.shape), 16)
         return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
+    def product(self, X: Matrix) -> np.ndarray:
+        """Xβ for each draw."""
+        if isinstance(X, np.ndarray):
+            return X @ self.beta.T
+        used = np.unique(X.indices)  # SciPy copies the whole of a transposed operand
+        return X[:, used] @ self.beta.T[used]
+
     def linear(self, X: Matrix, offset: np.ndarray | None) -> np.ndarray:
         """The linear predictor."""
-        if isinstance(X, np.ndarray):
-            eta = X @ self.beta.T
-        else:
-            used = np.unique(X.indices)  # SciPy copies the whole of a transposed operand
-            eta = X[:, used] @ self.beta.T[used]
+        eta = self.product(X)
         if self.intercept is not None:
             eta += self.intercept
         if offset is not None:
@@ -84,16 +88,27 @@ def pointwise_log_likelihood(family: str, posterior: xr.Dataset, rows: Rows) -> 
     """Return each row's term of the log likelihood, times its weight, as (chain, draw, row)."""
     draws = Draws.of(family, posterior)
     result = draws.empty(len(rows.y), "The log likelihood", "Pass log_likelihood=False, or keep fewer draws.")
-    for chunk in draws.chunks(len(rows.y)):
-        part = rows.take(chunk)
-        trials = None if part.trials is None else part.trials[:, None]
-        terms = log_density(
-            family, part.y[:, None], draws.linear(part.X, part.offset), draws.parameters, trials
-        )
-        if part.weights is not None:
-            terms[part.weights == 0] = 0.0
-            terms *= part.weights[:, None]
-        result[..., chunk] = draws.by_chain(terms)
+    # The linear predictor goes where the result will be, and is replaced a few draws at a time.
+    flat = result.reshape(len(draws.beta), len(rows.y))
+    if isinstance(rows.X, np.ndarray):
+        np.matmul(draws.beta, rows.X.T, out=flat)
+    else:
+        for chunk in draws.chunks(len(rows.y)):
+            flat[:, chunk] = draws.product(rows.X[chunk]).T
+    step = max(_CACHED_VALUES // max(len(rows.y), 1), 4)
+    for start in range(0, len(flat), step):
+        some = slice(start, start + step)
+        eta = flat[some]
+        if draws.intercept is not None:
+            eta += draws.intercept[some, None]
+        if rows.offset is not None:
+            eta += rows.offset
+        parameters = {name: values[some, None] for name, values in draws.parameters.items()}
+        terms = log_density(family, rows.y, eta, parameters, rows.trials)
+        if rows.weights is not None:
+            terms[:, rows.weights == 0] = 0.0
+            terms *= rows.weights
+        flat[some] = terms
     return result
 
 

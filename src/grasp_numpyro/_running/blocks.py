@@ -4,7 +4,7 @@ A block's length follows the clock, but the draws do not: a chain gives the same
 """
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -138,9 +138,8 @@ class Sampling:
         states, arrays, seconds = zip(*(results[task.chain] for task in tasks), strict=True)
         elapsed = time.perf_counter() - began
 
-        block = {name: np.stack([each[name] for each in arrays]) for name in arrays[0]}
         position = Position(self.position.sweeps + sweeps, states)
-        self._keep(block, self.count)
+        block = self._keep({name: [each[name] for each in arrays] for name in arrays[0]}, self.count)
         if self._checkpoint is not None:
             self._checkpoint.append(position, block)
         self.position = position
@@ -156,12 +155,17 @@ class Sampling:
             affordable = max(affordable, self._block_sweeps // 2)
         self._block_sweeps = min(max(affordable, 1), _MAX_GROWTH * self._block_sweeps)
 
-    def _keep(self, block: Arrays, offset: int) -> None:
-        for name, values in block.items():
-            held = self._arrays.get(name)
+    def _keep(self, block: Mapping[str, Sequence[np.ndarray] | np.ndarray], offset: int) -> Arrays:
+        """Copy each chain's draws to their place, and return that stretch of the run."""
+        kept = {}
+        for name, chains in block.items():
+            held, like = self._arrays.get(name), chains[0]
             if held is None or held.shape[1] < self._capacity:
-                grown = np.empty((len(values), self._capacity, *values.shape[2:]), values.dtype)
+                grown = np.empty((len(chains), self._capacity, *like.shape[1:]), like.dtype)
                 if held is not None:
                     grown[:, :offset] = held[:, :offset]
                 self._arrays[name] = grown
-            self._arrays[name][:, offset : offset + values.shape[1]] = values
+            kept[name] = self._arrays[name][:, offset : offset + len(like)]
+            for chain, values in enumerate(chains):
+                kept[name][chain] = values
+        return kept
