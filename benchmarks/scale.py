@@ -43,8 +43,11 @@ def tall_data(rows: int, columns: int) -> tuple[Any, Any]:
 
     rng = da.random.default_rng(0)
     X = rng.random((rows, columns), chunks=(BLOCK_ROWS, columns))
-    signal = X.map_blocks(np.dot, true_coefficients(columns), drop_axis=1, dtype=float)
-    return X, signal + rng.standard_normal(rows, chunks=BLOCK_ROWS)
+    # Dask's X'X never makes y, so y is made cheaply: from the columns that matter, and without drop_axis,
+    # which would copy every block of X.
+    beta = np.trim_zeros(true_coefficients(columns), "b")[:, None]
+    signal = X.map_blocks(lambda block: block[:, : len(beta)] @ beta, chunks=(X.chunks[0], 1), dtype=float)
+    return X, signal[:, 0] + rng.standard_normal(rows, chunks=BLOCK_ROWS)
 
 
 def dask_product(rows: int, columns: int) -> Figures:
@@ -58,6 +61,31 @@ def reading(rows: int, columns: int) -> Figures:
 
     X, y = tall_data(rows, columns)
     return timed(lambda: read_moments(X, y))[1]
+
+
+def tall_frame(rows: int, columns: int) -> Any:
+    """Partitions are made as they are read, a column at a time as from Parquet. The last column is y."""
+    import dask.dataframe as dd
+    import pandas as pd
+
+    def partition(start: int) -> pd.DataFrame:
+        values = np.random.default_rng(start).random((columns + 1, min(BLOCK_ROWS, rows - start)))
+        return pd.DataFrame(values.T, columns=[*map(str, range(columns)), "y"], copy=False)
+
+    return dd.from_map(partition, range(0, rows, BLOCK_ROWS), meta=partition(rows))
+
+
+def frame_product(rows: int, columns: int) -> Figures:
+    lengths = np.diff([*range(0, rows, BLOCK_ROWS), rows]).tolist()
+    X = tall_frame(rows, columns).drop(columns="y").to_dask_array(lengths)
+    return timed((X.T @ X).compute)[1]
+
+
+def frame_reading(rows: int, columns: int) -> Figures:
+    from grasp_numpyro._data.dask import read_moments
+
+    data = tall_frame(rows, columns)
+    return timed(lambda: read_moments(data.drop(columns="y"), data["y"]))[1]
 
 
 def tall_fit(rows: int, columns: int, compiled: bool) -> Figures:
@@ -115,7 +143,8 @@ def error(estimate: np.ndarray) -> Figures:
 
 
 CASES: dict[str, Callable[..., Figures]] = {
-    case.__name__: case for case in (dask_product, reading, tall_fit, sparse_fit, bayesbridge_fit)
+    case.__name__: case
+    for case in (dask_product, reading, frame_product, frame_reading, tall_fit, sparse_fit, bayesbridge_fit)
 }
 
 
@@ -150,7 +179,10 @@ def compare_rows(rows: int, columns: int) -> None:
     first = measure(f"first fit, {rows:,} rows", tall_fit, rows, columns, False)
     large = measure(f"compiled fit, {rows:,} rows", tall_fit, rows, columns, True)
     small = measure(f"compiled fit, {rows // 10:,} rows", tall_fit, rows // 10, columns, True)
+    of_frame = measure(f"Dask's X'X, frame of {rows:,} rows", frame_product, rows, columns)
+    read_frame = measure(f"reading alone, frame of {rows:,} rows", frame_reading, rows, columns)
     print_ratio("reading / X'X", read, product)
+    print_ratio("reading / X'X, frame", read_frame, of_frame)
     print_ratio("first fit / X'X", first, product)
     print_ratio("compiled fit / X'X", large, product)
     print_ratio("ten times the rows", large, small)

@@ -50,6 +50,39 @@ def test_rows_that_mislead_the_first_guess_of_the_mean_cost_no_digits():
     np.testing.assert_allclose(found, 1000 * np.cov(X[8000:].T, y[8000:], bias=True), rtol=1e-11)
 
 
+LAYOUTS = {
+    "rows": np.ascontiguousarray,
+    "columns": np.asfortranarray,
+    "part of a table": lambda X: np.hstack([X, X])[:, : X.shape[1]],
+    "strided": lambda X: np.repeat(X, 2, axis=1)[:, ::2],
+    "frame": pd.DataFrame,
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("mean", [0, 1e9])
+def test_many_rows_keep_their_digits_in_any_layout(layout, mean):
+    X, y = house_data(5000)
+    # On this grid the cross-products can be formed exactly, in integers.
+    table = np.round(np.column_stack([X, y]) * 2**16).astype(np.int64)
+    sums = table.sum(axis=0).astype(object)
+    expected = ((5000 * (table.T @ table).astype(object) - np.outer(sums, sums)) / 5000).astype(float)
+    X, y = table[:, :-1] / 2**16 + mean, table[:, -1] / 2**16 + 1e9
+    found = contents(Moments.from_rows(LAYOUTS[layout](X), y))[0]
+    np.testing.assert_allclose(found.products, expected / 2**32, rtol=0, atol=1e-14 * 5000)
+    means = (found.origin - [*[mean] * 6, 1e9]) + found.drift
+    np.testing.assert_allclose(means, table.mean(axis=0) / 2**16, rtol=0, atol=1e-14)
+
+
+@pytest.mark.parametrize("row", [0, 4999])
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_a_missing_value_among_many_rows_is_named(row, value):
+    X, y = house_data(5000)
+    X[row, 2] = value
+    with pytest.raises(ValueError, match="1 in column 2"):
+        Moments.from_rows(X, y)
+
+
 @pytest.mark.parametrize("centered", [False, True])
 @pytest.mark.parametrize("rows", [4, 80])
 @pytest.mark.parametrize("intercept", [False, True])
