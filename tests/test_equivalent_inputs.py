@@ -6,7 +6,11 @@ many designs. `test_fit.py` follows the same changes through the sampler.
 
 from itertools import pairwise
 
+import dask
+import dask.array as da
+import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 from house_data import assert_same_likelihood, likelihood_statistics
 from hypothesis import given, settings
@@ -14,6 +18,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from grasp_numpyro import Moments
+from grasp_numpyro._data.dask import read_moments
 from grasp_numpyro._data.options import ModelOptions
 from grasp_numpyro._data.prepare import prepare
 from grasp_numpyro._data.scaling import to_user_units
@@ -126,3 +131,17 @@ def test_dense_against_chunks_in_any_order(design, cuts):
         # The pseudo-rows themselves agree, not just their cross-products.
         np.testing.assert_allclose(chunked.X.matrix, whole.X.matrix, atol=1e-8)
         np.testing.assert_allclose(chunked.y, whole.y, atol=1e-8)
+
+
+@settings(seeded, max_examples=25)
+@given(designs(), st.integers(1, 30), st.integers(1, 12), st.booleans())
+def test_dense_against_dask(design, rows, columns, as_frame):
+    X, y, weights, groups, _ = design
+    lazy = da.from_array(X, chunks=(rows, columns))
+    if as_frame:
+        lazy = dd.from_pandas(pd.DataFrame(X), chunksize=rows)
+    with dask.config.set(scheduler="synchronous"):
+        moments = read_moments(lazy, da.from_array(y, chunks=7), weights=weights)
+    assert_same_likelihood(
+        prepared(X, y, weights, groups).problem, prepared(moments, None, None, groups).problem
+    )
