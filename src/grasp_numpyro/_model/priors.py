@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
-from typing import Any, TypeAlias
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import numpyro.distributions as dist
@@ -17,13 +17,23 @@ from .hyperpriors import (
     positive_hyperprior,
     positive_number,
 )
-from .laws import BetaPrimeLaw, GammaLaw, InverseGammaLaw
+from .laws import BetaPrimeLaw, GammaLaw, InverseGammaLaw, Law
 
 ShapeArgument: TypeAlias = float | str | Sequence[float] | Hyperprior | dist.Distribution
 TauArgument: TypeAlias = float | str | Hyperprior | dist.Distribution
 
+
+class _Given(NamedTuple):
+    """A `Level` as a prior states it, before the rows and the groups are known."""
+
+    law: Law
+    a: ShapeArgument | None
+    b: ShapeArgument | None
+    per_group: bool = False
+
+
 _LEARNED = HalfCauchy()
-_HORSESHOE = Level(BetaPrimeLaw(), 0.5, 0.5)
+_HORSESHOE = _Given(BetaPrimeLaw(), 0.5, 0.5)
 
 
 def _checked(value: Any, name: str) -> Any:
@@ -44,7 +54,7 @@ def _checked(value: Any, name: str) -> Any:
     )
 
 
-def _sized(level: Level | None, rows: float | None, sets: int | None) -> Level | None:
+def _sized(level: _Given | None, rows: float | None, sets: int | None) -> Level | None:
     """A level with "1/n" filled in and per-group values counted."""
     if level is None:
         return None
@@ -59,7 +69,7 @@ def _sized(level: Level | None, rows: float | None, sets: int | None) -> Level |
                 raise ValueError(f"A shape has {len(shape)} values, but there are {sets} groups.")
         return shape
 
-    return replace(level, a=size(level.a), b=size(level.b))
+    return Level(level.law, size(level.a), size(level.b), level.per_group)
 
 
 def _known_rows(rows: float | None, word: str) -> float:
@@ -85,7 +95,7 @@ class Prior(ABC):
             object.__setattr__(self, item.name, _checked(getattr(self, item.name), item.name))
 
     @abstractmethod
-    def _levels(self) -> tuple[Level | None, Level | None]:
+    def _levels(self) -> tuple[_Given | None, _Given | None]:
         """The local and the group level."""
 
     def resolve(
@@ -99,8 +109,8 @@ class Prior(ABC):
         tau: Any = self.tau
         if tau == "truncated":
             tau = TruncatedHalfCauchy(1 / _known_rows(rows, tau))
-        local = _sized(local, rows, sets if partition is None else partition)
-        return Hierarchy(local, None if sets is None else _sized(group, rows, sets), tau)
+        sized = _sized(local, rows, sets if partition is None else partition)
+        return Hierarchy(sized, None if sets is None else _sized(group, rows, sets), tau)
 
     def to_dict(self) -> dict[str, Any]:
         """A description that `json` can write and `from_dict` reads."""
@@ -123,10 +133,6 @@ class Prior(ABC):
         if name not in kinds:
             raise ValueError(f"Unknown prior {name!r}. The priors are {', '.join(kinds)}.")
         return kinds[name](**arguments)
-
-
-def _level(law: Any, a: Any, b: Any, per_group: bool = False) -> Level:
-    return Level(law, a, b, per_group)
 
 
 def _from_mean(pair: tuple[Any, Any], name: str) -> tuple[Any, Any]:
@@ -168,9 +174,9 @@ class GRASP(Prior):
         group_shapes = (_LEARNED, _LEARNED) if group is None else _from_mean(group, "group")
         return cls(*local_shapes, *group_shapes, tau=tau)
 
-    def _levels(self) -> tuple[Level | None, Level | None]:
+    def _levels(self) -> tuple[_Given | None, _Given | None]:
         law = BetaPrimeLaw()
-        return _level(law, self.a_local, self.b_local, True), _level(law, self.a_group, self.b_group)
+        return _Given(law, self.a_local, self.b_local, True), _Given(law, self.a_group, self.b_group)
 
 
 @dataclass(frozen=True)
@@ -183,15 +189,15 @@ class GIGG(Prior):
     a: ShapeArgument = "1/n"
     b: ShapeArgument = _LEARNED
 
-    def _levels(self) -> tuple[Level | None, Level | None]:
-        return _level(InverseGammaLaw(), None, self.b, True), _level(GammaLaw(), self.a, None, True)
+    def _levels(self) -> tuple[_Given | None, _Given | None]:
+        return _Given(InverseGammaLaw(), None, self.b, True), _Given(GammaLaw(), self.a, None, True)
 
 
 @dataclass(frozen=True)
 class GroupHorseshoePlus(Prior):
     """λ and δ both HalfCauchy(1)."""
 
-    def _levels(self) -> tuple[Level | None, Level | None]:
+    def _levels(self) -> tuple[_Given | None, _Given | None]:
         return _HORSESHOE, _HORSESHOE
 
 
@@ -199,7 +205,7 @@ class GroupHorseshoePlus(Prior):
 class GroupOnlyHorseshoe(Prior):
     """δ ~ HalfCauchy(1), and no local scales."""
 
-    def _levels(self) -> tuple[Level | None, Level | None]:
+    def _levels(self) -> tuple[_Given | None, _Given | None]:
         return None, _HORSESHOE
 
 
@@ -207,7 +213,7 @@ class GroupOnlyHorseshoe(Prior):
 class Horseshoe(Prior):
     """λ ~ HalfCauchy(1), and no group scales."""
 
-    def _levels(self) -> tuple[Level | None, Level | None]:
+    def _levels(self) -> tuple[_Given | None, _Given | None]:
         return _HORSESHOE, None
 
 
@@ -215,8 +221,8 @@ class Horseshoe(Prior):
 class StrawdermanBerger(Prior):
     """λ² ~ BetaPrime(½, 1), and no group scales."""
 
-    def _levels(self) -> tuple[Level | None, Level | None]:
-        return Level(BetaPrimeLaw(), 0.5, 1.0), None
+    def _levels(self) -> tuple[_Given | None, _Given | None]:
+        return _Given(BetaPrimeLaw(), 0.5, 1.0), None
 
 
 @dataclass(frozen=True)
@@ -225,8 +231,8 @@ class NEG(Prior):
 
     b: ShapeArgument = _LEARNED
 
-    def _levels(self) -> tuple[Level | None, Level | None]:
-        return _level(BetaPrimeLaw(), 1.0, self.b), None
+    def _levels(self) -> tuple[_Given | None, _Given | None]:
+        return _Given(BetaPrimeLaw(), 1.0, self.b), None
 
 
 @dataclass(frozen=True)
@@ -241,16 +247,16 @@ class NBP(Prior):
         """Fix the shapes as a = μν and b = (1 − μ)ν."""
         return cls(*_from_mean((mu, nu), "(mu, nu)"), tau=tau)
 
-    def _levels(self) -> tuple[Level | None, Level | None]:
-        return _level(BetaPrimeLaw(), self.a, self.b), None
+    def _levels(self) -> tuple[_Given | None, _Given | None]:
+        return _Given(BetaPrimeLaw(), self.a, self.b), None
 
 
 @dataclass(frozen=True)
 class BayesianLasso(Prior):
     """λ² ~ Exponential(1), and no group scales."""
 
-    def _levels(self) -> tuple[Level | None, Level | None]:
-        return Level(GammaLaw(), 1.0, None), None
+    def _levels(self) -> tuple[_Given | None, _Given | None]:
+        return _Given(GammaLaw(), 1.0, None), None
 
 
 @dataclass(frozen=True)
@@ -263,15 +269,15 @@ class StudentT(Prior):
         positive_number(self.df, "df")
         super().__post_init__()
 
-    def _levels(self) -> tuple[Level | None, Level | None]:
-        return Level(InverseGammaLaw(self.df / 2), None, self.df / 2), None
+    def _levels(self) -> tuple[_Given | None, _Given | None]:
+        return _Given(InverseGammaLaw(self.df / 2), None, self.df / 2), None
 
 
 @dataclass(frozen=True)
 class Ridge(Prior):
     """The global scale τ alone."""
 
-    def _levels(self) -> tuple[Level | None, Level | None]:
+    def _levels(self) -> tuple[_Given | None, _Given | None]:
         return None, None
 
 
