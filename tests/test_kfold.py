@@ -9,7 +9,7 @@ from formula_data import FORMULA, QUICK, frame, matrix_of
 from scipy import stats
 
 import grasp_numpyro as grasp
-from grasp_numpyro._fitting.kfold import _random_folds
+from grasp_numpyro._fitting.kfold import _random_folds, _study
 
 pytestmark = pytest.mark.filterwarnings("ignore::grasp_numpyro._base.warnings.ConvergenceWarning")
 
@@ -62,6 +62,12 @@ def test_a_formula_on_an_executor_gives_the_same_table(table):
             FORMULA, DATA, priors=PRIORS, folds=pd.Series(FOLDS)[::-1], executor=executor, **QUICK
         )
     pd.testing.assert_frame_equal(other, table)
+
+
+def test_folds_are_aligned_with_weights_when_only_they_have_an_index():
+    weights, folds = pd.Series(np.ones(60)), pd.Series(FOLDS)
+    study = _study(X.to_numpy(), DATA.y.to_numpy(), folds[::-1], 0, {"weights": weights})
+    np.testing.assert_array_equal(study.fold_of_row, FOLDS)
 
 
 def test_a_weight_counts_as_repeated_rows():

@@ -130,8 +130,8 @@ def test_results_that_cannot_predict_are_refused(idata):
     posterior = group(idata, "posterior")
     for message, changed in {
         "not made by fit": assemble({"posterior": posterior.drop_attrs()}),
-        "needs intercept": with_posterior(idata, posterior.drop_vars("intercept")),
-        "coef has been changed": with_posterior(idata, posterior.sortby("coef")),
+        "needs the draws of intercept": with_posterior(idata, posterior.drop_vars("intercept")),
+        "coefficients, in their order": with_posterior(idata, posterior.sortby("coef")),
     }.items():
         with pytest.raises(ValueError, match=message):
             grasp.predict(changed, NEW)

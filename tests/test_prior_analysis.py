@@ -104,7 +104,7 @@ def test_learned_shapes_are_averaged_over():
     ("call", "message"),
     [
         (lambda: grasp.prior_correlation(grasp.GRASP()), "draws="),
-        (lambda: grasp.prior_correlation(grasp.GRASP(), draws=0), "positive integer"),
+        (lambda: grasp.prior_correlation(grasp.GRASP(), draws=0), "draws.*at least 1"),
         (lambda: grasp.prior_correlation(grasp.GIGG(b=1)), "rows="),
         (lambda: grasp.prior_correlation(grasp.Ridge()), "neither"),
         (lambda: grasp.prior_density(grasp.Horseshoe(), 1, of="log_delta"), "no log_delta"),

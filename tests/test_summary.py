@@ -185,6 +185,15 @@ def test_unmixed_chains_get_a_caution():
     assert "Caution" in repr(grasp.summary(result(X, y, draws, groups=LABELS)))
 
 
+def test_a_column_named_r2_gets_the_caution_too():
+    X, y = correlated()
+    draws = around(BETA, count=4000)
+    # The coefficient is too small to unsettle its group's importance.
+    draws["beta"][:, 1] = 1e-9 * (draws["beta"][:, 1] + np.repeat([0, 1], 2000))
+    frame = pd.DataFrame(X, columns=[f"r{j}" for j in range(1, 7)])
+    assert "Caution: in 1 of" in repr(grasp.summary(result(frame, y, draws, groups=LABELS)))
+
+
 @pytest.mark.parametrize("options", [{"prob": 95}, {"threshold": 5}, {"term": "genes"}])
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):

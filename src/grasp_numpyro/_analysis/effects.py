@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._base.arguments import check_probability
 from .._base.labels import listing
 from .._base.warnings import warn
 from .._data.inputs import read_vector
@@ -17,7 +18,7 @@ from .._formulas.terms import Term
 from .._results.composed import read_term
 from .._results.container import stored_rows
 from .fitted import Fitted, read_fitted
-from .tables import check_probability, estimates
+from .tables import estimates
 
 _CURVE_POINTS = 300
 _OTHER_LEVEL = "(other rows)"

@@ -7,13 +7,12 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from .._base.labels import Label, coordinate, listing
+from .._base.labels import Label, listing
 from .._formulas.design import Design
 from .._model.design import CompressedDesign, SparseDesign
-from .._model.families import get_family
 from .._model.groups import Groups
 from .._results.composed import read_term, term_names
-from .._results.container import group, read_record, stored_problem
+from .._results.container import group, stored_problem, whole_fit
 from .columns import Columns
 
 
@@ -103,7 +102,7 @@ def read_fitted(idata: Any, term: str | None = None, trusted: bool = False) -> F
                 f"term={term!r} is for a composed model's result from to_inference_data. A result of fit has "
                 "one linear predictor, so leave term out."
             )
-        return _from_fit(idata, posterior, trusted)
+        return _from_fit(idata, trusted)
     if term is None and len(terms) == 1:
         term = terms[0]
     if term not in terms:
@@ -145,15 +144,9 @@ def _draws(posterior: xr.Dataset, names: dict[str, str]) -> dict[str, np.ndarray
     }
 
 
-def _from_fit(idata: Any, posterior: xr.Dataset, trusted: bool) -> Fitted:
-    record, problem = read_record(idata), stored_problem(idata)
-    names = {str(name): str(name) for name in posterior.data_vars}
-    draws = _draws(posterior, names)
-    needed = ["beta", *["intercept"] * record.intercept, *get_family(record.family).parameters]
-    if missing := [name for name in needed if name not in draws]:
-        raise ValueError(f"This needs the draws of {', '.join(missing)}, which the posterior no longer has.")
-    if not np.array_equal(posterior["coef"], coordinate(record.columns)):
-        raise ValueError("The posterior needs all of the fit's coefficients, in their order. Pass it whole.")
+def _from_fit(idata: Any, trusted: bool) -> Fitted:
+    (record, posterior), problem = whole_fit(idata), stored_problem(idata)
+    draws = _draws(posterior, {str(name): str(name) for name in posterior.data_vars})
     centre, scale = np.array(record.scaling.centre), np.array(record.scaling.scale)
     X, ones = problem.X, None
     if isinstance(X, SparseDesign):

@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from .._base.arguments import check_count, check_probability
 from .._base.labels import Label, column_references
 from .axes import GUIDE, axes_for_rows, axes_or_new, draw_rows, interval_name, name_rows, plain
 from .fitted import Fitted, read_fitted
 from .importance import importance
-from .tables import check_count, check_probability, estimates
+from .tables import estimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from .._base.arguments import check_probability
 from .._data.inputs import read_vector, shared_index
 from .._data.observations import Draws, expected_value
 from .._data.record import Record
@@ -14,7 +15,7 @@ from .._formulas.frames import read_columns
 from .._prediction.predict import predict
 from .._results.container import group, read_record, stored_rows
 from .axes import GUIDE, axes_or_new, interval_name, plain
-from .tables import check_probability, estimates
+from .tables import estimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

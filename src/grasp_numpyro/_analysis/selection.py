@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
+from .._base.arguments import check_count, check_probability
 from .._base.labels import Label, listing
 from .._base.warnings import warn
 from .._model.families import get_family
@@ -16,7 +17,7 @@ from .fitted import Fitted, read_fitted, thinned, thinning
 from .plot_path import plot_path
 from .projection import DevianceProjector, Projected, Projector, SquaredProjector
 from .search import Search, Step
-from .tables import as_html, as_text, check_count, check_probability
+from .tables import as_html, as_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

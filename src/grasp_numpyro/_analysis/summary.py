@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._base.arguments import check_probability
 from .._running.diagnostics import MAX_RHAT, MIN_ESS
 from .fitted import Fitted, read_fitted
 from .importance import Importance, bayesian_r2, importance
-from .tables import as_html, as_text, check_probability, estimates, mixing
+from .tables import as_html, as_text, estimates, mixing
 
 _SHOWN_ROWS = 20
 _MODEL_ROLES = ("intercept", "sigma", "df", "dispersion")
@@ -94,7 +95,7 @@ def summary(idata: Any, *, prob: float = 0.95, threshold: float = 0.01, term: st
         coefficients.insert(0, "group", _owners(fitted))
     model = _model_table(fitted, prob)
     sizes = np.abs(coefficients["mean"].to_numpy()) * fitted.columns.spread
-    notes = [*_legend(fitted, prob, threshold), *_caution(pd.concat([groups, coefficients, model]))]
+    notes = [*_legend(fitted, prob, threshold), *_caution(groups, coefficients, model)]
     largest = np.sort(np.argsort(-sizes, kind="stable")[:_SHOWN_ROWS])
     return Summary(groups, coefficients, model, _title=_title(fitted), _notes=tuple(notes), _largest=largest)
 
@@ -165,9 +166,10 @@ def _legend(fitted: Fitted, prob: float, threshold: float) -> list[str]:
     return notes
 
 
-def _caution(rows: pd.DataFrame) -> list[str]:
+def _caution(groups: pd.DataFrame, coefficients: pd.DataFrame, model: pd.DataFrame) -> list[str]:
     # R² may come from thinned draws, and mixes no worse than what it is computed from.
-    unmixed = ((rows["r_hat"] > MAX_RHAT) | (rows["ess_bulk"] < MIN_ESS)) & (rows.index != "r2")
+    rows = pd.concat([groups, coefficients, model.drop(index="r2", errors="ignore")])
+    unmixed = (rows["r_hat"] > MAX_RHAT) | (rows["ess_bulk"] < MIN_ESS)
     if not unmixed.any():
         return []
     return [

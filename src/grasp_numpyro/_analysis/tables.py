@@ -3,12 +3,12 @@
 import math
 from collections.abc import Sequence
 from html import escape
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._base.arguments import check_probability
 from .._running.mixing import rhat_and_ess
 from .columns import blocks_of
 
@@ -23,18 +23,6 @@ _FORMATS = {
     "ess_bulk": ".0f",
     "loss": ".3g",
 }
-
-
-def check_probability(value: Any, name: str) -> None:
-    """Refuse what is not a number strictly between 0 and 1."""
-    if not isinstance(value, Real) or not 0 < float(value) < 1:
-        raise ValueError(f"{name} must be a number between 0 and 1, but is {value!r}.")
-
-
-def check_count(value: Any, name: str, least: int) -> None:
-    """Refuse what is not a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, (int, np.integer)) or value < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
 
 
 def estimates(draws: np.ndarray, prob: float) -> pd.DataFrame:

@@ -9,6 +9,8 @@ import pandas as pd
 from .centring import total_weight
 from .inputs import Matrix, read_vector
 
+ROW_OPTIONS = ("weights", "offset", "trials")
+
 
 @dataclass(frozen=True, eq=False)
 class Rows:

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from .._base.labels import listing
+from .._data.dask import require_gaussian
 from .._data.inputs import aligned_vector, is_dask
 from .._data.prepare import Labelled
+from .._data.rows import ROW_OPTIONS
 from .._formulas.design import Design
 from .._formulas.frames import as_table, column_names, kind_of, refuse_disguised_text
 from .._formulas.learn import TrainingRows, learn_design, report_dropped, training_rows
@@ -18,8 +20,6 @@ from .._formulas.terms import TermIndex
 from .._model.groups import Groups
 from .._results.container import InferenceData
 from .fit import fit
-
-_PER_ROW_OPTIONS = ("weights", "offset", "trials")
 
 
 def fit_formula(
@@ -76,19 +76,15 @@ def formula_arguments(
     request = read_formula(
         formula,
         column_names(data),
-        options={role: options.pop(role) for role in _PER_ROW_OPTIONS if isinstance(options.get(role), str)},
+        options={role: options.pop(role) for role in ROW_OPTIONS if isinstance(options.get(role), str)},
         unpenalized=_names(unpenalized, "unpenalized"),
         intercept=options.pop("intercept", None),
         missing=missing,
     )
     if is_dask(data):
-        if given := [role for role in _PER_ROW_OPTIONS if options.get(role) is not None]:
+        if given := [role for role in ROW_OPTIONS if options.get(role) is not None]:
             raise TypeError(f"With a Dask frame, give {listing(given)} as the name of a column.")
-        if (family := options.get("family", "gaussian")) != "gaussian":
-            raise ValueError(
-                f'The family {family!r} needs every row at each step, so only "gaussian" fits a Dask frame. '
-                "Load the rows with .compute() if they fit in memory."
-            )
+        require_gaussian(options.get("family", "gaussian"))
         design, X = read_partitions(request, data)
         y = kept = None
     else:
@@ -112,7 +108,7 @@ def _read_rows(request: Request, design: Design, data: Any, options: dict[str, A
             'Convert it to numbers, or pass family="bernoulli" if it has two outcomes.'
         )
     index = data.index if isinstance(data, pd.DataFrame) else None
-    for role in _PER_ROW_OPTIONS:
+    for role in ROW_OPTIONS:
         given, from_frame = options.get(role), getattr(rows, role)
         if from_frame is not None:
             if given is not None:

@@ -18,7 +18,7 @@ from .._data.observations import Draws, expected_value, log_density
 from .._data.options import ModelOptions
 from .._data.prepare import Labelled, prepare
 from .._data.record import Record
-from .._data.rows import Rows
+from .._data.rows import ROW_OPTIONS, Rows
 from .._data.scaling import to_user_units
 from .._model.priors import Prior, as_prior
 from .._results.build import build_result
@@ -30,7 +30,6 @@ from .._running.settings import Settings
 from .formula import formula_arguments
 
 _RUN_OPTIONS = ("num_warmup", "num_samples", "num_chains", "thinning", "sampler", "target_ess", "max_samples")
-_ROW_OPTIONS = ("weights", "offset", "trials")
 
 
 @dataclass(frozen=True)
@@ -127,11 +126,11 @@ def _study(X: Any, y: Any, folds: Any, seed: int, options: dict[str, Any]) -> _S
         raise TypeError("kfold needs the rows in memory, so it takes neither Dask collections nor Moments.")
     if "prior" in options:
         raise TypeError("kfold takes priors=[...] in place of prior=.")
-    index, kept = shared_index(X, y), None
+    index, kept = shared_index(X, y, *map(options.get, ROW_OPTIONS)), None
     if isinstance(X, str):
         X, y, options, kept = formula_arguments(X, y, **options)
     model = [field.name for field in fields(ModelOptions)]
-    if unknown := [name for name in options if name not in (*model, *_RUN_OPTIONS, *_ROW_OPTIONS)]:
+    if unknown := [name for name in options if name not in (*model, *_RUN_OPTIONS, *ROW_OPTIONS)]:
         raise TypeError(f"kfold has no option {listing(unknown)}.")
 
     def some(names: Iterable[str]) -> dict[str, Any]:
@@ -139,7 +138,7 @@ def _study(X: Any, y: Any, folds: Any, seed: int, options: dict[str, Any]) -> _S
 
     settings = Settings(seed=seed, progress_bar=False, **some(_RUN_OPTIONS))
     model_options = ModelOptions(**some(model))
-    prepared = prepare(X, y, model_options, **some(_ROW_OPTIONS))
+    prepared = prepare(X, y, model_options, **some(ROW_OPTIONS))
     rows, record = prepared.rows, replace(prepared.record, formula=None)
     assert rows is not None
     if np.ndim(folds) == 0:
@@ -183,7 +182,7 @@ def _score_fold(study: _Study, task: tuple[Prior, int]) -> _Scores:
             Labelled(train.X, study.record.columns),
             train.y,
             replace(study.options, prior=prior),
-            **{name: getattr(train, name) for name in _ROW_OPTIONS},
+            **{name: getattr(train, name) for name in ROW_OPTIONS},
         )
     except ValueError as error:
         raise ValueError(f"Without the rows of fold {study.fold_labels[fold]!r}: {error}") from error

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import xarray as xr
 
+from .._base.arguments import check_count
 from .._base.labels import coordinate
 from .._model.hierarchy import Hierarchy, Level, Shape
 from .._model.hyperpriors import Hyperprior, positive_number
@@ -50,8 +51,8 @@ def prior_correlation(
             f"This prior learns {', '.join(learned)}, so its correlation is random. "
             "Pass draws=100_000 for its distribution, or fix the shapes."
         )
-    if draws is not None and (not isinstance(draws, int | np.integer) or draws < 1):
-        raise ValueError(f"draws must be a positive integer, not {draws!r}.")
+    if draws is not None:
+        check_count(draws, "draws", 1)
     with jax.enable_x64(True):
         keys = jax.random.split(jax.random.key(seed), len(learned))
         values = {

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.arguments import check_count
+
 _WITHIN = 0.8
 _ACROSS = 0.2
 
@@ -110,8 +112,8 @@ def simulate(
         raise ValueError(f"Unknown design {design!r}. Choose one of {', '.join(map(repr, _DESIGNS))}.")
     if not isinstance(snr, Real) or not snr > 0:
         raise ValueError(f"snr must be a positive number, not {snr!r}.")
-    if rows is not None and (not isinstance(rows, int | np.integer) or rows < 1):
-        raise ValueError(f"rows must be a positive integer, not {rows!r}.")
+    if rows is not None:
+        check_count(rows, "rows", 1)
     usual_rows, blocks = _DESIGNS[design.lower()]
     rows = usual_rows if rows is None else rows
     rng = np.random.default_rng(seed)

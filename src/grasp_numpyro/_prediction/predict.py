@@ -1,7 +1,6 @@
 """Predictions from a fit, a few rows at a time."""
 
 import math
-import numbers
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,8 +11,8 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtr
 
+from .._base.arguments import check_probability
 from .._base.blas import one_blas_thread
-from .._base.labels import coordinate
 from .._base.resources import usable_cores
 from .._data.dask import predict_lazily
 from .._data.inputs import is_dask
@@ -21,7 +20,7 @@ from .._data.observations import Draws, expected_value, sample, stratified_noise
 from .._data.record import Record
 from .._formulas.design import Design
 from .._model.families import get_family
-from .._results.container import InferenceData, group, read_record
+from .._results.container import InferenceData, whole_fit
 from .._running.settings import Settings
 from .new_levels import NewLevels
 from .new_rows import NewRows, read_new_rows
@@ -66,8 +65,7 @@ def predict(
         A frame with the index of `X` and the columns `mean`, `sd`, `lower` and `upper`. It is a lazy Dask
         frame if `X` is a Dask collection.
     """
-    if isinstance(prob, bool) or not isinstance(prob, numbers.Real) or not 0 < float(prob) < 1:
-        raise ValueError(f"prob must be a number between 0 and 1, such as 0.95, not {prob!r}.")
+    check_probability(prob, "prob")
     predictor = _Predictor.of(idata, kind, new_levels, trusted, seed)
     if is_dask(X):
         return predict_lazily(partial(_summarise, predictor, prob, 1), X, offset=offset, trials=trials)
@@ -152,12 +150,7 @@ class _Predictor:
             raise ValueError(f"kind must be one of {', '.join(map(repr, _KINDS))}, not {kind!r}.")
         if new_levels not in ("error", "prior"):
             raise ValueError(f"new_levels must be 'error' or 'prior', not {new_levels!r}.")
-        record, posterior = read_record(idata), group(idata, "posterior")
-        needed = ["beta", *["intercept"] * record.intercept, *get_family(record.family).parameters]
-        if missing := [name for name in needed if name not in posterior]:
-            raise ValueError(f"Prediction needs {', '.join(missing)}, which this posterior no longer has.")
-        if not np.array_equal(posterior["coef"], coordinate(record.columns)):
-            raise ValueError("Prediction needs every coefficient in its place, but coef has been changed.")
+        record, posterior = whole_fit(idata)
         formula = None if record.formula is None else Design.from_dict(record.formula, trusted)
         draws, seed = Draws.of(record.family, posterior), Settings(seed=seed).seed
         # Workers are sent no second copy of the large variables.

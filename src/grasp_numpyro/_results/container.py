@@ -9,11 +9,14 @@ from functools import cache
 from importlib import metadata
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from .._base.labels import coordinate
 from .._data.prepare import Prepared, pose, row_problem
 from .._data.record import RECORD_KEY, Record
 from .._data.rows import Rows
+from .._model.families import get_family
 from .._running.chain import Problem
 from .stored_data import read_kept_rows, read_pseudo_rows
 
@@ -64,6 +67,17 @@ def read_record(idata: InferenceData) -> Record:
             "This result was not made by fit or fit_formula: its posterior has no record of one."
         )
     return Record.from_json(attrs[RECORD_KEY])
+
+
+def whole_fit(idata: InferenceData) -> tuple[Record, xr.Dataset]:
+    """Return the record and the posterior, if that still has all that the likelihood depends on."""
+    record, posterior = read_record(idata), group(idata, "posterior")
+    needed = ["beta", *["intercept"] * record.intercept, *get_family(record.family).parameters]
+    if missing := [name for name in needed if name not in posterior]:
+        raise ValueError(f"This needs the draws of {', '.join(missing)}, which the posterior no longer has.")
+    if not np.array_equal(posterior["coef"], coordinate(record.columns)):
+        raise ValueError("The posterior needs all of the fit's coefficients, in their order. Pass it whole.")
+    return record, posterior
 
 
 def stored_rows(idata: InferenceData) -> Rows | None:

@@ -8,12 +8,11 @@ from scipy import sparse
 
 from .._base.labels import coordinate
 from .._data.prepare import Prepared
-from .._data.rows import Rows
+from .._data.rows import ROW_OPTIONS, Rows
 from .._model.design import CompressedDesign
 
 # A design with more values than this (40 MB) is kept only if its summary is not enough.
 _MAX_SPARE_VALUES = 5_000_000
-_VECTORS = ("weights", "offset", "trials")
 
 
 def data_groups(prepared: Prepared, needs_rows: bool) -> dict[str, xr.Dataset]:
@@ -35,7 +34,9 @@ def data_groups(prepared: Prepared, needs_rows: bool) -> dict[str, xr.Dataset]:
         if needs_rows or not constant or rows.X.size <= _MAX_SPARE_VALUES:
             constant |= _design_variables(rows)
         constant |= {
-            name: ("obs", getattr(rows, name).copy()) for name in _VECTORS if getattr(rows, name) is not None
+            name: ("obs", getattr(rows, name).copy())
+            for name in ROW_OPTIONS
+            if getattr(rows, name) is not None
         }
     return groups | {"constant_data": xr.Dataset(constant, coords)}
 
@@ -51,7 +52,7 @@ def read_kept_rows(observed: xr.Dataset, constant: xr.Dataset) -> Rows | None:
         X.check_format(full_check=True)  # the result may come from a file, and SciPy trusts the indices
     else:
         return None
-    return Rows(X, y, *(constant[name].to_numpy() if name in constant else None for name in _VECTORS))
+    return Rows(X, y, *(constant[name].to_numpy() if name in constant else None for name in ROW_OPTIONS))
 
 
 def read_pseudo_rows(constant: xr.Dataset) -> tuple[CompressedDesign, np.ndarray] | None:
