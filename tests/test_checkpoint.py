@@ -72,24 +72,14 @@ def test_a_run_with_a_target_ends_at_the_same_length_and_is_not_sampled_again(mo
 
 
 KILLED_IN_A_WRITE = """
-import os, signal, sys
+import sys
 import numpy as np
+from dying_checkpoint import die_in_third_write
 from toy_chain import ToyChain, ToyProblem
-from grasp_numpyro._running import blocks as _blocks
-from grasp_numpyro._running import checkpoint as _checkpoint
 from grasp_numpyro._running import runner as _runner
 
-pack, blocks = _checkpoint._pack, []
-
-def pack_or_die(arrays):
-    # The third block of draws has been inserted, and the states that belong to it have not.
-    if len(blocks) == 3:
-        os.kill(os.getpid(), signal.SIGKILL)
-    if "beta" in arrays:
-        blocks.append(arrays)
-    return pack(arrays)
-
-_runner.Chain, _checkpoint._pack, _blocks._BLOCK_SECONDS = ToyChain, pack_or_die, 0
+die_in_third_write()
+_runner.Chain = ToyChain
 settings = _runner.Settings(num_warmup=0, num_samples=5, progress_bar=False, checkpoint=sys.argv[1])
 _runner.run(ToyProblem(np.zeros(100_000), solver="iterative"), settings)
 """

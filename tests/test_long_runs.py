@@ -17,12 +17,12 @@ import psutil
 import pytest
 import xarray as xr
 from cluster import local_client
+from dying_checkpoint import die_in_third_write
 from house_data import house_data, quick_fit
 
 import grasp_numpyro as grasp
 from grasp_numpyro._results.container import group
 from grasp_numpyro._running import blocks as _blocks
-from grasp_numpyro._running import checkpoint as _checkpoint
 from grasp_numpyro._running import program as _program
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")]
@@ -92,17 +92,7 @@ def test_a_dask_worker_killed_while_it_reads(tmp_path):
 
 
 def fit_and_die_in_a_write(path):
-    pack, blocks = _checkpoint._pack, []
-
-    def pack_or_die(arrays):
-        # The third block of draws has been inserted, and the states that belong to it have not.
-        if len(blocks) == 3:
-            os.kill(os.getpid(), signal.SIGKILL)
-        if "beta" in arrays:
-            blocks.append(arrays)
-        return pack(arrays)
-
-    _checkpoint._pack, _blocks._BLOCK_SECONDS = pack_or_die, 0
+    die_in_third_write()
     quick_fit(X, Y, checkpoint=path)
 
 
