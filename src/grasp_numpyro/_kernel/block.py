@@ -17,7 +17,7 @@ from .._base import random
 from .._updates.augmentation import Observations
 from .._updates.coefficients import Tall, Wide
 from .._updates.iterative import Iterative
-from .._updates.sweep import Outcome, Tuning, gaussian_sweep
+from .._updates.sweep import Gaussian, Outcome, Point, Tuning, gaussian_sweep
 from .plan import Block
 from .reading import BoundModel, Reading, form_of, observations
 from .sites import read_stack, stack_values, unstack
@@ -183,16 +183,15 @@ def sweep_block(
         [jnp.broadcast_to(prior.scale, prior.value.shape) for prior in priors],
         [(prior.value - prior.linear) / prior.scale for prior in priors],
     )
-    dof = system.dof if block.sigma else None
-    outcome = gaussian_sweep(
-        sweep_key, stack, scales, z, tuning, rate, system.solver, sigma, dof, extra_moves
-    )
+    likelihood = Gaussian(system.solver, sigma, system.dof if block.sigma else None)
+    outcome = gaussian_sweep(sweep_key, stack, Point(scales, z, tuning), rate, likelihood, extra_moves)
 
-    new = stack_values(block.terms, outcome.scales, outcome.z, values)
+    scales, z, _ = outcome.point
+    new = stack_values(block.terms, scales, z, values)
     growth = outcome.sigma / sigma if block.sigma else 1.0
     if block.sigma:
         new[block.sigma] = values[block.sigma] * growth
-    beta = stack.sd(outcome.scales) * growth * outcome.z
+    beta = stack.sd(scales) * growth * z
     proper_shapes, flat_shapes = _shapes(block, values)
     for name, prior, part in zip(
         block.normal, priors, unstack(beta, proper_shapes)[len(block.terms) :], strict=True

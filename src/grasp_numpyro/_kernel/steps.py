@@ -9,7 +9,7 @@ from jax import Array
 
 from .._base import random
 from .._model.terms import prototype_trace
-from .._updates.sweep import Outcome, Tuning, general_sweep
+from .._updates.sweep import Outcome, Point, Tuning, general_sweep
 from .block import System, build_system, sweep_block
 from .plan import Plan
 from .reading import BoundModel, log_density
@@ -73,8 +73,8 @@ def _sweep_other_terms(
         sites = bound.read(values, {term.name: part for term, part in zip(terms, parts, strict=True)}).sites
         return sum((log_density(sites[name]) for name in plan.likelihood), jnp.zeros(()))
 
-    outcome = general_sweep(key, stack, scales, z, tuning, rate, log_likelihood, extra_moves)
-    return stack_values(terms, outcome.scales, outcome.z, values), outcome
+    outcome = general_sweep(key, stack, Point(scales, z, tuning), rate, log_likelihood, extra_moves)
+    return stack_values(terms, outcome.point.scales, outcome.point.z, values), outcome
 
 
 def gibbs_steps(
@@ -91,13 +91,13 @@ def gibbs_steps(
     outcomes = []
     if plan.other_terms:
         new, outcome = _sweep_other_terms(other_key, plan, bound, values, tunings.other, rate, extra_moves)
-        values, tunings = {**values, **new}, tunings._replace(other=outcome.tuning)
+        values, tunings = {**values, **new}, tunings._replace(other=outcome.point.tuning)
         outcomes.append(outcome)
     if plan.block is not None:
         new, outcome = sweep_block(
             block_key, plan.block, bound, values, known, tunings.block, rate, extra_moves
         )
-        values, tunings = {**values, **new}, tunings._replace(block=outcome.tuning)
+        values, tunings = {**values, **new}, tunings._replace(block=outcome.point.tuning)
         outcomes.append(outcome)
     chances = jnp.concatenate([outcome.shape_chances for outcome in outcomes])
     saturated = jnp.any(jnp.stack([outcome.saturated for outcome in outcomes]))

@@ -14,6 +14,7 @@ from .._base.special import group_max, group_sum, spread
 from .._model.layout import Layout
 from .candidates import best, draw_candidates, gumbels
 from .evidence import Evidence
+from .schedule import MANY_GROUPS
 from .state import (
     Scales,
     Spec,
@@ -35,8 +36,6 @@ Move = Callable[[Array, Spec, Layout, Evidence, Scales], Scales]
 _LOCAL_ROUNDS, _GROUP_ROUNDS, _SHIFT_ROUNDS, _WHOLE_TURNS = 12, 8, 6, 2
 _TAU_WIDTH = 1.5
 _RESAMPLED_TOGETHER = 16
-# Among this many groups, some that are off are always deep in a tail of their shapes' prior.
-MANY_GROUPS = 20
 
 
 def _group_widths(spec: Spec, layout: Layout, scales: Scales) -> Array:
