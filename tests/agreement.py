@@ -3,7 +3,9 @@
 import jax
 import numpy as np
 import pytest
+from oracle import Hierarchy, gaussian_posterior
 
+import grasp_numpyro as grasp
 from grasp_numpyro._running.chain import Chain
 
 LIMIT = 4.0
@@ -16,6 +18,12 @@ def float64():
     """Importing this runs a module's tests in float64."""
     with jax.enable_x64(True):
         yield
+
+
+def both_sweeps(test):
+    """Run a test on the native sweep, and among the slow tests on the one in JAX."""
+    sweeps = ["native", pytest.param("jax", marks=pytest.mark.slow)]
+    return pytest.mark.parametrize("sweep", sweeps, indirect=True)(pytest.mark.usefixtures("sweep")(test))
 
 
 def small_data(rows=30, seed=1):
@@ -96,3 +104,21 @@ def chain_sampler(problem, sampler, *, solver=None, draws=10_000, longer=1, warm
         return chain.advance(state, draws * effort, thinning)[1]
 
     return sample
+
+
+def assert_fit_agrees(X, y):
+    """A default `fit` of two groups of two columns, in the user's units."""
+
+    def sample(effort):
+        idata = grasp.fit(
+            X, y, groups=list("aabb"), num_samples=2500 * effort, seed=effort, progress_bar=False
+        )
+        return {name: np.concatenate(idata.posterior[name].to_numpy()) for name in idata.posterior.data_vars}
+
+    def exact(**options):
+        found = gaussian_posterior((X - X.mean(0)) / X.std(0), y, Hierarchy(), **options)
+        found.draws["beta"] /= X.std(0)
+        found.draws["intercept"] -= found.draws["beta"] @ X.mean(0)
+        return found
+
+    assert_agrees(sample, exact)

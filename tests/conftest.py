@@ -1,5 +1,6 @@
 import os
 import tempfile
+from functools import lru_cache
 
 import pytest
 
@@ -21,3 +22,29 @@ def house():
     from house_data import GROUPS, house_data
 
     return *house_data(), GROUPS
+
+
+@pytest.fixture
+def own_programs(monkeypatch):
+    """For a test that changes the sweep: it neither reuses compiled chains nor leaves any behind."""
+    from grasp_numpyro._running import chain
+
+    monkeypatch.setattr(chain, "program_for", lru_cache(chain.program_for.__wrapped__))
+
+
+@pytest.fixture
+def sweep(request, monkeypatch, own_programs):
+    """With "jax" the native sweep is switched off. Otherwise the test must reach it."""
+    from grasp_numpyro._updates import native
+
+    name, schedules, call = getattr(request, "param", "native"), [], native.sweep
+
+    def recorded(key, schedule, *rest):
+        schedules.append(schedule)
+        return call(key, schedule, *rest)
+
+    monkeypatch.setattr(native, "sweep", recorded)
+    if name == "jax":
+        monkeypatch.setattr(native, "is_available", lambda: False)
+    yield schedules
+    assert bool(schedules) == (name == "native"), f"The {name} sweep did not run."

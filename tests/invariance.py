@@ -33,12 +33,13 @@ class Joint(NamedTuple):
 
     prior: grasp.Prior
     reference: oracle.Hierarchy
+    rows: int | None = None
 
     @property
     def structure(self):
         """The `Spec` and the `Layout`."""
         hierarchy, layout = structure(
-            self.prior, groups_of(self.reference), range(self.reference.columns), None
+            self.prior, groups_of(self.reference), range(self.reference.columns), self.rows
         )
         free = frozenset(self.reference.draw(np.random.default_rng(0), 1)[0])
         return Spec(hierarchy, free | {"z"}), layout

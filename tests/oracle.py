@@ -14,6 +14,23 @@ from scipy.special import logsumexp
 HALF_CAUCHY = stats.halfcauchy()
 
 
+@dataclass(frozen=True)
+class HalfCauchyRoot:
+    scale: float
+    root: float
+
+    def rvs(self, size, random_state):
+        return (self.scale * HALF_CAUCHY.rvs(size, random_state=random_state)) ** (1 / self.root)
+
+
+@dataclass(frozen=True)
+class TruncatedHalfCauchy:
+    low: float
+
+    def rvs(self, size, random_state):
+        return np.tan(random_state.uniform(np.arctan(self.low), np.pi / 4, size))
+
+
 class Weighted(NamedTuple):
     draws: dict[str, np.ndarray]
     weights: np.ndarray

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from agreement import both_sweeps
 
 import grasp_numpyro as grasp
 from grasp_numpyro._base.compilation import log1p_unit, merging_kernels, one_kernel
@@ -39,7 +40,7 @@ def test_log1p_series_is_exact_to_rounding():
     [
         (40, 1, 1, grasp.GRASP()),
         (40, 1, 0, grasp.GRASP(tau=1.0)),
-        (40, 2, 2, grasp.GIGG(a=grasp.HalfCauchy())),
+        (40, 2, 2, grasp.GIGG()),
         (40, 6, 1, grasp.GRASP(a_group="1/n", tau="truncated")),
         (3, 10, 2, grasp.GRASP()),
         (90, 33, 33, grasp.GroupHorseshoePlus()),
@@ -49,7 +50,17 @@ def test_log1p_series_is_exact_to_rounding():
         (600, 500, 1, grasp.Ridge()),
     ],
 )
+@both_sweeps
 def test_odd_shapes_compile_and_run(rows, columns, groups, prior):
+    check_shape(rows, columns, groups, prior)
+
+
+@pytest.mark.slow
+def test_a_learned_shape_for_each_group_scale_compiles_and_runs():
+    check_shape(40, 2, 2, grasp.GIGG(a=grasp.HalfCauchy()))
+
+
+def check_shape(rows, columns, groups, prior):
     rng = np.random.default_rng(0)
     X, labels = rng.normal(size=(rows, columns)), np.arange(columns) % groups if groups else None
     options = {"num_warmup": 20, "num_samples": 20, "num_chains": 1, "progress_bar": False}

@@ -9,7 +9,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from agreement import assert_agrees, float64, small_data  # noqa: F401
+from agreement import assert_agrees, both_sweeps, float64, small_data  # noqa: F401
 from numpyro import handlers
 from numpyro.distributions import constraints
 from numpyro.infer import MCMC, NUTS, HMCGibbs
@@ -82,6 +82,7 @@ def clinic_posterior(**options):
     return found
 
 
+@both_sweeps
 def test_random_effects():
     kernel = grasp.ShrinkageGibbs(composed_models.random_effects)
     assert_agrees(sampler(kernel, X, GROUPS, CLINIC, 5, CLINIC_Y), clinic_posterior)
@@ -106,6 +107,7 @@ def test_updates_inside_the_hmc_gibbs_of_a_user():
     assert_agrees(sampler(kernel, *args, draws=10_000), clinic_posterior)
 
 
+@both_sweeps
 def test_two_terms():
     terms = {
         "genes.": Hierarchy(members=((0, 1), (2,))),
@@ -173,6 +175,7 @@ def test_scope_uneven_noise_masked_nan_and_a_second_outcome():
 
 
 @pytest.mark.slow
+@both_sweeps
 def test_condition_and_imputed_responses():
     def model():
         sigma = numpyro.sample("sigma", dist.HalfNormal(2.0))
@@ -191,6 +194,7 @@ def test_condition_and_imputed_responses():
 
 
 @pytest.mark.slow
+@both_sweeps
 def test_plate_of_outcomes_with_a_hierarchy_each():
     responses = np.stack([Y, SECOND_Y])
 

@@ -7,17 +7,17 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 import scipy.sparse
-from agreement import assert_agrees, chain_sampler, small_data
-from invariance import groups_of
-from oracle import HALF_CAUCHY, Hierarchy, Level, gaussian_posterior
+from agreement import assert_agrees, assert_fit_agrees, both_sweeps, chain_sampler, small_data
+from invariance import Joint, groups_of
+from oracle import HALF_CAUCHY, HalfCauchyRoot, Hierarchy, Level, TruncatedHalfCauchy, gaussian_posterior
 from scipy import integrate, stats
 
 import grasp_numpyro as grasp
 from grasp_numpyro._model.design import CompressedDesign, SparseDesign
 from grasp_numpyro._model.groups import as_groups
 from grasp_numpyro._running.chain import Chain, Problem
-from grasp_numpyro._running.program import program_for
-from grasp_numpyro._updates import collapsed, focus, moves
+from grasp_numpyro._updates import collapsed, focus, moves, native, schedule
+from grasp_numpyro._updates.stack import Member, Stack
 
 X, ETA, RNG = small_data()
 Y = 1 + ETA + RNG.normal(size=len(X))
@@ -27,19 +27,6 @@ WEIGHTS = RNG.choice([0.0, 0.5, 1.0, 2.5], N)
 HORSESHOE = Level(0.5, 0.5)
 CROSSED = ((0, 1), (2, 3), (0, 2))
 CHAINED = ((0, 1), (1, 2), (2, 3))
-
-
-class HalfCauchyRoot:
-    def __init__(self, scale, root):
-        self.scale, self.root = scale, root
-
-    def rvs(self, size, random_state):
-        return (self.scale * HALF_CAUCHY.rvs(size, random_state=random_state)) ** (1 / self.root)
-
-
-class TruncatedHalfCauchy:
-    def rvs(self, size, random_state):
-        return np.tan(random_state.uniform(np.arctan(1 / N), np.pi / 4, size))
 
 
 def gigg(a=1 / N, b=HALF_CAUCHY, **options):
@@ -58,7 +45,7 @@ PRIORS = {
     "gigg_per_group": (grasp.GIGG([0.2, 1.5], [2.0, 0.5]), gigg([0.2, 1.5], [2.0, 0.5])),
     "horseshoe_plus_truncated_tau_product": (
         grasp.GroupHorseshoePlus(tau="truncated"),
-        Hierarchy(HORSESHOE, HORSESHOE, TruncatedHalfCauchy(), members=CHAINED),
+        Hierarchy(HORSESHOE, HORSESHOE, TruncatedHalfCauchy(1 / N), members=CHAINED),
     ),
     "group_only_fixed_tau_latent": (
         grasp.GroupOnlyHorseshoe(tau=0.3),
@@ -103,9 +90,12 @@ PRIORS = {
     "product_without_partition": (grasp.GRASP(), Hierarchy(members=CHAINED, partition=0)),
     "latent": (grasp.GRASP(), Hierarchy(members=CHAINED, latent=True)),
 }
+ONLY_IN_JAX = {name for name in PRIORS if "product" in name} | {"gigg_per_group", "numpyro_hyperpriors"}
 QUICK = {
-    "auto": {"default", "gigg", "horseshoe_plus_truncated_tau_product", "group_only_fixed_tau_latent"},
-    "paper": {"default", "lasso", "ridge", "student_t"},
+    ("auto", "native"): {"default", "gigg", "group_only_fixed_tau_latent"},
+    ("auto", "jax"): {"default", "horseshoe_plus_truncated_tau_product"},
+    ("paper", "native"): {"default", "lasso", "ridge", "student_t"},
+    ("paper", "jax"): set(),
 }
 # With a tiny shape the paper's sweep takes thousands of steps to cross a scale's tail.
 TINY_SHAPES = {"default", "one_over_n", "gigg", "scales_and_roots", "product", "latent"}
@@ -120,26 +110,38 @@ def compressed(X, y):
 
 
 @pytest.mark.parametrize(
-    ("name", "sampler"),
+    ("name", "sampler", "sweep"),
     [
-        pytest.param(name, sampler, marks=() if name in quick else pytest.mark.slow)
-        for sampler, quick in QUICK.items()
+        pytest.param(name, sampler, sweep, marks=() if name in quick else pytest.mark.slow)
+        for (sampler, sweep), quick in QUICK.items()
         for name in PRIORS
+        if sweep == "jax" or name not in ONLY_IN_JAX
     ],
+    indirect=["sweep"],
 )
-def test_prior(name, sampler):
+def test_prior(name, sampler, sweep):
     prior, hierarchy = PRIORS[name]
     problem = Problem(*compressed(X, Y), groups_of(hierarchy), prior)
     sample = chain_sampler(problem, sampler, solver="tall", longer=10 if name in TINY_SHAPES else 1)
     assert_agrees(sample, partial(gaussian_posterior, X, Y, hierarchy))
 
 
+@pytest.mark.parametrize("name", PRIORS)
+def test_which_priors_the_native_sweep_serves(name):
+    member = Member(*Joint(*PRIORS[name], rows=N).structure, ())
+    assert native.serves(Stack((member,), np.zeros(member.size))) == (name not in ONLY_IN_JAX)
+
+
+@both_sweeps
 @pytest.mark.parametrize("sampler", SAMPLERS)
-def test_wide_solver_with_weights_and_an_unpenalized_column(sampler):
-    """70 columns of zeros leave the posterior of the rest alone, and put it beyond one block of columns."""
+def test_wide_solver_with_weights_and_an_unpenalized_column(sampler, sweep):
+    """Columns of zeros leave the posterior of the rest alone, and put it beyond one block of columns."""
+    size = 10 + (schedule.SMALL.block if native.is_available() else collapsed.BLOCK)
     design = np.column_stack([X, np.linspace(-1, 2, N) + X[:, 0]])
-    padded = np.column_stack([design, np.zeros((N, 70))])
-    groups = as_groups({"a": [0, 1, *range(5, 9)], "b": [2, 3], "empty": list(range(9, 75))}, range(75), (4,))
+    padded = np.column_stack([design, np.zeros((N, size - 5))])
+    groups = as_groups(
+        {"a": [0, 1, *range(5, 9)], "b": [2, 3], "empty": list(range(9, size))}, range(size), (4,)
+    )
     problem = Problem(padded, Y, groups, unpenalized=(4,), weights=WEIGHTS)
     whole = chain_sampler(problem, sampler, solver="wide", draws=10_000 if sampler == "auto" else 30_000)
 
@@ -151,14 +153,16 @@ def test_wide_solver_with_weights_and_an_unpenalized_column(sampler):
     assert_agrees(
         sample, partial(gaussian_posterior, design, Y, Hierarchy(), weights=WEIGHTS, unpenalized=(4,))
     )
+    assert set(sweep) <= {schedule.LARGE, schedule.PAPER}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["auto", "paper"])
+@both_sweeps
 def test_more_columns_than_rows_without_an_intercept(sampler):
     """The tails are light, because three rows leave nothing to stop σ from reaching the end of float64."""
-    prior = grasp.GRASP(b_local=1.5, b_group=1.5, tau=dist.LogNormal())
-    hierarchy = Hierarchy(Level(b=1.5, per_group=True), Level(b=1.5), stats.lognorm(1))
+    prior = grasp.GRASP(b_local=1.5, b_group=1.5, tau=grasp.HalfCauchy(root=3))
+    hierarchy = Hierarchy(Level(b=1.5, per_group=True), Level(b=1.5), HalfCauchyRoot(1.0, 3))
     problem = Problem(X[:3], Y[:3], groups_of(hierarchy), prior, intercept=False)
     exact = partial(gaussian_posterior, X[:3], Y[:3], hierarchy, intercept=False)
     assert_agrees(chain_sampler(problem, sampler, solver="wide"), exact)
@@ -189,19 +193,7 @@ def test_nuts():
 
 
 def test_fit_reports_the_posterior_of_standardised_columns_in_the_units_of_the_user():
-    def sample(effort):
-        idata = grasp.fit(
-            X, Y, groups=list("aabb"), num_samples=2500 * effort, seed=effort, progress_bar=False
-        )
-        return {name: np.concatenate(idata.posterior[name].to_numpy()) for name in idata.posterior.data_vars}
-
-    def exact(**options):
-        found = gaussian_posterior((X - X.mean(0)) / X.std(0), Y, Hierarchy(), **options)
-        found.draws["beta"] /= X.std(0)
-        found.draws["intercept"] -= found.draws["beta"] @ X.mean(0)
-        return found
-
-    assert_agrees(sample, exact)
+    assert_fit_agrees(X, Y)
 
 
 def test_oracle_matches_quadrature_for_ridge():
@@ -220,6 +212,7 @@ def test_oracle_matches_quadrature_for_ridge():
         assert abs(mean - moment / total) < 4 * error
 
 
+@both_sweeps
 def test_a_group_of_empty_columns_stays_finite_and_raises_no_alarm():
     """Its scales follow their prior, which reaches far beyond float64."""
     chain = Chain(Problem(*compressed(X * [1, 1, 0, 0], Y), groups_of(Hierarchy())), "auto", 500)
@@ -228,14 +221,30 @@ def test_a_group_of_empty_columns_stays_finite_and_raises_no_alarm():
     assert not sample_stats["saturated"].any()
 
 
-def test_the_moves_of_large_designs_on_a_small_one(monkeypatch, request):
-    """In blocks of three columns, the focused sweeps meet groups that do not fit, and empty slots."""
+def check_three_groups():
+    hierarchy = Hierarchy(members=((0, 2), (1,), (3,)))
+    sample = chain_sampler(Problem(*compressed(X, Y), groups_of(hierarchy)), "auto")
+    assert_agrees(sample, partial(gaussian_posterior, X, Y, hierarchy))
+
+
+def test_the_native_schedule_of_large_designs_on_a_small_one(sweep, monkeypatch):
+    lowered = schedule.LARGE._replace(block=3, largest_family=2)
+    monkeypatch.setattr(schedule, "schedule_for", lambda *sizes: lowered)
+    check_three_groups()
+    assert set(sweep) == {lowered}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sweep", ["native", "jax"], indirect=True)
+def test_the_jax_moves_of_large_designs_on_a_small_one(sweep, monkeypatch):
+    """In blocks of three columns, the focused sweeps meet groups that do not fit, and empty slots.
+
+    They are native where they can be, as they are under the iterative solver.
+    """
+    serves = native.serves
+    monkeypatch.setattr(native, "serves", lambda stack: stack.shrunk == 3 and serves(stack))
     monkeypatch.setattr(collapsed, "BLOCK", 3)
     monkeypatch.setattr(focus, "LEAST_COLUMNS", 0)
     monkeypatch.setattr(focus, "_TURNS", 2)
     monkeypatch.setattr(moves, "MANY_GROUPS", 1)
-    program_for.cache_clear()
-    request.addfinalizer(program_for.cache_clear)
-    hierarchy = Hierarchy(members=((0, 2), (1,), (3,)))
-    sample = chain_sampler(Problem(*compressed(X, Y), groups_of(hierarchy)), "auto")
-    assert_agrees(sample, partial(gaussian_posterior, X, Y, hierarchy))
+    check_three_groups()
