@@ -45,6 +45,7 @@ class Block {
 
   // Move the scales. The coefficients must be drawn again before anything uses them.
   void move(Random& random) {
+    if (pieces_.empty()) return;
     Table table = start(kLoudestIntegrated);
     visit_pieces(random, table, 0, int(pieces_.size()), table.values + Table::room(size_));
   }

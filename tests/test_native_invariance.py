@@ -337,6 +337,14 @@ def test_groups_without_columns_follow_their_prior(step):
     regression.check(step)
 
 
+def test_a_block_too_small_for_any_group_changes_nothing():
+    regression = Regression("rasp")
+    state, y = jax.tree.map(lambda x: x[0], regression.draw_with_data(np.random.default_rng(0), 20))
+    schedule = IN_BLOCK._replace(block=2, columns=False)
+    swept = jax.jit(partial(regression.sweep, schedule))(jax.random.key(0), *state, y)
+    jax.tree.map(np.testing.assert_array_equal, swept[:2], state)
+
+
 def checking(name, step, **options):
     return lambda: Regression(name, **options).check(step)
 
