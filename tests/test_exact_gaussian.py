@@ -98,7 +98,15 @@ QUICK = {
     ("paper", "jax"): set(),
 }
 # With a tiny shape the paper's sweep takes thousands of steps to cross a scale's tail.
-TINY_SHAPES = {"default", "one_over_n", "gigg", "scales_and_roots", "product", "latent"}
+TINY_SHAPES = {
+    "default",
+    "one_over_n",
+    "gigg",
+    "scales_and_roots",
+    "product",
+    "product_without_partition",
+    "latent",
+}
 SAMPLERS = ["auto", pytest.param("paper", marks=pytest.mark.slow)]
 
 
@@ -136,22 +144,27 @@ def test_which_priors_the_native_sweep_serves(name):
 @pytest.mark.parametrize("sampler", SAMPLERS)
 def test_wide_solver_with_weights_and_an_unpenalized_column(sampler, sweep):
     """Columns of zeros leave the posterior of the rest alone, and put it beyond one block of columns."""
-    size = 10 + (schedule.SMALL.block if native.is_available() else collapsed.BLOCK)
+    prior, hierarchy = PRIORS["default"]
+    # Empty columns slow the paper's sweep, so it gets fewer, and no tiny shapes with long tails to cross.
+    if sampler == "paper":
+        prior = grasp.GRASP(a_local=0.5, a_group=0.5)
+        hierarchy = Hierarchy(Level(a=0.5, per_group=True), Level(a=0.5))
+    size = schedule.SMALL.block + 10 if sampler == "auto" and native.is_available() else 75
     design = np.column_stack([X, np.linspace(-1, 2, N) + X[:, 0]])
     padded = np.column_stack([design, np.zeros((N, size - 5))])
     groups = as_groups(
         {"a": [0, 1, *range(5, 9)], "b": [2, 3], "empty": list(range(9, size))}, range(size), (4,)
     )
-    problem = Problem(padded, Y, groups, unpenalized=(4,), weights=WEIGHTS)
+    problem = Problem(padded, Y, groups, prior, unpenalized=(4,), weights=WEIGHTS)
     whole = chain_sampler(problem, sampler, solver="wide", draws=10_000 if sampler == "auto" else 30_000)
 
     def sample(effort):
         draws = whole(effort)
         sizes = {"beta": 5, "log_lambda": 4, "log_delta": 2, "a_local": 2, "b_local": 2}
-        return draws | {name: draws[name][:, :size] for name, size in sizes.items()}
+        return draws | {name: draws[name][:, :kept] for name, kept in sizes.items() if name in draws}
 
     assert_agrees(
-        sample, partial(gaussian_posterior, design, Y, Hierarchy(), weights=WEIGHTS, unpenalized=(4,))
+        sample, partial(gaussian_posterior, design, Y, hierarchy, weights=WEIGHTS, unpenalized=(4,))
     )
     assert set(sweep) <= {schedule.LARGE, schedule.PAPER}
 
@@ -161,8 +174,10 @@ def test_wide_solver_with_weights_and_an_unpenalized_column(sampler, sweep):
 @both_sweeps
 def test_more_columns_than_rows_without_an_intercept(sampler):
     """The tails are light, because three rows leave nothing to stop σ from reaching the end of float64."""
-    prior = grasp.GRASP(b_local=1.5, b_group=1.5, tau=grasp.HalfCauchy(root=3))
-    hierarchy = Hierarchy(Level(b=1.5, per_group=True), Level(b=1.5), HalfCauchyRoot(1.0, 3))
+    # So few rows leave a near its prior, whose tiny values the paper's sweep takes too long to reach.
+    a, reference = (grasp.HalfCauchy(), HALF_CAUCHY) if sampler == "auto" else (0.5, 0.5)
+    prior = grasp.GRASP(a, 1.5, a, 1.5, tau=grasp.HalfCauchy(root=3))
+    hierarchy = Hierarchy(Level(reference, 1.5, True), Level(reference, 1.5), HalfCauchyRoot(1.0, 3))
     problem = Problem(X[:3], Y[:3], groups_of(hierarchy), prior, intercept=False)
     exact = partial(gaussian_posterior, X[:3], Y[:3], hierarchy, intercept=False)
     assert_agrees(chain_sampler(problem, sampler, solver="wide"), exact)
