@@ -22,6 +22,8 @@ BUILD = "grasp_numpyro._updates._sweep_{}"
 @pytest.fixture(params=["generic", "avx2"])
 def build(request, monkeypatch):
     name = request.param
+    # The first call registers the target, so it must come before that is renamed.
+    assert native.is_available()
     if name == "avx2" and not import_module(BUILD.format("generic")).has_avx2():
         pytest.skip("This processor lacks AVX2.")
     jax.ffi.register_ffi_target(name, import_module(BUILD.format(name)).handler(), platform="cpu")
