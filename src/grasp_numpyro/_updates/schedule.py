@@ -34,9 +34,11 @@ class Moves(NamedTuple):
     kinds: tuple[Kind, ...]
 
 
-_CARRY = Kind(a=1, b=1, anchor=True, carry=True)
+# A sparse group's largest variance is what the data pin down, and a dense group's typical one.
+_CARRY_SPARSE = Kind(a=1, b=1, anchor=True, carry=True)
+_CARRY_DENSE = Kind(a=1, b=1, absorb=True, carry=True)
 _HOLD = Kind(a=0.5, b=1, near=1, absorb=True)
-_WITHIN_GROUPS = (_CARRY, _HOLD._replace(floor=3))
+_WITHIN_GROUPS = (*[_CARRY_SPARSE] * 2, *[_CARRY_DENSE] * 2, *[_HOLD._replace(floor=3)] * 3)
 
 
 class Schedule(NamedTuple):
@@ -70,7 +72,7 @@ class Schedule(NamedTuple):
     largest_family: int = 24
     # A first step finds the target's present value, so one less than a multiple of four fills the lanes.
     of_groups: Moves = Moves(7, _WITHIN_GROUPS)
-    of_top: Moves = Moves(11, (_CARRY, _HOLD, _HOLD))
+    of_top: Moves = Moves(11, (_CARRY_SPARSE, _HOLD, _HOLD))
     collapsed: Moves = Moves(7, _WITHIN_GROUPS)
 
     def numbers(self) -> np.ndarray:
