@@ -118,9 +118,9 @@ def test_a_checkpoint_of_another_run_is_refused_and_left_whole(path, problem, op
     assert path.read_bytes() == before
 
 
-def test_a_checkpoint_of_another_release_is_refused(monkeypatch, path):
+def test_a_checkpoint_with_another_kind_of_state_is_refused(monkeypatch, path):
     run(ToyProblem(), replace(SHORT, checkpoint=path))
-    monkeypatch.setattr(_checkpoint, "release", lambda: "99.0")
+    monkeypatch.setattr(_checkpoint, "STATE_RELEASE", "99.0")
     with pytest.raises(ValueError, match="release="):
         run(ToyProblem(), replace(SHORT, checkpoint=path))
 

@@ -195,9 +195,9 @@ def test_a_kept_file_still_predicts_what_it_did_and_resumes(file):
     found = grasp.predict(loaded, expected)
     np.testing.assert_allclose(found, expected[list(found)], rtol=1e-9)
 
-    # Whether or not this release can use the saved state, the new draws must be from the same posterior.
-    with pytest.warns(UserWarning, match="cannot extend 'example'|another release"):
+    with pytest.warns(UserWarning, match="cannot extend 'example'") as caught:
         longer = grasp.resume(loaded, num_samples=400, progress_bar=False)
+    assert not any("warm up afresh" in str(warning.message) for warning in caught)
     old = group(loaded, "posterior").sizes["draw"]
     new = grasp.predict_draws(longer, expected).isel(draw=slice(old, None)).mean(("chain", "draw"))
     assert (np.abs(new.to_numpy() - expected["mean"]) < expected["sd"]).all()

@@ -150,10 +150,10 @@ def test_a_target_out_of_reach_stops_at_the_limit_and_says_so(idata):
         assert group(resume(idata, target_ess=1e6, max_samples=30), "posterior").sizes["draw"] == 230
 
 
-def test_a_result_of_another_release_resumes_from_a_new_warm_up(idata, monkeypatch):
+def test_a_result_with_another_kind_of_state_resumes_from_a_new_warm_up(idata, monkeypatch):
     stats = group(idata, "sample_stats")
     old = with_groups(idata, sample_stats=stats.assign(retired=stats["shape_acceptance"]))
-    monkeypatch.setattr(_position, "release", lambda: "99.0")
+    monkeypatch.setattr(_position, "STATE_RELEASE", "99.0")
     with pytest.warns(UserWarning, match="another release.*warm up afresh"):
         longer = resume(old)
     assert list(group(longer, "sample_stats")) == list(stats)

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import asdict, dataclass, field
+from importlib import metadata
 from typing import Any
 
 from .._base.labels import Label
@@ -10,7 +11,6 @@ from .._model.hierarchy import Hierarchy
 from .._model.hyperpriors import Hyperprior, hyperprior_from_dict
 from .._model.priors import Prior
 from .._model.terms import structure
-from .._running.position import release
 from .scaling import Scaling
 
 FORMAT_VERSION = 1
@@ -90,7 +90,7 @@ class Record:
         """The attributes of the posterior: the record, and the facts that people look for."""
         attrs: dict[str, str | int] = {
             "inference_library": "grasp-numpyro",
-            "inference_library_version": release(),
+            "inference_library_version": metadata.version("grasp-numpyro"),
             "format_version": FORMAT_VERSION,
             "family": self.family,
             "prior": repr(self.prior),

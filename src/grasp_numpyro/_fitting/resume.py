@@ -40,8 +40,8 @@ def resume(
 ) -> InferenceData:
     """Go on sampling from where a fit stopped. The result holds all that this needs, also after `load`.
 
-    The draws are those that one longer run would have made. A result that another release of this package
-    saved is the exception: its chains warm up afresh, with a warning, and their draws are appended.
+    The draws are those that one longer run would have made. If the result comes from a release whose
+    chains have another kind of state, they warm up afresh, with a warning, and their draws are appended.
 
     Args:
         idata: The result of `fit`, `fit_formula`, `resume` or `load`. It is not changed.

@@ -19,7 +19,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from .position import Position, release
+from .position import STATE_RELEASE, Position
 
 _APPLICATION_ID = int.from_bytes(b"GRSP")
 _TABLES = (
@@ -46,7 +46,7 @@ class Checkpoint:
         with self._explained():
             self._database = sqlite3.connect(self._path, timeout=1, isolation_level=None)
             try:
-                self._claim(json.loads(json.dumps({**description, "release": release()})))
+                self._claim(json.loads(json.dumps({**description, "release": STATE_RELEASE})))
             except BaseException:
                 self._database.close()
                 raise

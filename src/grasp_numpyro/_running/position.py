@@ -2,8 +2,6 @@
 
 import json
 from collections.abc import Sequence
-from functools import cache
-from importlib import metadata
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +10,9 @@ import xarray as xr
 State = list[np.ndarray]
 
 STATE_GROUP = "sampler_state"
+# The release in which a state's arrays got their present meaning. Any exact sweep can go on from such a state,
+# so this changes only when that meaning does.
+STATE_RELEASE = "0.1.0"
 
 
 class Position(NamedTuple):
@@ -19,15 +20,6 @@ class Position(NamedTuple):
 
     sweeps: int
     states: Sequence[State | None]
-
-
-@cache
-def release() -> str:
-    """The version of this package. A state means something only to the release that wrote it."""
-    try:
-        return metadata.version("grasp-numpyro")
-    except metadata.PackageNotFoundError:
-        return "unknown"
 
 
 def layout(state: State) -> str:
@@ -44,13 +36,13 @@ def state_dataset(position: Position) -> xr.Dataset:
     return xr.Dataset(
         {"state": (("chain", "state_byte"), np.stack(rows))},
         coords={"chain": np.arange(len(rows))},
-        attrs={"release": release(), "layout": layout(states[0]), "sweeps": position.sweeps},
+        attrs={"release": STATE_RELEASE, "layout": layout(states[0]), "sweeps": position.sweeps},
     )
 
 
 def read_position(dataset: xr.Dataset, template: State) -> Position | None:
-    """The position in a `state_dataset`, or None unless this release wrote it for states like `template`."""
-    if dataset.attrs.get("release") != release() or dataset.attrs.get("layout") != layout(template):
+    """The position in a `state_dataset`, or None unless its states are of the same kind as `template`."""
+    if dataset.attrs.get("release") != STATE_RELEASE or dataset.attrs.get("layout") != layout(template):
         return None
     leaves = [np.asarray(leaf) for leaf in template]
     ends = np.cumsum([leaf.nbytes for leaf in leaves])
