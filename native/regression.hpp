@@ -83,14 +83,14 @@ class Regression {
   }
 
   void set(int j, double effect, double standardised) {
-    subtract(residual_, j, effect - effect_[j]);
+    subtract(residual_, 1, &j, &effect);
     effect_[j] = effect, z[j] = standardised;
   }
 
   // Set some effects if that raises the log likelihood by more than `threshold`.
   bool judge(int count, const int* columns, const double* effects, const double* standardised, double threshold) {
     trial_ = residual_;
-    for (int i = 0; i < count; ++i) subtract(trial_, columns[i], effects[i] - effect_[columns[i]]);
+    subtract(trial_, count, columns, effects);
     double twice = 0;
     for (int i = 0; i < system_.length && system_.wide; ++i) {
       twice += (residual_[i] - trial_[i]) * (residual_[i] + trial_[i]);
@@ -108,12 +108,36 @@ class Regression {
  private:
   const double* row(int j) const { return system_.matrix + size_t(j) * system_.length; }
 
-  void subtract(std::vector<double>& residual, int j, double change) const {
-    // All such changes together are less than one rounding error of the noise.
-    if (std::abs(change) * size < std::numeric_limits<double>::epsilon()) return;
-    double* __restrict to = residual.data();
-    const double *__restrict from = row(j), weight = change * inverse_norm_[j];
-    for (int i = 0, length = system_.length; i < length; ++i) to[i] -= weight * from[i];
+  // Take the changes to some effects from a residual, four rows at a time.
+  void subtract(std::vector<double>& residual, int count, const int* columns, const double* effects) const {
+    // All changes below this together are less than one rounding error of the noise.
+    const double negligible = std::numeric_limits<double>::epsilon() / size;
+    const double* rows[4];
+    double weights[4];
+    int found = 0;
+    for (int i = 0; i < count; ++i) {
+      const int j = columns[i];
+      const double change = effects[i] - effect_[j];
+      rows[found] = row(j), weights[found] = change * inverse_norm_[j];
+      found += !(std::abs(change) < negligible);
+      if (found == 4) subtract<4>(residual.data(), rows, weights), found = 0;
+    }
+    if (found & 2) subtract<2>(residual.data(), rows, weights);
+    if (found & 1) subtract<1>(residual.data(), rows + found - 1, weights + found - 1);
+  }
+
+  template <int count>
+  GRASP_INLINE void subtract(double* residual, const double* const* rows, const double* weights) const {
+    const int length = system_.length;
+    int i = 0;
+    for (; i + kLanes <= length; i += kLanes) {
+      Lanes value = load(residual + i);
+      for (int k = 0; k < count; ++k) value -= weights[k] * load(rows[k] + i);
+      store(residual + i, value);
+    }
+    for (; i < length; ++i) {
+      for (int k = 0; k < count; ++k) residual[i] -= weights[k] * rows[k][i];
+    }
   }
 
   System system_;

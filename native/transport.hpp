@@ -58,7 +58,8 @@ class Transport {
     if (!family.size || !steps) return false;
     reserve(family.size);
     Lanes *x = room_.get(), *loudness = x + family.size;
-    read(family, family.law.outline(exp(all(family.log_shapes[0])), exp(all(family.log_shapes[1]))), 0);
+    take(ScalePrior(family.law, family.log_shapes[0], family.log_shapes[1]).outline, 0);
+    find_places(family);
     double current = 0;
     bool moved = false;
     // Step −1 stays put, and so finds the target's present value.
@@ -67,16 +68,17 @@ class Transport {
       Lanes log_a = family.log_shapes[0] + step.a, log_b = family.log_shapes[1] + step.b;
       Lanes a = exp(log_a), b = exp(log_b);
       Outline outline = family.law.outline(a, b);
-      auto [parent, log_jacobian] = map(family, step, outline, x, loudness);
+      Mapped mapped = map(family, step, outline, x, loudness);
+      const Lanes parent = mapped.parent;
 
       Lanes target = family.parent_log_prior(parent) - double(family.size) * family.law.log_normaliser(a, b);
-      target += family.priors[0].log_density(log_a) + family.priors[1].log_density(log_b);
+      target += log_density(family.priors, log_a, a, log_b, b);
       target += family.law.statistics(family.size, [&](int i) { return x[i]; }).log_kernel(a, b);
       target += likelihood(loudness);
       if (done < 0) current = target[0];
 
       Lanes number = double(done) + Lanes{0, 1, 2, 3};
-      Mask accept = (random.log_uniform() < target - current + log_jacobian) & (target < kInfinity);
+      Mask accept = (random.log_uniform() < target - current + mapped.log_jacobian) & (target < kInfinity);
       accept &= (number >= 0) & (number < double(steps));
       if (!any(accept)) {
         done += kLanes;
@@ -87,7 +89,11 @@ class Transport {
       done += lane + 1, moved = true, current = target[lane];
       family.log_shapes[0] = log_a[lane], family.log_shapes[1] = log_b[lane], family.parent = parent[lane];
       for (int i = 0; i < family.size; ++i) family.x[i] = x[i][lane];
-      if (done < steps) read(family, outline, lane);
+      if (done >= steps) break;
+      take(outline, lane);
+      // Carried scales are in the places where they were.
+      if (step.carry[lane]) log_outline_ = mapped.log_outline[lane], top_ = mapped.top[lane];
+      else find_places(family);
     }
     return moved;
   }
@@ -112,9 +118,12 @@ class Transport {
     room_ = scratch<Lanes>(2 * size_t(capacity_)), places_ = scratch<double>(2 * size_t(capacity_));
   }
 
-  // Find each scale's place under the outline in one lane: the logs of the masses below and above it.
-  GRASP_INLINE void read(const Family& family, const Outline& outline, int lane) {
+  GRASP_INLINE void take(const Outline& outline, int lane) {
     centre_ = outline.centre[lane], left_ = outline.left[lane], right_ = outline.right[lane];
+  }
+
+  // Each scale's place under the outline: the logs of the masses below and above it.
+  void find_places(const Family& family) {
     const Lanes logs = log(Lanes{left_, right_, left_ + right_, 1});
     const double log_left = logs[0] - logs[2], log_right = logs[1] - logs[2];
     Lanes falls{}, top = all(-kInfinity);
@@ -132,6 +141,7 @@ class Transport {
 
   struct Mapped {
     Lanes parent, log_jacobian;
+    Lanes log_outline, top;  // of the carried scales
   };
 
   // Gives the new scales and loudnesses too.
@@ -167,7 +177,7 @@ class Transport {
       loudness[i] = family.offset[i] + parent + x[i];
     }
     Lanes stretch = under_span * log_in_range(low) + (under_floor - under_span) * log_in_range(middle);
-    return {parent, step.carry ? log_outline_ - log_outline : stretch};
+    return {parent, step.carry ? log_outline_ - log_outline : stretch, log_outline, top};
   }
 
   std::unique_ptr<Lanes[]> room_;

@@ -10,8 +10,8 @@ import xarray as xr
 State = list[np.ndarray]
 
 STATE_GROUP = "sampler_state"
-# The release in which a state's arrays got their present meaning. Any exact sweep can go on from such a state,
-# so this changes only when that meaning does.
+# The release in which a state's arrays got their present meaning. Any exact sweep can go on from such a
+# state, so this changes only when that meaning does.
 STATE_RELEASE = "0.1.0"
 
 
