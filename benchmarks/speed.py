@@ -192,12 +192,13 @@ def main() -> None:
     from _speed_report import TABLES, draw_peers
 
     for section in options.sections:
-        rows = section_rows(section, options.quick, options.patience)
+        rows = list(section_rows(section, options.quick, options.patience))
         results = {row.key: found for row in rows if (found := stored(path_of(folder, section, row), row))}
         if results:
             print(f"\n## {section}\n\n{TABLES[section](results)}")
             if section == "peers":
-                draw_peers(results, (folder if options.quick else ROOT / "docs" / "images") / "speed.png")
+                whole = len(results) == len(rows) and not options.quick
+                draw_peers(results, (ROOT / "docs" / "images" if whole else folder) / "speed.png")
     if failed:
         raise SystemExit(f"These rows failed: {', '.join(failed)}")
 

@@ -40,7 +40,7 @@ def is_available() -> bool:
     except (ImportError, jax.errors.JaxRuntimeError) as error:
         warn(
             f"The compiled sweep is not available ({error}), so a slower one with the same posterior runs. "
-            "To build it, install the package again where GCC or Clang is on the PATH.",
+            "To build it, install the package again with GCC or Clang and Python's headers at hand.",
             RuntimeWarning,
         )
         return False
