@@ -400,7 +400,7 @@ MUTANTS = {
         checking("grasp", "groups_anchored"),
         ("transport.hpp", "log_outline_ - log_outline", "Lanes{}"),
     ),
-    "no_jacobian_of_holding": (checking("grasp", "top_hold"), ("transport.hpp", ": stretch}", ": Lanes{}}")),
+    "no_jacobian_of_holding": (checking("grasp", "top_hold"), ("transport.hpp", ": stretch,", ": Lanes{},")),
     "steps_counted_by_verdicts": (
         checking("grasp", "groups_hold"),
         ("transport.hpp", "done += lane + 1", "done += kLanes"),
