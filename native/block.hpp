@@ -1,7 +1,7 @@
 // Updates of the scales of a block of columns, with all the block's coefficients integrated out.
 //
-// Half the columns are integrated out while the other half is updated, and then the halves trade places. Going
-// down like that to single groups and single columns costs about two Cholesky factorisations in all.
+// Half the columns are integrated out while the other half is updated, and then the halves trade places.
+// Going down like that to single groups and single columns costs about two Cholesky factorisations in all.
 #pragma once
 
 #include "collapsed.hpp"
@@ -127,13 +127,14 @@ class Block {
         effects_[i] = 0, regression_.z[j] = held_[i] / sd_[i];
         continue;
       }
-      double shrink = 1 / (1 + variances_[i] * row[i + 1]), slope = row[0] / growth - dot(row + 1, effects_.data(), i);
+      double shrink = 1 / (1 + variances_[i] * row[i + 1]),
+             slope = row[0] / growth - dot(row + 1, effects_.data(), i);
       double z = sd_[i] * shrink * slope + std::sqrt(shrink) * noise[i % kLanes];
       regression_.set(j, effects_[i] = sd_[i] * z, z);
     }
   }
 
-  // Visit the columns of a table from `cut` on, and then those before. It starts at column `first` of the block.
+  // Visit a table's columns from `cut` on, and then those before. It starts at the block's column `first`.
   template <class Later, class Earlier>
   void visit_halves(Table& table, int first, int cut, double* room, Later later, Earlier earlier) {
     Table turned = table.rotated(room, cut - first);
@@ -179,7 +180,8 @@ class Block {
     if (!std::isnan(held_[first])) return;
     Column column = columns_[first];
     double& x = column.hierarchy->local.x[column.part()];
-    double rest = regression_.offset(column.index) + column.hierarchy->above(column.hierarchy->owner[column.part()]);
+    double rest =
+        regression_.offset(column.index) + column.hierarchy->above(column.hierarchy->owner[column.part()]);
     x = choose_local(random, prior_, x, rest, table.row(1)[1], table.row(1)[0]);
     variances_[first] = std::exp(rest + x);
   }

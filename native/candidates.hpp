@@ -32,7 +32,8 @@ class Candidates {
     values[0] = x;
     Lanes of_prior = -abs(values - centre) / (values < centre ? left : right);
     Lanes of_data = -abs(values - visible) * (1 / kVisibleWidth), gap = decay(of_prior - of_data);
-    Lanes prior_height = kPriorShare / (left + right), data_height = all((1 - kPriorShare) / (2 * kVisibleWidth));
+    Lanes prior_height = kPriorShare / (left + right),
+          data_height = all((1 - kPriorShare) / (2 * kVisibleWidth));
     height_ = of_prior > of_data ? prior_height + gap * data_height : gap * prior_height + data_height;
     score_ = prior.log_kernel(values) - max(of_prior, of_data);
   }

@@ -57,7 +57,8 @@ class Centred {
     const int size = int(columns_.size());
     double total = 0;
     for (int i = 0; i < size; i += kLanes) {
-      Lanes loudness = load(loudness_.data(), i, size), width = 1 + exp(loudness), w = load(w_.data(), i, size);
+      Lanes loudness = load(loudness_.data(), i, size), width = 1 + exp(loudness),
+            w = load(w_.data(), i, size);
       Lanes each = loudness < double(kCeiling) ? log(width) + w * w / width : all(kNaN);
       total -= sum(where(Lanes{0, 1, 2, 3} < double(size - i), each)) / 2;
     }
@@ -72,7 +73,8 @@ class Centred {
       Lanes sd = exp(load(loudness_.data(), i, size) / 2), z = load(w_.data(), i, size) / sqrt(1 + sd * sd);
       store(z_.data(), i, size, z), store(effects_.data(), i, size, sd * z);
     }
-    bool accept = regression.judge(size, columns_.data(), effects_.data(), z_.data(), random.log_uniform()[0]);
+    bool accept =
+        regression.judge(size, columns_.data(), effects_.data(), z_.data(), random.log_uniform()[0]);
     if (accept) family.keep();
     return accept;
   }

@@ -9,7 +9,7 @@ namespace grasp {
 
 class Collapsed {
  public:
-  // `table` has the family's columns, and `held` the effect of each that is too loud to integrate, or else NaN.
+  // `table` has the family's columns, and `held` the effect of each too loud to integrate, or else NaN.
   void read(const Table& table, const double* held) {
     table_ = &table, held_ = held;
     if (table.size <= capacity_) return;
@@ -52,7 +52,8 @@ class Collapsed {
     };
     int k = count;
     for (; k > 1; k -= 2) {
-      Lanes *first = row(k), *second = row(k - 1), first_weight = pivot(k), factor = first_weight * first[k - 1];
+      Lanes *first = row(k), *second = row(k - 1), first_weight = pivot(k),
+            factor = first_weight * first[k - 1];
       for (int c = 0; c < k; ++c) second[c] -= factor * first[c];
       Lanes second_weight = pivot(k - 1);
       for (int i = k - 2; i > 0; --i) {

@@ -5,11 +5,12 @@
 
 namespace grasp {
 
-// A table loses as many digits as a variance in it has, so a louder coefficient is held and not integrated out.
-// No move that integrates takes a column across this limit, which keeps each of them exact.
+// A table loses as many digits as a variance in it has, so a louder coefficient is held and not integrated
+// out. No move that integrates takes a column across this limit, which keeps each of them exact.
 constexpr int kLoudestIntegrated = 18;
 
-// The new log λ², for a loudness of `rest` + log λ² and the likelihood exp(slope·effect − precision·effect²/2).
+// The new log λ², for a loudness of `rest` + log λ².
+// The likelihood is exp(slope·effect − precision·effect²/2).
 inline double choose_local(Random& random, const ScalePrior& prior, double x, double rest, double precision,
                            double slope) {
   Candidates candidates(random, prior, x, rest);
@@ -28,7 +29,8 @@ inline void update_columns(Random& random, Hierarchy& h, int g, Regression& regr
     int part = h.parts_of(g)[i], j = h.first + part;
     double rest = regression.offset(j) + h.above(g), &x = h.local.x[part];
     if (!(rest + x < kLoudestIntegrated)) continue;
-    double precision = regression.own_precision(j), slope = regression.gradient(j) + precision * regression.effect(j);
+    double precision = regression.own_precision(j),
+           slope = regression.gradient(j) + precision * regression.effect(j);
     x = choose_local(random, prior, x, rest, precision, slope);
     double sd = std::exp((rest + x) / 2), shrink = 1 / (1 + sd * sd * precision);
     double z = sd * slope * shrink + noise[i % kLanes] * std::sqrt(shrink);

@@ -1,8 +1,8 @@
 // Integrating coefficients out of a Gaussian likelihood, one column after another.
 //
-// A table is the lower triangle of [target, X]' M⁻¹ [target, X], where M is the covariance of the target. Adding
-// a column of prior variance v to M lowers the table by v/(1 + v·diagonal) times its row's outer product. That is
-// a step of a Cholesky factorisation, and as stable.
+// A table is the lower triangle of [target, X]' M⁻¹ [target, X], where M is the covariance of the target.
+// Adding a column of prior variance v to M lowers the table by v/(1 + v·diagonal) times its row's outer
+// product. That is a step of a Cholesky factorisation, and as stable.
 #pragma once
 
 #include "lanes.hpp"
@@ -12,7 +12,7 @@ namespace grasp {
 // A prior variance below this, in units of the noise, changes no table by a rounding error.
 constexpr double kNegligible = 1e-19;
 
-// Row and column 0 are the target's. Each row has room for whole lanes, and what lies past the diagonal is idle.
+// Row and column 0 are the target's. A row has room for whole lanes, which are idle past the diagonal.
 struct Table {
   double* values;
   int size, stride;  // size counts the columns of X
@@ -70,13 +70,22 @@ struct Table {
           for (int c = 0; c <= top; c += kLanes) store(own + c, load(own + c) - factor * load(pivots[k] + c));
         }
         double variance = variances[top - kept - 1];
-        if (variance > kNegligible) pivots[found] = own, weights[found++] = variance / (1 + variance * own[top]);
+        if (variance > kNegligible)
+          pivots[found] = own, weights[found++] = variance / (1 + variance * own[top]);
       }
       switch (found) {
-        case 1: lower<1>(top, pivots, weights); break;
-        case 2: lower<2>(top, pivots, weights); break;
-        case 3: lower<3>(top, pivots, weights); break;
-        case 4: lower<4>(top, pivots, weights); break;
+        case 1:
+          lower<1>(top, pivots, weights);
+          break;
+        case 2:
+          lower<2>(top, pivots, weights);
+          break;
+        case 3:
+          lower<3>(top, pivots, weights);
+          break;
+        case 4:
+          lower<4>(top, pivots, weights);
+          break;
       }
     }
     size = kept;

@@ -5,7 +5,8 @@
 
 namespace grasp {
 
-// A copy to move, which goes back into the hierarchy only by `keep`. A member's loudness is offset + parent + x.
+// A copy to move, which goes back into the hierarchy only by `keep`.
+// A member's loudness is offset + parent + x.
 class Family {
  public:
   int size;

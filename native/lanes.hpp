@@ -77,9 +77,7 @@ GRASP_INLINE Lanes exp_in_range(Lanes x) {
   return series * Lanes((Bits(shifted) + 1023) << 52);
 }
 
-GRASP_INLINE Lanes exp(Lanes x) {
-  return x > 709 ? all(kInfinity) : where(~(x < -708), exp_in_range(x));
-}
+GRASP_INLINE Lanes exp(Lanes x) { return x > 709 ? all(kInfinity) : where(~(x < -708), exp_in_range(x)); }
 
 // e^-|x|
 GRASP_INLINE Lanes decay(Lanes x) { return exp_in_range(max(-abs(x), -708)); }

@@ -104,7 +104,9 @@ struct Hyperprior {
   bool free;
   double log_scale, root, low, high;
 
-  bool is_standard() const { return free && root == 1 && log_scale == 0 && low == -kInfinity && high == kInfinity; }
+  bool is_standard() const {
+    return free && root == 1 && log_scale == 0 && low == -kInfinity && high == kInfinity;
+  }
   GRASP_INLINE Lanes standard(Lanes t) const { return root * t - log_scale; }
 
   // Up to a constant.
@@ -121,7 +123,8 @@ struct Hyperprior {
 // The log density of a pair of log shapes, up to a constant.
 GRASP_INLINE Lanes log_density(const Hyperprior* priors, Lanes log_a, Lanes a, Lanes log_b, Lanes b) {
   // The usual priors need no exponential beyond the shapes themselves.
-  if (priors[0].is_standard() && priors[1].is_standard()) return log_a + log_b - log((1 + a * a) * (1 + b * b));
+  if (priors[0].is_standard() && priors[1].is_standard())
+    return log_a + log_b - log((1 + a * a) * (1 + b * b));
   return priors[0].log_density(log_a) + priors[1].log_density(log_b);
 }
 

@@ -13,9 +13,9 @@ using Result = ffi::ResultBuffer<ffi::F64>;
 // `numbers` holds σ, its degrees of freedom or 0, and target'target. `report` gets the factor by which σ has
 // grown, and the mean acceptance probability of the shape steps.
 ffi::Error sweep(ffi::Buffer<ffi::U64> key, Doubles scales, Doubles z, ffi::Buffer<ffi::S32> owners,
-                 Doubles log_scale, Doubles focus, Doubles matrix, Doubles vector, Doubles norms, Doubles numbers,
-                 Result new_scales, Result new_z, Result report, ffi::Span<const double> description,
-                 ffi::Span<const double> counts, bool wide) {
+                 Doubles log_scale, Doubles focus, Doubles matrix, Doubles vector, Doubles norms,
+                 Doubles numbers, Result new_scales, Result new_z, Result report,
+                 ffi::Span<const double> description, ffi::Span<const double> counts, bool wide) {
   using namespace grasp;
   try {
     double* values = new_scales->typed_data();
@@ -27,8 +27,13 @@ ffi::Error sweep(ffi::Buffer<ffi::U64> key, Doubles scales, Doubles z, ffi::Buff
       hierarchies.emplace_back(reader, values, first, owners.typed_data());
     }
     const double sigma = numbers.typed_data()[0], dof = numbers.typed_data()[1];
-    System system{wide, int(z.element_count()), int(vector.element_count()), matrix.typed_data(),
-                  vector.typed_data(), norms.typed_data(), numbers.typed_data()[2]};
+    System system{wide,
+                  int(z.element_count()),
+                  int(vector.element_count()),
+                  matrix.typed_data(),
+                  vector.typed_data(),
+                  norms.typed_data(),
+                  numbers.typed_data()[2]};
     Regression regression(system, sigma, log_scale.typed_data(), new_z->typed_data());
     Schedule schedule(Reader{counts.begin()});
     Sweep one(*key.typed_data(), schedule, hierarchies, regression, focus.typed_data());
@@ -59,7 +64,9 @@ XLA_FFI_DEFINE_HANDLER(kSweep, sweep,
                            .Attr<ffi::Span<const double>>("schedule")
                            .Attr<bool>("wide"));
 
-PyObject* handler(PyObject*, PyObject*) { return PyCapsule_New(reinterpret_cast<void*>(kSweep), nullptr, nullptr); }
+PyObject* handler(PyObject*, PyObject*) {
+  return PyCapsule_New(reinterpret_cast<void*>(kSweep), nullptr, nullptr);
+}
 
 PyObject* has_avx2(PyObject*, PyObject*) {
 #ifdef __x86_64__
@@ -69,10 +76,12 @@ PyObject* has_avx2(PyObject*, PyObject*) {
 #endif
 }
 
-PyMethodDef methods[] = {{"handler", handler, METH_NOARGS, "The sweep, for jax.ffi.register_ffi_target."},
-                         {"has_avx2", has_avx2, METH_NOARGS, "Whether this processor can run the AVX2 build."},
-                         {}};
-PyModuleDef definition = {PyModuleDef_HEAD_INIT, "sweep", nullptr, 0, methods, nullptr, nullptr, nullptr, nullptr};
+PyMethodDef methods[] = {
+    {"handler", handler, METH_NOARGS, "The sweep, for jax.ffi.register_ffi_target."},
+    {"has_avx2", has_avx2, METH_NOARGS, "Whether this processor can run the AVX2 build."},
+    {}};
+PyModuleDef definition = {
+    PyModuleDef_HEAD_INIT, "sweep", nullptr, 0, methods, nullptr, nullptr, nullptr, nullptr};
 
 }  // namespace
 

@@ -69,7 +69,8 @@ class Regression {
     return inverse_norm_[j] * (system_.wide ? dot(row(j), residual_.data(), system_.length) : residual_[j]);
   }
   double gram(int i, int j) const {
-    return inverse_norm_[i] * inverse_norm_[j] * (system_.wide ? dot(row(i), row(j), system_.length) : row(i)[j]);
+    return inverse_norm_[i] * inverse_norm_[j] *
+           (system_.wide ? dot(row(i), row(j), system_.length) : row(i)[j]);
   }
   double own_precision(int j) const {
     double length = system_.norms[j] * inverse_norm_[j];
@@ -88,7 +89,8 @@ class Regression {
   }
 
   // Set some effects if that raises the log likelihood by more than `threshold`.
-  bool judge(int count, const int* columns, const double* effects, const double* standardised, double threshold) {
+  bool judge(int count, const int* columns, const double* effects, const double* standardised,
+             double threshold) {
     trial_ = residual_;
     subtract(trial_, count, columns, effects);
     double twice = 0;

@@ -37,7 +37,8 @@ inline double draw_tau(Random& random, const Hyperprior& prior, double tau, doub
   if (prior.root == 1 && prior.low == -kInfinity && prior.high == kInfinity) {
     double unit = 2 * prior.log_scale;  // τ²/scale² ~ BetaPrime(½, ½)
     Law law{Law::kBetaPrime, 0};
-    return unit + draw_scale(random, law, all(.5), all(.5), all(tau - unit), all(count), all(log_energy - unit))[0];
+    return unit +
+           draw_scale(random, law, all(.5), all(.5), all(tau - unit), all(count), all(log_energy - unit))[0];
   }
   auto log_prior = [&](Lanes at) { return prior.log_density(at / 2); };
   return slice_scale(random, log_prior, all(tau), all(count), all(log_energy))[0];

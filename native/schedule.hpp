@@ -10,8 +10,8 @@ struct Schedule {
   Moves of_groups, of_top, collapsed;
 
   explicit Schedule(Reader reader) {
-    for (int* count : {&shapes, &scales, &passes, &rounds, &fresh, &columns, &jumps, &block_passes, &solve, &block,
-                       &largest_family}) {
+    for (int* count : {&shapes, &scales, &passes, &rounds, &fresh, &columns, &jumps, &block_passes, &solve,
+                       &block, &largest_family}) {
       *count = reader.count();
     }
     for (Moves* moves : {&of_groups, &of_top, &collapsed}) {

@@ -1,4 +1,4 @@
-// The paper's gamma-proposal step for the shapes, on four sets at a time. `_updates/shapes.py` has the method.
+// The paper's gamma-proposal step for the shapes, four sets at a time. `_updates/shapes.py` has the method.
 #pragma once
 
 #include "hierarchy.hpp"
@@ -30,7 +30,8 @@ struct ShapeTarget {
   };
   GRASP_INLINE Slope slope(Lanes t) const {
     Lanes own = exp(t), rise = 2 * prior.root / (1 + exp(2 * prior.standard(t))), fall = all(prior.root);
-    if (law.kind == Law::kBetaPrime) return {rise + count * rough_digamma_gap(own, other), fall + total * own};
+    if (law.kind == Law::kBetaPrime)
+      return {rise + count * rough_digamma_gap(own, other), fall + total * own};
     return {rise + count + own * (0.5772 * count + max(-total, 0)),
             fall + own * (count * rough_digamma_gap(all(1), own) + max(total, 0))};
   }
@@ -93,8 +94,9 @@ struct Acceptance {
   double total = 0, steps = 0;
 };
 
-// Update a and then b for each set of a level. Set s holds the scales members[starts[s]] up to the next start.
-inline void update_shapes(Random& random, Level& level, const int* starts, const int* members, Acceptance& report) {
+// Update a and then b for each set of a level. Set s has `members` from starts[s] to the next start.
+inline void update_shapes(Random& random, Level& level, const int* starts, const int* members,
+                          Acceptance& report) {
   if (!level.priors[0].free && !level.priors[1].free) return;
   for (int first = 0; first < level.sets; first += kLanes) {
     int end = std::min(first + kLanes, level.sets);
@@ -112,7 +114,8 @@ inline void update_shapes(Random& random, Level& level, const int* starts, const
       if (!level.priors[which].free) continue;
       double* own = &level.log_shape(which, 0);
       Lanes other = exp(load(&level.log_shape(1 - which, 0), first, end)), old = load(own, first, end);
-      Lanes total = Lanes{0, 1, 2, 3} < double(end - first) ? totals[which] : all(totals[which][end - first - 1]);
+      Lanes total =
+          Lanes{0, 1, 2, 3} < double(end - first) ? totals[which] : all(totals[which][end - first - 1]);
       ShapeTarget target{level.law, level.priors[which], other, count, total};
       GammaProposal proposal(target);
       auto weight = [&](Lanes t) { return target.log_density(t) - proposal.log_density(t); };

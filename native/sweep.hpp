@@ -14,7 +14,11 @@ class Sweep {
   // `focus` is how often each coefficient has mattered, which sets its odds of being in the block.
   Sweep(uint64_t seed, const Schedule& schedule, std::vector<Hierarchy>& hierarchies, Regression& regression,
         const double* focus)
-      : random_(seed), schedule_(schedule), hierarchies_(hierarchies), regression_(regression), focus_(focus) {}
+      : random_(seed),
+        schedule_(schedule),
+        hierarchies_(hierarchies),
+        regression_(regression),
+        focus_(focus) {}
 
   // Gives the factor by which σ has grown, or NaN if the caller must draw σ and the coefficients.
   double run(double dof) {
@@ -98,7 +102,8 @@ class Sweep {
     std::vector<int> order(count);
     std::iota(order.begin(), order.end(), 0);
     const int most = std::min(count, schedule_.block);
-    std::partial_sort(order.begin(), order.begin() + most, order.end(), [&](int i, int j) { return wait[i] < wait[j]; });
+    std::partial_sort(order.begin(), order.begin() + most, order.end(),
+                      [&](int i, int j) { return wait[i] < wait[j]; });
     std::vector<Piece> chosen;
     for (int k = 0, size = 0; k < most && (size += pieces[order[k]].size) <= schedule_.block; ++k) {
       chosen.push_back(pieces[order[k]]);
@@ -110,14 +115,16 @@ class Sweep {
     if (!h.group.exists() || !schedule_.of_top.steps) return;
     family_.read_groups(h, regression_);
     centred_.hold_groups(family_, h, regression_);
-    if (transport_.run(random_, family_, schedule_.of_top, centred_)) centred_.judge(random_, family_, regression_);
+    if (transport_.run(random_, family_, schedule_.of_top, centred_))
+      centred_.judge(random_, family_, regression_);
   }
 
   void move_group(Hierarchy& h, int g) {
     if (!schedule_.of_groups.steps) return;
     family_.read_parts(h, g, regression_);
     centred_.hold_parts(family_, h, g, regression_);
-    if (transport_.run(random_, family_, schedule_.of_groups, centred_)) centred_.judge(random_, family_, regression_);
+    if (transport_.run(random_, family_, schedule_.of_groups, centred_))
+      centred_.judge(random_, family_, regression_);
   }
 
   // Propose all that is a group's own afresh from the prior. A group that is switched off mostly accepts.
@@ -126,7 +133,8 @@ class Sweep {
     centred_.hold_parts(family_, h, g, regression_);
     double before = centred_.at(family_);
     family_.redraw(random_);
-    if (random_.log_uniform()[0] < centred_.at(family_) - before) centred_.judge(random_, family_, regression_);
+    if (random_.log_uniform()[0] < centred_.at(family_) - before)
+      centred_.judge(random_, family_, regression_);
   }
 
   Random random_;

@@ -1,8 +1,8 @@
 // Metropolis moves that change a family's shapes, scales and parent together.
 //
-// Each takes a symmetric step in the log shapes and the parent, and maps the scales so that they stay typical.
-// The opposite step undoes the map, so the ratio is that of the targets times the map's Jacobian. The lanes try
-// the next four steps at once, each as if those before it were rejected.
+// Each takes a symmetric step in the log shapes and the parent, and maps the scales so that they stay
+// typical. The opposite step undoes the map, so the ratio is that of the targets times the map's Jacobian.
+// The lanes try the next four steps at once, each as if those before it were rejected.
 #pragma once
 
 #include "family.hpp"
@@ -27,8 +27,9 @@ struct Step {
 
   GRASP_INLINE Step(Random& random, const Family& family, const Moves& moves, bool first_stays) {
     Bits pick = ((random.bits() >> 32) * uint64_t(moves.count)) >> 32;
-    const Kind* rows[] = {moves.kinds + pick[0], moves.kinds + pick[1], moves.kinds + pick[2], moves.kinds + pick[3]};
-    auto field = [&](double Kind::*name) {
+    const Kind* rows[] = {moves.kinds + pick[0], moves.kinds + pick[1], moves.kinds + pick[2],
+                          moves.kinds + pick[3]};
+    auto field = [&](double Kind::* name) {
       return Lanes{rows[0]->*name, rows[1]->*name, rows[2]->*name, rows[3]->*name};
     };
     // Sizes run from what the scales pin down to what the hyperprior allows.
@@ -92,8 +93,10 @@ class Transport {
       if (done >= steps) break;
       take(outline, lane);
       // Carried scales are in the places where they were.
-      if (step.carry[lane]) log_outline_ = mapped.log_outline[lane], top_ = mapped.top[lane];
-      else find_places(family);
+      if (step.carry[lane])
+        log_outline_ = mapped.log_outline[lane], top_ = mapped.top[lane];
+      else
+        find_places(family);
     }
     return moved;
   }
@@ -132,7 +135,8 @@ class Transport {
       Mask on_left = distance < 0;
       Lanes fall = distance * (on_left ? all(1 / left_) : all(-1 / right_));
       Lanes tail = fall + (on_left ? all(log_left) : all(log_right)), rest = log1p(-decay(tail));
-      store(places_.get() + i, on_left ? tail : rest), store(places_.get() + capacity_ + i, on_left ? rest : tail);
+      store(places_.get() + i, on_left ? tail : rest),
+          store(places_.get() + capacity_ + i, on_left ? rest : tail);
       falls += where(Lanes{0, 1, 2, 3} < double(family.size - i), fall), top = max(top, x);
     }
     log_outline_ = sum(falls) - family.size * logs[2];
@@ -145,7 +149,8 @@ class Transport {
   };
 
   // Gives the new scales and loudnesses too.
-  GRASP_INLINE Mapped map(const Family& family, const Step& step, const Outline& to, Lanes* x, Lanes* loudness) const {
+  GRASP_INLINE Mapped map(const Family& family, const Step& step, const Outline& to, Lanes* x,
+                          Lanes* loudness) const {
     const int size = family.size;
     const double narrow = std::min(left_, right_), *below = places_.get(), *above = below + capacity_;
     Lanes new_narrow = min(to.left, to.right);
@@ -171,7 +176,8 @@ class Transport {
     Lanes under_span{}, under_floor{};
     for (int i = 0; i < size; ++i) {
       Lanes depth = max(step.floor - family.loudness(i), 0), in_span = min(depth, span);
-      Lanes held = (family.x[i] + family.parent - parent) - in_span * (middle - 1) - (depth - in_span) * (low - 1);
+      Lanes held =
+          (family.x[i] + family.parent - parent) - in_span * (middle - 1) - (depth - in_span) * (low - 1);
       under_span += where(depth > span, all(1)), under_floor += where(depth > 0, all(1));
       x[i] = step.carry ? x[i] : held;
       loudness[i] = family.offset[i] + parent + x[i];

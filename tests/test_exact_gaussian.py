@@ -166,7 +166,7 @@ def test_wide_solver_with_weights_and_an_unpenalized_column(sampler, sweep):
     assert_agrees(
         sample, partial(gaussian_posterior, design, Y, hierarchy, weights=WEIGHTS, unpenalized=(4,))
     )
-    assert set(sweep) <= {schedule.LARGE, schedule.PAPER}
+    assert all(each == schedule.PAPER or each.block < size for each in sweep)
 
 
 @pytest.mark.slow
@@ -174,13 +174,12 @@ def test_wide_solver_with_weights_and_an_unpenalized_column(sampler, sweep):
 @both_sweeps
 def test_more_columns_than_rows_without_an_intercept(sampler):
     """The tails are light, because three rows leave nothing to stop σ from reaching the end of float64."""
-    # So few rows leave a near its prior, whose tiny values the paper's sweep takes too long to reach.
-    a, reference = (grasp.HalfCauchy(), HALF_CAUCHY) if sampler == "auto" else (0.5, 0.5)
-    prior = grasp.GRASP(a, 1.5, a, 1.5, tau=grasp.HalfCauchy(root=3))
-    hierarchy = Hierarchy(Level(reference, 1.5, True), Level(reference, 1.5), HalfCauchyRoot(1.0, 3))
+    prior = grasp.GRASP(b_local=1.5, b_group=1.5, tau=grasp.HalfCauchy(root=3))
+    hierarchy = Hierarchy(Level(b=1.5, per_group=True), Level(b=1.5), HalfCauchyRoot(1.0, 3))
     problem = Problem(X[:3], Y[:3], groups_of(hierarchy), prior, intercept=False)
     exact = partial(gaussian_posterior, X[:3], Y[:3], hierarchy, intercept=False)
-    assert_agrees(chain_sampler(problem, sampler, solver="wide"), exact)
+    # So few rows leave a near its prior, whose tiny values the paper's sweep takes long to reach.
+    assert_agrees(chain_sampler(problem, sampler, solver="wide", longer=30), exact)
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS)

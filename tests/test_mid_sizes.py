@@ -5,11 +5,13 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from agreement import both_sweeps
 from numpyro.infer import MCMC
 
 import grasp_numpyro as grasp
 
 pytestmark = pytest.mark.slow
+SWEEPS = ("native", "jax")
 
 
 def data(rows, columns):
@@ -30,16 +32,24 @@ def windows(columns, overlap):
 
 
 @pytest.mark.parametrize(
-    ("rows", "columns", "groups"),
-    [(100, 40, windows(40, "product")), (100, 64, list(range(64))), (80, 130, windows(130, "latent"))],
-    ids=["product", "singletons", "wide_latent"],
+    ("rows", "columns", "groups", "sweep"),
+    [
+        pytest.param(100, 40, windows(40, "product"), "jax", id="product"),
+        *(pytest.param(100, 64, list(range(64)), sweep, id=f"singletons_{sweep}") for sweep in SWEEPS),
+        *(
+            pytest.param(80, 130, windows(130, "latent"), sweep, id=f"wide_latent_{sweep}")
+            for sweep in SWEEPS
+        ),
+    ],
+    indirect=["sweep"],
 )
-def test_fit(rows, columns, groups):
+def test_fit(rows, columns, groups, sweep):
     X, y, beta = data(rows, columns)
     idata = grasp.fit(X, y, groups=groups, num_samples=1000, num_chains=1, progress_bar=False)
     assert_recovers(idata.posterior["beta"].to_numpy()[0], beta)
 
 
+@both_sweeps
 def test_plate():
     X, y, beta = data(100, 30)
     signs = np.array([[1.0], [-1.0], [0.5]])

@@ -52,7 +52,8 @@ def _serves_member(member: Member) -> bool:
     local, group = spec.level("local"), spec.level("group")
     shape_priors = [prior for name in ("local", "group") for prior in spec.shape_priors(name)]
     return (
-        all(prior is None or type(prior) is HalfCauchy for prior in shape_priors)
+        # A root below 1 gives weight to shapes over 1e19, where the native log-beta overflows.
+        all(prior is None or (type(prior) is HalfCauchy and prior.root >= 1) for prior in shape_priors)
         and type(spec.hyperprior("tau")) in (type(None), HalfCauchy, TruncatedHalfCauchy)
         and all(spec.level(name) is None or spec.moves(name) for name in ("local", "group"))
         and (group is None or (layout.partition == layout.groups and _has_one_pair(group)))

@@ -1,5 +1,6 @@
 """What the native sweep does, and how often. Any schedule leaves the posterior unchanged."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -83,11 +84,19 @@ class Schedule(NamedTuple):
 
 PAPER = Schedule(passes=0)
 SMALL = Schedule()
-# Most groups of a large design are switched off, and those mix by fresh draws. The block takes the others.
-LARGE = Schedule(passes=2, rounds=1, fresh=True, block_passes=4, block=96)
-# Among this many groups, some that are off are always deep in a tail of their shapes' prior.
+# Many groups pin down what they share, so that takes more steps. Some that are off are then always deep in a
+# tail of their shapes' prior, from which a fresh draw is the quickest way back.
 MANY_GROUPS = 20
+_MANY = Schedule(fresh=True, of_top=Moves(31, (*SMALL.of_top.kinds, _CARRY_DENSE, _HOLD)))
+LARGE = _MANY._replace(passes=2, rounds=1, block=64, of_groups=Moves(15, _WITHIN_GROUPS))
+# A visit of the block costs about as much as the rest of a pass over this many columns.
+_COLUMNS_PER_VISIT = 400
 
 
 def schedule_for(columns: int, groups: int) -> Schedule:
-    return SMALL._replace(fresh=groups >= MANY_GROUPS) if columns <= SMALL.block else LARGE
+    """The schedule for so many coefficients, and so many groups in the largest hierarchy."""
+    if columns > SMALL.block:
+        return LARGE._replace(block_passes=min(math.ceil(columns / _COLUMNS_PER_VISIT), 8))
+    if groups >= MANY_GROUPS:
+        return _MANY
+    return SMALL if groups > 1 else SMALL._replace(passes=2, rounds=4)
