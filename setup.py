@@ -1,4 +1,4 @@
-"""Builds the native sweep. The rest of the packaging is in pyproject.toml."""
+"""Builds the native code. The rest of the packaging is in pyproject.toml."""
 
 import platform
 from importlib.util import find_spec
@@ -10,9 +10,9 @@ XLA_HEADERS = Path(find_spec("jaxlib").origin).parent / "include"
 FLAGS = ["-std=c++17", "-O3", "-g0", "-fno-math-errno", "-fvisibility=hidden", "-Wno-psabi"]
 
 
-def sweep(name: str, *flags: str) -> Extension:
+def build(name: str, *flags: str) -> Extension:
     return Extension(
-        f"grasp_numpyro._updates.{name}",
+        f"grasp_numpyro._base.{name}",
         ["native/module.cpp"],
         depends=sorted(path.as_posix() for path in Path("native").glob("*.hpp")),
         define_macros=[("GRASP_INIT", f"PyInit_{name}")],
@@ -23,7 +23,7 @@ def sweep(name: str, *flags: str) -> Extension:
 
 
 # The build is chosen when it is loaded, so a wheel or an image runs on any processor of its kind.
-builds = [sweep("_sweep_generic")]
+builds = [build("_native_generic")]
 if platform.machine().lower() in ("x86_64", "amd64"):
-    builds.append(sweep("_sweep_avx2", "-mavx2", "-mfma"))
+    builds.append(build("_native_avx2", "-mavx2", "-mfma"))
 setup(ext_modules=builds)

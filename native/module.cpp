@@ -1,6 +1,7 @@
-// The sweep as an XLA custom call, in a Python module. `_updates/native.py` is the only caller.
+// The Python module, which `_base/extension.py` loads: two XLA custom calls, and a function on NumPy arrays.
 #include <Python.h>
 
+#include "products.hpp"
 #include "sweep.hpp"
 #include "xla/ffi/api/ffi.h"
 
@@ -64,6 +65,53 @@ XLA_FFI_DEFINE_HANDLER(kSweep, sweep,
                            .Attr<ffi::Span<const double>>("schedule")
                            .Attr<bool>("wide"));
 
+// The sum of the outer products of the rows, each times its factor.
+ffi::Error products(Doubles matrix, Doubles factors, Result out) {
+  try {
+    const std::vector<double> origin(matrix.dimensions()[1]);
+    grasp::cross_products({factors.element_count(), int(origin.size()), 0, matrix.typed_data(), origin.data(),
+                           nullptr, factors.typed_data()},
+                          out->typed_data());
+  } catch (const std::bad_alloc&) {
+    return ffi::Error(ffi::ErrorCode::kResourceExhausted, "The cross-products ran out of memory.");
+  }
+  return ffi::Error::Success();
+}
+
+XLA_FFI_DEFINE_HANDLER(kProducts, products, ffi::Ffi::Bind().Arg<Doubles>().Arg<Doubles>().Ret<Doubles>());
+
+// A C-contiguous float64 array, lent by Python for the length of a call.
+struct Array : Py_buffer {
+  Array() : Py_buffer{} {}
+  ~Array() { PyBuffer_Release(this); }
+  double* data() const { return static_cast<double*>(buf); }
+  size_t size() const { return len / sizeof(double); }
+};
+
+PyObject* cross_products(PyObject*, PyObject* arguments) {
+  Array matrix, origin, tail, factors, out;
+  if (!PyArg_ParseTuple(arguments, "y*y*y*y*w*", &matrix, &origin, &tail, &factors, &out)) return nullptr;
+  const size_t count = factors.size(), columns = origin.size(), extra = count ? tail.size() / count : 0;
+  if (!count || matrix.size() != count * columns || out.size() != (columns + extra) * (columns + extra)) {
+    return PyErr_Format(PyExc_ValueError, "The arrays' sizes do not match.");
+  }
+  bool done = true;
+  PyThreadState* thread = PyEval_SaveThread();
+  try {
+    grasp::cross_products(
+        {count, int(columns), int(extra), matrix.data(), origin.data(), tail.data(), factors.data()},
+        out.data());
+  } catch (const std::bad_alloc&) {
+    done = false;
+  }
+  PyEval_RestoreThread(thread);
+  return done ? Py_NewRef(Py_None) : PyErr_NoMemory();
+}
+
+PyObject* products_handler(PyObject*, PyObject*) {
+  return PyCapsule_New(reinterpret_cast<void*>(kProducts), nullptr, nullptr);
+}
+
 PyObject* handler(PyObject*, PyObject*) {
   return PyCapsule_New(reinterpret_cast<void*>(kSweep), nullptr, nullptr);
 }
@@ -78,10 +126,13 @@ PyObject* has_avx2(PyObject*, PyObject*) {
 
 PyMethodDef methods[] = {
     {"handler", handler, METH_NOARGS, "The sweep, for jax.ffi.register_ffi_target."},
+    {"products_handler", products_handler, METH_NOARGS, "The cross-products, likewise."},
+    {"cross_products", cross_products, METH_VARARGS,
+     "(matrix, origin, tail, factors, out), as in products.hpp."},
     {"has_avx2", has_avx2, METH_NOARGS, "Whether this processor can run the AVX2 build."},
     {}};
 PyModuleDef definition = {
-    PyModuleDef_HEAD_INIT, "sweep", nullptr, 0, methods, nullptr, nullptr, nullptr, nullptr};
+    PyModuleDef_HEAD_INIT, "native", nullptr, 0, methods, nullptr, nullptr, nullptr, nullptr};
 
 }  // namespace
 

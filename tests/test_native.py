@@ -16,7 +16,7 @@ from grasp_numpyro._updates import native
 
 X, ETA, RNG = small_data()
 Y = 1 + ETA + RNG.normal(size=len(X))
-BUILD = "grasp_numpyro._updates._sweep_{}"
+BUILD = "grasp_numpyro._base._native_{}"
 
 
 @pytest.fixture(params=["generic", "avx2"])

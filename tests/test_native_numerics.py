@@ -18,7 +18,7 @@ CHANCE = 2 * stats.norm.sf(LIMIT)
 
 @pytest.fixture(scope="module", params=[(), ("-mavx2", "-mfma")], ids=["generic", "avx2"])
 def call(request, tmp_path_factory):
-    if request.param and not import_module("grasp_numpyro._updates._sweep_generic").has_avx2():
+    if request.param and not import_module("grasp_numpyro._base._native_generic").has_avx2():
         pytest.skip("This processor lacks AVX2.")
     source = shutil.copy(Path(__file__).with_name("native_numerics.cpp"), tmp_path_factory.mktemp("numerics"))
     library = ctypes.CDLL(str(compile_library(Path(source), "-O3", f"-I{NATIVE}", *request.param)))

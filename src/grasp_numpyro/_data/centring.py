@@ -10,11 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .._base import extension
 from .._base.blas import one_blas_thread
 from .inputs import Matrix
 
 # Few enough rows for a shifted block to stay in cache until it is multiplied.
 _BLOCK_ROWS = 4096
+# With fewer rows the products take milliseconds either way.
+_NATIVE_ROWS = 20_000
 # Correcting for a drift of up to 4 standard deviations after multiplying costs about one digit.
 _MAX_SQUARED_DRIFT = 16.0
 
@@ -122,19 +125,38 @@ def _dense_products(
 ) -> Centred:
     # One symmetric product of [X − origin, y − origin, 1] gives the sums along with the cross-products.
     count, width = X.shape
-    by_column = abs(X.strides[0]) < abs(X.strides[1])
-    buffer = np.empty((min(count, _BLOCK_ROWS), width + 2), order="F" if by_column else "C")
+    native = count >= _NATIVE_ROWS and X.flags.c_contiguous and X.flags.aligned and X.dtype == float
+    product = _native_product if native and extension.has_fast_products(width + 2) else _blas_product
     total = np.zeros((width + 2, width + 2))
     for start in range(0, count, _BLOCK_ROWS):
         part = slice(start, start + _BLOCK_ROWS)
-        block = buffer[: count - start]
-        np.subtract(X[part], origin[:-1], out=block[:, :width])
-        np.subtract(y[part], origin[-1], out=block[:, width])
-        block[:, -1] = 1.0
-        if weights is not None:
-            block *= np.sqrt(weights[part])[:, None]
-        total += block.T @ block
+        tail = np.ones((len(y[part]), 2))
+        np.subtract(y[part], origin[-1], out=tail[:, 0])
+        total += product(X[part], origin[:-1], tail, None if weights is None else np.sqrt(weights[part]))
     return _about_the_mean(rows, origin, total[-1, :-1], total[:-1, :-1])
+
+
+def _blas_product(
+    X: np.ndarray, origin: np.ndarray, tail: np.ndarray, factors: np.ndarray | None
+) -> np.ndarray:
+    """B'B, where B is [X − origin, tail] with each row times its factor."""
+    count, width = X.shape
+    block = np.empty((count, width + 2), order="F" if abs(X.strides[0]) < abs(X.strides[1]) else "C")
+    np.subtract(X, origin, out=block[:, :width])
+    block[:, width:] = tail
+    if factors is not None:
+        block *= factors[:, None]
+    return block.T @ block
+
+
+def _native_product(
+    X: np.ndarray, origin: np.ndarray, tail: np.ndarray, factors: np.ndarray | None
+) -> np.ndarray:
+    """The same without forming B."""
+    product = np.empty((len(origin) + 2, len(origin) + 2))
+    factors = np.ones(len(X)) if factors is None else factors.astype(float)
+    extension.load().cross_products(X, origin.astype(float), tail, factors, product)
+    return product
 
 
 def _sparse_products(both: sparse.csr_array, weights: np.ndarray | None, rows: float) -> Centred:

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base import random
+from .._base import extension, random
 
 # A Cholesky pivot loses the digits by which it falls short of its diagonal. Past eight, QR takes over.
 _LEAST_PIVOT = 1e-8
@@ -126,7 +126,7 @@ class Tall:
 class Wide:
     """The n × n solver of Bhattacharya, Chakraborty and Mallick (2016).
 
-    In a sparse posterior most columns are too small to change a sum in floating point, and sums skip them.
+    In a sparse posterior most columns are too small to change a sum in floating point, and the costlier sums skip them.
     """
 
     columns: Array
@@ -140,16 +140,17 @@ class Wide:
     def given(self, target: Array) -> "Wide":
         return replace(self, target=target)
 
+    def _matters(self, weight: Array, power: int) -> Array:
+        """The other columns add less than one rounding error of 1 in all, after raising to `power`."""
+        return ~(jnp.abs(weight * self.norms) ** power < np.finfo(float).eps / len(weight))
+
     def _accumulate(
         self, weight: Array, power: int, add: Callable[[Array, Array, Array], Array], total: Array
     ) -> Array:
-        """Apply add(total, positions of columns, their weights) in chunks.
-
-        The columns that are left out add less than one rounding error of 1 in all, after raising to `power`.
-        """
+        """Apply add(total, positions of columns, their weights) in chunks, to the columns that matter."""
         size = len(weight)
         chunk = min(_CHUNK, size)
-        matters = ~(jnp.abs(weight * self.norms) ** power < np.finfo(float).eps / size)
+        matters = self._matters(weight, power)
         slot = jnp.where(matters, jnp.cumsum(matters) - 1, size + chunk)
         order = jnp.full(size + chunk, size).at[slot].set(jnp.arange(size), mode="drop")
 
@@ -159,22 +160,24 @@ class Wide:
 
         return lax.fori_loop(0, (matters.sum() + chunk - 1) // chunk, step, total)
 
-    def _times(self, weight: Array) -> Array:
-        def add(total: Array, index: Array, weights: Array) -> Array:
-            return total + weights @ self.columns[index]
-
-        return self._accumulate(weight, 1, add, jnp.zeros_like(self.target))
-
     def _outer(self, scale: Array) -> Array:
+        identity = jnp.eye(len(self.target))
+        # XLA has no symmetric product, and would do twice the work.
+        if extension.has_fast_products(len(identity)) and (target := extension.products_target()):
+            product = jax.ffi.ffi_call(
+                target, jax.ShapeDtypeStruct(identity.shape, float), vmap_method="sequential"
+            )
+            return identity + product(self.columns, jnp.where(self._matters(scale, 2), scale, 0))
+
         def add(total: Array, index: Array, weights: Array) -> Array:
             part = self.columns[index] * weights[:, None]
             # The barrier keeps the transpose out of the product, which is twice as slow with it.
             return total + lax.optimization_barrier(part.T) @ part
 
-        return self._accumulate(scale, 2, add, jnp.eye(len(self.target)))
+        return self._accumulate(scale, 2, add, identity)
 
     def residual(self, beta: Array, sigma: Array) -> Array:
-        return self.target / sigma - self._times(beta / sigma)
+        return self.target / sigma - (beta / sigma) @ self.columns
 
     def effects(self, change: Array, label: Array, sets: int) -> tuple[Array, Array]:
         def add(total: Array, index: Array, weights: Array) -> Array:
@@ -202,7 +205,7 @@ class Wide:
 
         def by_cholesky() -> tuple[Array, Array, Array]:
             half = _solve(
-                factor, jnp.stack([self.target, self._times(scale * prior) + noise], 1), transpose=False
+                factor, jnp.stack([self.target, (scale * prior) @ self.columns + noise], 1), transpose=False
             )
             mean, correction = (
                 scale * (self.columns @ side) for side in _solve(factor, half, transpose=True).T

@@ -2,8 +2,6 @@
 
 import math
 from functools import cache
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base import random
+from .._base import extension, random
 from .._base.warnings import warn
 from .._model.hierarchy import Level
 from .._model.hyperpriors import HalfCauchy, Hyperprior, TruncatedHalfCauchy
@@ -25,18 +23,11 @@ _TARGET = "grasp_numpyro_sweep"
 _LAWS = (BetaPrimeLaw, GammaLaw, InverseGammaLaw)
 
 
-def _handler() -> Any:
-    module = import_module("._sweep_generic", __package__)
-    if module.has_avx2() and find_spec("._sweep_avx2", __package__):
-        module = import_module("._sweep_avx2", __package__)
-    return module.handler()
-
-
 @cache
 def is_available() -> bool:
     """Register the sweep with XLA, or say once why that failed."""
     try:
-        jax.ffi.register_ffi_target(_TARGET, _handler(), platform="cpu")
+        jax.ffi.register_ffi_target(_TARGET, extension.load().handler(), platform="cpu")
     except (ImportError, jax.errors.JaxRuntimeError) as error:
         warn(
             f"The compiled sweep is not available ({error}), so a slower one with the same posterior runs. "
