@@ -126,7 +126,8 @@ class Tall:
 class Wide:
     """The n × n solver of Bhattacharya, Chakraborty and Mallick (2016).
 
-    In a sparse posterior most columns are too small to change a sum in floating point, and the costlier sums skip them.
+    In a sparse posterior most columns are too small to change a sum in floating point, and the costlier sums
+    skip them.
     """
 
     columns: Array
