@@ -53,10 +53,10 @@ def _ratio(run: Figures, rivals: Sequence[Figures]) -> str:
 
 
 def rates(results: Results) -> str:
-    """A row for each run. The Gibbs samplers' worst ESS per second is set against the better NUTS's."""
+    """A row for each run. The worst ESS per second of `fit` is set against the better tuned NUTS's."""
     rows = []
     for (name, sampler), run in results.items():
-        rivals = [results[name, rival] for rival in ("numpyro", "nutpie", "nuts") if (name, rival) in results]
+        rivals = [results[name, rival] for rival in ("numpyro", "nutpie") if (name, rival) in results]
         mark = " †" * _too_short(run)
         rows.append(
             {
@@ -69,9 +69,11 @@ def rates(results: Results) -> str:
                 "R-hat": f"{run['rhat']:.3f}",
                 "Divergences": str(run.get("divergences", "")),
                 "a_local, 5%": f"{run['low_shape']:.2g}",
-                "Against NUTS": _ratio(run, rivals) if sampler in ("auto", "paper", "gibbs") else "",
+                "Against NUTS": _ratio(run, rivals) if sampler in ("auto", "paper") else "",
             }
         )
+    if not any(row["Against NUTS"] for row in rows):
+        rows = [{name: text for name, text in row.items() if name != "Against NUTS"} for row in rows]
     return _table(rows) + NOTE * any(map(_too_short, results.values()))
 
 
