@@ -12,9 +12,9 @@ FLAGS = ["-std=c++17", "-O3", "-g0", "-fno-math-errno", "-fvisibility=hidden", "
 
 def build(name: str, *flags: str) -> Extension:
     return Extension(
-        f"grasp_numpyro._base.{name}",
-        ["native/module.cpp"],
-        depends=sorted(path.as_posix() for path in Path("native").glob("*.hpp")),
+        f"grasp_numpyro._sampler.{name}",
+        ["grasp_numpyro/_sampler/cpp/module.cpp"],
+        depends=sorted(path.as_posix() for path in Path("grasp_numpyro/_sampler/cpp").glob("*.hpp")),
         define_macros=[("GRASP_INIT", f"PyInit_{name}")],
         extra_compile_args=[*FLAGS, "-isystem", str(XLA_HEADERS), *flags],
         # Without a compiler the package still works, on its sweep in JAX, and warns.

@@ -35,7 +35,7 @@ def own_programs(monkeypatch):
 @pytest.fixture
 def sweep(request, monkeypatch, own_programs):
     """With "jax" the native sweep is switched off. Otherwise the test must reach it."""
-    from grasp_numpyro._updates import native
+    from grasp_numpyro._sampler import native
 
     name, schedules, call = getattr(request, "param", "native"), [], native.sweep
 

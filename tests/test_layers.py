@@ -7,7 +7,7 @@ from pathlib import Path
 
 import grasp_numpyro
 
-LAYERS = "base model updates kernel running data formulas results prediction fitting analysis paper"
+LAYERS = "base families model sampler kernel data formulas running results analysis api"
 ROOT = Path(grasp_numpyro.__file__).parent
 
 

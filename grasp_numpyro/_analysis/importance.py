@@ -1,0 +1,133 @@
+"""How the explained variation divides among the groups, and how much of the response it is."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.labels import Label
+from .._families.table import get_family
+from .columns import blocks_of
+from .fitted import Fitted, thinned
+
+
+class Importance(NamedTuple):
+    """Draws × groups of each measure, for the groups in `members`."""
+
+    members: dict[Label, np.ndarray]
+    share: np.ndarray
+    effect_sd: np.ndarray
+    sparsity: np.ndarray
+
+    def ranking(self) -> np.ndarray:
+        """The groups' positions, by falling mean share."""
+        return np.argsort(-self.share.mean(axis=0), kind="stable")
+
+
+def importance(fitted: Fitted) -> Importance:
+    """Measure each group in each draw.
+
+    With f = Xβ = Σ f_g, a group is credited with var(f_g) + max(cov(f_g, f − f_g), 0), and its share is its
+    fraction of all credit. Without the max this is the Shapley value of var(f), under which a group that
+    offsets the others comes out negative, or near zero however much the fit needs it.
+    """
+    columns, beta = fitted.columns.compact, fitted.flat("beta")
+    covariance = np.empty_like(beta)
+    for block in blocks_of(len(beta), max(columns.matrix.shape)):
+        covariance[block] = columns.moments_with(columns.values(beta[block]))
+
+    def measure(positions: np.ndarray, part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        variance = columns.take(positions).mean_square(part)
+        return variance, np.maximum(variance, np.einsum("dj,dj->d", part, covariance[:, positions]))
+
+    members = fitted.members()
+    variance, credit, share, sparsity = np.empty((4, len(members), len(beta)))
+    for g, (positions, part) in enumerate(_parts(fitted, members)):
+        variance[g], credit[g] = measure(positions, part)
+        spread = columns.spread[positions]
+        sparsity[g] = _hoyer((part * spread)[:, spread > 0])
+    for groups, rest in _divisions(fitted, members):
+        total = credit[groups].sum(axis=0) + (measure(rest, beta[:, rest])[1] if len(rest) else 0.0)
+        share[groups] = _ratio(credit[groups], total)
+    return Importance(members, share.T, np.sqrt(variance).T, sparsity.T)
+
+
+def bayesian_r2(fitted: Fitted) -> np.ndarray:
+    """Chains × draws of var(mean) / (var(mean) + var(noise)).
+
+    The noise variance is σ² for the Gaussian family. For the others, whose modelled variance need not be
+    finite, it is that of the residuals, in up to 1,000 draws since each costs a pass over the rows.
+    """
+    columns = fitted.columns
+    if fitted.family == "gaussian":
+        explained = columns.mean_square(fitted.flat("beta")).reshape(fitted.shape)
+        return explained / (explained + fitted.draws["sigma"] ** 2)
+    few = thinned(fitted, 1000)
+    family, beta, level = get_family(str(few.family)), few.flat("beta"), few.level(columns)
+    # Where the offset only shifts the response it is known, not explained, as in the Gaussian family.
+    known = few.offset if family.has_scale else 0.0
+    r2 = np.empty(len(beta))
+    for block in blocks_of(len(beta), len(few.y)):
+        mean = few.trials * family.inverse_link(few.offset + level[block, None] + columns.values(beta[block]))
+        explained, residual = (_variance(values, columns.weights) for values in (mean - known, few.y - mean))
+        r2[block] = _ratio(explained, explained + residual)
+    return r2.reshape(few.shape)
+
+
+def _parts(fitted: Fitted, members: dict[Label, np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each group's columns and its part of their coefficients: all, unless the overlap is latent."""
+    beta = fitted.flat("beta")
+    fractions = _latent_fractions(fitted) if fitted.overlap == "latent" else []
+    for g, positions in enumerate(members.values()):
+        yield positions, beta[:, positions] * (fractions[g] if g < len(fractions) else 1.0)
+
+
+def _divisions(fitted: Fitted, members: dict[Label, np.ndarray]) -> list[tuple[list[int], np.ndarray]]:
+    """Sets of groups whose parts, with the listed other columns, add up to f. Product overlap has several."""
+    if fitted.overlap != "product":
+        return [(list(range(len(members))), np.empty(0, int))]
+    divisions: list[tuple[list[int], np.ndarray]] = []
+    for g, positions in enumerate(members.values()):
+        fitting = next((division for division in divisions if division[1][positions].all()), None)
+        if fitting is None:
+            divisions.append(fitting := ([], np.ones(len(fitted.labels), bool)))
+        groups, free = fitting
+        groups.append(g)
+        free[positions] = False
+    return [(groups, np.flatnonzero(free)) for groups, free in divisions]
+
+
+def _latent_fractions(fitted: Fitted) -> list[np.ndarray]:
+    """A latent part's expected fraction of its coefficient, which is its fraction of the prior variance."""
+    assert fitted.groups is not None
+    sizes = [len(members) for members in fitted.groups.members]
+    column = np.concatenate(fitted.groups.members)
+    draws = fitted.flat("beta").shape[0]
+    log_variance = np.zeros((draws, len(column)))
+    if "log_lambda" in fitted.draws:
+        log_variance += fitted.flat("log_lambda")
+    if "log_delta" in fitted.draws:
+        log_variance += np.repeat(fitted.flat("log_delta"), sizes, axis=1)
+    log_total = np.full((len(fitted.labels), draws), -np.inf)
+    np.logaddexp.at(log_total, column, log_variance.T)
+    return np.split(np.exp(log_variance - log_total[column].T), np.cumsum(sizes)[:-1], axis=1)
+
+
+def _hoyer(coefficients: np.ndarray) -> np.ndarray:
+    """(√m − L1/L2) / (√m − 1): 0 when the m coefficients are equally large, 1 when only one is not zero."""
+    draws, count = coefficients.shape
+    if count < 2:
+        return np.full(draws, np.nan)
+    sizes = np.abs(coefficients)
+    # The coefficients of a group that is switched off can be too small to square.
+    sizes = _ratio(sizes, sizes.max(axis=1, keepdims=True))
+    l1_over_l2 = np.maximum(_ratio(sizes.sum(axis=1), np.linalg.norm(sizes, axis=1)), 1.0)
+    return (np.sqrt(count) - l1_over_l2) / (np.sqrt(count) - 1)
+
+
+def _ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    return np.divide(part, whole, out=np.zeros_like(part), where=whole > 0)
+
+
+def _variance(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return (values - (values @ weights)[:, None]) ** 2 @ weights

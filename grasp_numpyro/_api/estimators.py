@@ -1,0 +1,288 @@
+"""scikit-learn estimators. Importing this module needs scikit-learn."""
+
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from .._analysis.predict import predict
+from .._base.labels import listing
+from .._base.optional import require
+from .._data.inputs import Matrix, read_design, shared_index
+from .._data.observations import Draws, expected_value
+from .._data.options import ModelOptions
+from .._data.prepare import Labelled, prepare
+from .._data.rows import Rows, read_weights
+from .._model.priors import Prior
+from .._results.container import group
+from .._running.settings import NUM_CHAINS, NUM_SAMPLES, NUM_WARMUP, Settings
+from .fit import sample_posterior
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils import Tags, check_random_state
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError:
+    require("sklearn", "sklearn")
+    raise
+
+_REGRESSION_FAMILIES = ("gaussian", "student_t", "laplace", "poisson", "negative_binomial")
+_ARRAY_CHECKS = {"accept_sparse": "csr", "dtype": np.float64}
+
+
+class _GRASPEstimator(BaseEstimator):
+    def __init__(
+        self,
+        *,
+        groups: Any = None,
+        prior: Prior | None = None,
+        unpenalized: Any = (),
+        fit_intercept: bool = True,
+        standardize: bool = True,
+        num_warmup: int = NUM_WARMUP,
+        num_samples: int = NUM_SAMPLES,
+        num_chains: int = NUM_CHAINS,
+        thinning: int = 1,
+        target_ess: float | None = None,
+        sampler: str = "auto",
+        random_state: Any = 0,
+    ) -> None:
+        self.groups = groups
+        self.prior = prior
+        self.unpenalized = unpenalized
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.num_warmup = num_warmup
+        self.num_samples = num_samples
+        self.num_chains = num_chains
+        self.thinning = thinning
+        self.target_ess = target_ess
+        self.sampler = sampler
+        self.random_state = random_state
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "idata_")
+
+    def _checked_rows(self, X: Any, y: Any, sample_weight: Any, numeric: bool) -> Rows:
+        _refuse_reordered(X, y=y, sample_weight=sample_weight)
+        X, y = validate_data(self, X, y, y_numeric=numeric, ensure_min_samples=2, **_ARRAY_CHECKS)
+        weights = read_weights(sample_weight, len(y), None)
+        if weights is not None and not weights.any():
+            raise ValueError("sample_weight is zero in every row. At least two weights must be positive.")
+        return Rows(read_design(X).values, y, weights)
+
+    def _sample(self, rows: Rows, family: str) -> tuple[np.ndarray, float]:
+        """Set `idata_`, and return the posterior means of the coefficients and the intercept."""
+        names = getattr(self, "feature_names_in_", None)
+        columns = list(range(self.n_features_in_) if names is None else names)
+        groups = self.groups(columns) if callable(self.groups) else self.groups
+        options = ModelOptions(
+            groups, self.prior, family, self.unpenalized, self.fit_intercept, self.standardize
+        )
+        state = self.random_state
+        settings = Settings(
+            num_warmup=self.num_warmup,
+            num_samples=self.num_samples,
+            num_chains=self.num_chains,
+            thinning=self.thinning,
+            target_ess=self.target_ess,
+            sampler=self.sampler,
+            seed=int(state) if isinstance(state, Integral) else check_random_state(state).randint(2**31 - 1),
+            progress_bar=False,
+        )
+        merged = _merge_repeats(rows)
+        X = merged.X if names is None else Labelled(merged.X, columns)
+        prepared = prepare(X, merged.y, options, weights=merged.weights)
+        idata = sample_posterior(replace(prepared, rows=rows), settings)
+        if group(idata, "sample_stats").attrs["interrupted"]:
+            raise KeyboardInterrupt
+        self.idata_, self._family = idata, family
+        draws = self._draws()
+        return draws.beta.mean(axis=0), 0.0 if draws.intercept is None else float(draws.intercept.mean())
+
+    def _draws(self) -> Draws:
+        return Draws.of(self._family, group(self.idata_, "posterior"))
+
+    def _new_rows(self, X: Any) -> Matrix:
+        check_is_fitted(self)
+        return read_design(validate_data(self, X, reset=False, **_ARRAY_CHECKS)).values
+
+    def _posterior_mean(self, X: Matrix, sign: int = 1) -> np.ndarray:
+        draws = self._draws()
+        parts = (sign * draws.linear(X[chunk], None) for chunk in draws.chunks(X.shape[0]))
+        return np.concatenate([expected_value(self._family, eta).mean(axis=1) for eta in parts])
+
+
+class GRASPRegressor(RegressorMixin, _GRASPEstimator):
+    """Regression under a grouped shrinkage prior, as a scikit-learn estimator. It needs the `sklearn` extra.
+
+    Args:
+        groups: As for `fit`, or a function that gets the columns' names and returns their groups. That suits
+            a pipeline whose earlier steps decide the columns.
+        prior: The shrinkage prior. The default is `GRASP()`.
+        family: `"gaussian"`, `"student_t"`, `"laplace"`, `"poisson"` or `"negative_binomial"`.
+        unpenalized: Columns, by name or position, with a flat prior.
+        fit_intercept: Whether to add an intercept.
+        standardize: Whether the prior applies to columns scaled to unit standard deviation.
+        num_warmup: The sweeps that each chain discards.
+        num_samples: The sweeps of each chain after that.
+        num_chains: The number of chains.
+        thinning: Keep one sweep in this many.
+        target_ess: Go on until every variable has this bulk ESS.
+        sampler: `"auto"`, `"paper"` or `"nuts"`.
+        random_state: An integer is the `seed` of `fit`. None or a `RandomState` draws a seed.
+
+    Attributes:
+        idata_ (InferenceData): The posterior, for ArviZ and for this package's functions.
+        coef_ (numpy.ndarray): The posterior mean of the coefficients.
+        intercept_ (float): The posterior mean of the intercept.
+    """
+
+    def __init__(
+        self,
+        *,
+        groups: Any = None,
+        prior: Prior | None = None,
+        family: str = "gaussian",
+        unpenalized: Any = (),
+        fit_intercept: bool = True,
+        standardize: bool = True,
+        num_warmup: int = NUM_WARMUP,
+        num_samples: int = NUM_SAMPLES,
+        num_chains: int = NUM_CHAINS,
+        thinning: int = 1,
+        target_ess: float | None = None,
+        sampler: str = "auto",
+        random_state: Any = 0,
+    ) -> None:
+        super().__init__(
+            groups=groups,
+            prior=prior,
+            unpenalized=unpenalized,
+            fit_intercept=fit_intercept,
+            standardize=standardize,
+            num_warmup=num_warmup,
+            num_samples=num_samples,
+            num_chains=num_chains,
+            thinning=thinning,
+            target_ess=target_ess,
+            sampler=sampler,
+            random_state=random_state,
+        )
+        self.family = family
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Sample the posterior. `sample_weight` holds frequency weights: 2 means that a row occurs twice."""
+        if self.family not in _REGRESSION_FAMILIES:
+            raise ValueError(
+                f"family must be one of {listing(_REGRESSION_FAMILIES)}, not {self.family!r}. "
+                "For a binary response use GRASPClassifier."
+            )
+        rows = self._checked_rows(X, y, sample_weight, numeric=True)
+        self.coef_, self.intercept_ = self._sample(replace(rows, y=rows.y.astype(np.float64)), self.family)
+        return self
+
+    def predict(self, X: Any, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+        """Return the posterior mean of the response.
+
+        With `return_std`, also return the standard deviation of a new response, which includes the noise.
+        """
+        X = self._new_rows(X)
+        has_log_link = self._family in ("poisson", "negative_binomial")
+        mean = self._posterior_mean(X) if has_log_link else X @ self.coef_ + self.intercept_
+        if not return_std:
+            return mean
+        return mean, predict(self.idata_, X, kind="response")["sd"].to_numpy(copy=True)
+
+
+class GRASPClassifier(ClassifierMixin, _GRASPEstimator):
+    """Logistic regression for two classes under a grouped shrinkage prior, as a scikit-learn estimator.
+
+    It takes the arguments of `GRASPRegressor`, except `family`. For more classes, wrap it in
+    `sklearn.multiclass.OneVsRestClassifier`.
+
+    Attributes:
+        idata_ (InferenceData): The posterior of the log odds of `classes_[1]`.
+        classes_ (numpy.ndarray): The two labels, sorted.
+        coef_ (numpy.ndarray): The posterior mean of the coefficients, of shape (1, columns).
+        intercept_ (numpy.ndarray): The posterior mean of the intercept, of shape (1,).
+    """
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Sample the posterior. `sample_weight` holds frequency weights: 2 means that a row occurs twice."""
+        rows = self._checked_rows(X, y, sample_weight, numeric=False)
+        check_classification_targets(rows.y)
+        classes = np.unique(rows.y)
+        if len(classes) > 2:
+            raise ValueError(
+                f"Only binary classification is supported, but y holds {listing(classes)}. "
+                "Wrap this estimator in sklearn.multiclass.OneVsRestClassifier."
+            )
+        if len(present := np.unique(rows.counted().y)) < 2:
+            raise ValueError(f"y holds only one class, {listing(present)}, but two are needed.")
+        coef, intercept = self._sample(
+            replace(rows, y=(rows.y == classes[1]).astype(np.float64)), "bernoulli"
+        )
+        self.classes_, self.coef_, self.intercept_ = classes, coef[None, :], np.array([intercept])
+        return self
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Return each class's probability, averaged over the posterior."""
+        X = self._new_rows(X)
+        # One minus the other would round a tiny probability to zero.
+        return np.column_stack([self._posterior_mean(X, sign=-1), self._posterior_mean(X)])
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Return the more probable class."""
+        more_probable = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[more_probable]
+
+
+def _refuse_reordered(X: Any, **others: Any) -> None:
+    """scikit-learn pairs rows by position. The same labels in another order show that to be a mistake."""
+    index = shared_index(X)
+    for name, values in others.items():
+        other = shared_index(values)
+        if index is None or other is None or index.equals(other) or len(index) != len(other):
+            continue
+        if set(index) == set(other):
+            raise ValueError(
+                f"X and {name} have the same index labels in different orders. Pass {name}.loc[X.index] "
+                f"to pair the rows by label, or {name}.to_numpy() to pair them by position."
+            )
+
+
+def _merge_repeats(rows: Rows) -> Rows:
+    """Replace equal rows by one with their total weight, in an order that depends only on their values.
+
+    The posterior is the same either way. scikit-learn asks for more: that a weight of 2 and a repeated row
+    give the very same predictions, which for a sampler means the same draws.
+    """
+    counted = rows.counted()
+    X, y = counted.X, counted.y
+    if isinstance(X, sparse.csr_array):
+        stretches = map(slice, X.indptr[:-1], X.indptr[1:])
+        contents = (X.indices[part].astype(np.int64).tobytes() + X.data[part].tobytes() for part in stretches)
+    else:
+        contents = (row.tobytes() for row in X)
+    keys = np.array(
+        [value.tobytes() + content for value, content in zip(y, contents, strict=True)], dtype=object
+    )
+    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    if rows.weights is None and len(first) == len(y):
+        return rows
+    weights = np.bincount(inverse, counted.weights).astype(np.float64)
+    return Rows(X[first], y[first], None if (weights == 1).all() else weights)

@@ -1,0 +1,171 @@
+"""Means, variances and centred cross-products that keep their digits when a mean dwarfs the spread.
+
+A mean is carried as `origin + drift`: a float near it, which is subtracted from the data before anything is
+multiplied, and the small remainder.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._base.blas import one_blas_thread
+from .._sampler import extension
+from .inputs import Matrix
+
+# Few enough rows for a shifted block to stay in cache until it is multiplied.
+_BLOCK_ROWS = 4096
+# With fewer rows the products take milliseconds either way.
+_NATIVE_ROWS = 20_000
+# Correcting for a drift of up to 4 standard deviations after multiplying costs about one digit.
+_MAX_SQUARED_DRIFT = 16.0
+
+
+class Centred(NamedTuple):
+    """The total weight, the means, and the cross-products about the means, of the columns of [X, y]."""
+
+    rows: float
+    origin: np.ndarray
+    drift: np.ndarray
+    products: np.ndarray
+
+    def mean(self) -> np.ndarray:
+        return self.origin + self.drift
+
+    def sd(self) -> np.ndarray:
+        """The standard deviations, with divisor n."""
+        return np.sqrt(np.maximum(self.products.diagonal(), 0.0) / self.rows)
+
+    def of_columns(self, positions: Sequence[int]) -> "Centred":
+        """The summary of some columns of X, in the order given, and y."""
+        order = [*positions, -1]
+        return Centred(self.rows, self.origin[order], self.drift[order], self.products[np.ix_(order, order)])
+
+
+def total_weight(count: int, weights: np.ndarray | None) -> float:
+    """Return the number of rows that `count` rows with these frequency weights stand for."""
+    return float(count if weights is None else weights.sum())
+
+
+def centred_products(X: Matrix, y: np.ndarray, weights: np.ndarray | None) -> Centred:
+    """Summarise rows. NaN or infinity in a column shows on the diagonal of the products."""
+    rows, size = total_weight(len(y), weights), X.shape[1] + 1
+    if rows == 0:
+        return Centred(0.0, np.zeros(size), np.zeros(size), np.zeros((size, size)))
+    with np.errstate(invalid="ignore", over="ignore"):
+        if not isinstance(X, np.ndarray):
+            both = sparse.hstack([X, sparse.csr_array(y[:, None])], format="csr")
+            return _sparse_products(both, weights, rows)
+        step = max(len(y) // 32, 1)
+        origin = np.median(np.column_stack([X[::step], y[::step]]), axis=0)
+        result = _dense_products(X, y, weights, rows, origin)
+        if (rows * result.drift**2 > _MAX_SQUARED_DRIFT * result.products.diagonal()).any():
+            result = _dense_products(X, y, weights, rows, origin + result.drift)
+    return result
+
+
+def merge(first: Centred, second: Centred) -> Centred:
+    """Summarise the rows of both, by the pairwise update of Chan, Golub and LeVeque."""
+    small, large = sorted((first, second), key=lambda part: part.rows)
+    if small.rows == 0:
+        return large
+    rows = small.rows + large.rows
+    gap = (small.origin - large.origin) + (small.drift - large.drift)
+    products = small.products + large.products + np.outer(gap, gap) * (small.rows * large.rows / rows)
+    drift = large.drift + gap * (small.rows / rows)
+    origin = large.origin + drift
+    return Centred(rows, origin, drift - (origin - large.origin), products)
+
+
+@one_blas_thread()  # so that the rounding does not depend on the number of cores
+def mean_and_variance(X: Matrix, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and the variance (divisor n) of each column, without forming cross-products."""
+    share = (np.ones(X.shape[0]) if weights is None else weights) / total_weight(X.shape[0], weights)
+    with np.errstate(invalid="ignore", over="ignore"):
+        origin = share @ X
+        if isinstance(X, np.ndarray):
+            gaps = X - origin
+            drift, square = share @ gaps, share @ np.square(gaps, out=gaps)
+        else:
+            drift, square = _sparse_gaps(X, share, origin)
+        return origin + drift, np.maximum(square - drift**2, 0.0)
+
+
+def shift_sparse(
+    X: sparse.csr_array, mean: np.ndarray, sd: np.ndarray
+) -> tuple[sparse.csr_array, np.ndarray]:
+    """Subtract the mean from the columns where it dwarfs the spread. Return the result and the shifts.
+
+    Such a column has hardly any zeros, so little is filled in.
+    """
+    shift = np.where(np.abs(mean) > np.sqrt(_MAX_SQUARED_DRIFT) * sd, mean, 0.0)
+    if shift.any():
+        X = X - sparse.csr_array(np.ones((X.shape[0], 1))) @ sparse.csr_array(shift[None, :])
+    return X, shift
+
+
+def _sparse_gaps(X: sparse.csr_array, share: np.ndarray, origin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of X − origin and of its square."""
+    entry_share, gaps = np.repeat(share, np.diff(X.indptr)), X.data - origin[X.indices]
+
+    def by_column(values: np.ndarray | None) -> np.ndarray:
+        return np.bincount(X.indices, values, minlength=X.shape[1])
+
+    # A full column must get exactly none: rounding here would be multiplied by the squared mean.
+    full = by_column(entry_share > 0) == np.count_nonzero(share)
+    zeros = np.where(full, 0.0, np.maximum(1 - by_column(entry_share), 0.0))
+    return by_column(entry_share * gaps) - zeros * origin, by_column(
+        entry_share * gaps**2
+    ) + zeros * origin**2
+
+
+def _dense_products(
+    X: np.ndarray, y: np.ndarray, weights: np.ndarray | None, rows: float, origin: np.ndarray
+) -> Centred:
+    # One symmetric product of [X − origin, y − origin, 1] gives the sums along with the cross-products.
+    count, width = X.shape
+    native = count >= _NATIVE_ROWS and X.flags.c_contiguous and X.flags.aligned and X.dtype == float
+    product = _native_product if native and extension.has_fast_products(width + 2) else _blas_product
+    total = np.zeros((width + 2, width + 2))
+    for start in range(0, count, _BLOCK_ROWS):
+        part = slice(start, start + _BLOCK_ROWS)
+        tail = np.ones((len(y[part]), 2))
+        np.subtract(y[part], origin[-1], out=tail[:, 0])
+        total += product(X[part], origin[:-1], tail, None if weights is None else np.sqrt(weights[part]))
+    return _about_the_mean(rows, origin, total[-1, :-1], total[:-1, :-1])
+
+
+def _blas_product(
+    X: np.ndarray, origin: np.ndarray, tail: np.ndarray, factors: np.ndarray | None
+) -> np.ndarray:
+    """B'B, where B is [X − origin, tail] with each row times its factor."""
+    count, width = X.shape
+    block = np.empty((count, width + 2), order="F" if abs(X.strides[0]) < abs(X.strides[1]) else "C")
+    np.subtract(X, origin, out=block[:, :width])
+    block[:, width:] = tail
+    if factors is not None:
+        block *= factors[:, None]
+    return block.T @ block
+
+
+def _native_product(
+    X: np.ndarray, origin: np.ndarray, tail: np.ndarray, factors: np.ndarray | None
+) -> np.ndarray:
+    """The same without forming B."""
+    product = np.empty((len(origin) + 2, len(origin) + 2))
+    factors = np.ones(len(X)) if factors is None else factors.astype(float)
+    extension.load().cross_products(X, origin.astype(float), tail, factors, product)
+    return product
+
+
+def _sparse_products(both: sparse.csr_array, weights: np.ndarray | None, rows: float) -> Centred:
+    mean, variance = mean_and_variance(both, weights)
+    shifted, origin = shift_sparse(both, mean, np.sqrt(variance))
+    weighted = shifted if weights is None else sparse.diags_array(weights) @ shifted
+    return _about_the_mean(rows, origin, weighted.sum(axis=0), (shifted.T @ weighted).toarray())
+
+
+def _about_the_mean(rows: float, origin: np.ndarray, sums: np.ndarray, products: np.ndarray) -> Centred:
+    drift = sums / rows
+    return Centred(rows, origin, drift, products - rows * np.outer(drift, drift))

@@ -1,0 +1,1 @@
+"""The response families: their likelihoods, links and augmentations."""

@@ -1,0 +1,209 @@
+"""The linear system of a model's Gaussian block, and the sweep on it.
+
+Rows are divided by their noise, relative to one reference scale σ, and the columns with a flat prior are
+projected out, so that the updates see target ~ N(rows · β, σ² I) with a proper prior on all of β.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from .._base import random
+from .._families.augmentation import Observations
+from .._sampler.iterative import Iterative
+from .._sampler.solvers import Tall, Wide
+from .._sampler.sweep import Gaussian, Outcome, Point, Tuning, gaussian_sweep
+from .plan import Block
+from .reading import BoundModel, Reading, form_of, observations
+from .sites import read_stack, stack_values, unstack
+
+
+class _Flat(NamedTuple):
+    """The flat columns as basis · triangle, and the basis' products with the other columns and the target."""
+
+    basis: Array
+    triangle: Array
+    of_columns: Any = None
+    of_target: Any = None
+
+    def remove(self, values: Array) -> Array:
+        return values - self.basis @ (self.basis.T @ values)
+
+
+class System(NamedTuple):
+    """As much of the linear system as is known. Each stage of `Block.constant` fills in more."""
+
+    design: Any = None
+    solver: Any = None
+    flat: Any = None
+    dof: Any = None
+
+
+def _rows(block: Block, reading: Reading) -> list[tuple[Any, Observations, Any]]:
+    """Each likelihood site's draw, its data with masked values made harmless, and its mask."""
+    found = []
+    for name in block.likelihood:
+        data, kept = observations(reading.sites[name]), True
+        if data.weight is not None:
+            kept = data.weight > 0
+            masked = {
+                k: jnp.where(kept, v, 1.0) for k, v in data._asdict().items() if v is not None and v.ndim
+            }
+            data = data._replace(**masked)
+        found.append((form_of(reading.sites[name]).draw, data, kept))  # type: ignore[union-attr]
+    return found
+
+
+def _noise(block: Block, reading: Reading) -> Array:
+    """The reference scale σ."""
+    _, data, kept = _rows(block, reading)[0]
+    if data.scale is None:
+        return jnp.ones(())
+    if data.scale.ndim == 0:
+        return data.scale
+    largest = jnp.max(jnp.where(kept, data.scale, 0))
+    return jnp.where(largest > 0, largest, 1)
+
+
+def _weigh(key: Any, block: Block, reading: Reading) -> tuple[Array, Array, Array]:
+    """Each row's whitening factor and response, given fresh auxiliary draws, and the total weight."""
+    sigma, factors, responses, total = _noise(block, reading), [], [], jnp.zeros(())
+    for number, (draw, data, kept) in enumerate(_rows(block, reading)):
+        weight = jnp.ones_like(data.value) if data.weight is None else data.weight
+        precision, response = (
+            (weight, data.value) if draw is None else draw(random.fold_in(key, number), data)
+        )
+        factors.append(kept * jnp.sqrt(precision) * sigma / (1.0 if data.scale is None else data.scale))
+        responses.append(response)
+        total += jnp.sum(kept * weight)
+    return jnp.concatenate(factors), jnp.concatenate(responses), total
+
+
+def _shapes(block: Block, values: Mapping[str, Any]) -> tuple[list[Any], list[Any]]:
+    """The shapes of the members with a proper prior, and of those with a flat one."""
+    proper = [term.shape for term in block.terms] + [values[name].shape for name in block.normal]
+    return proper, [values[name].shape for name in block.flat]
+
+
+def _predictor(
+    block: Block, bound: BoundModel, values: Mapping[str, Any], reading: Reading
+) -> Callable[..., Array]:
+    """All rows' linear parameters, from the proper members less their prior means, and the flat members."""
+    proper_shapes, flat_shapes = _shapes(block, values)
+    means = [observations(reading.sites[name]).linear.reshape(values[name].shape) for name in block.normal]
+
+    def predictor(proper: Array, flat: Array) -> Array:
+        parts = unstack(proper, proper_shapes)
+        coefficients = {term.name: part for term, part in zip(block.terms, parts, strict=False)}
+        sites = dict(zip(block.flat, unstack(flat, flat_shapes), strict=True))
+        normal = zip(block.normal, means, parts[len(block.terms) :], strict=True)
+        sites |= {name: mean + part for name, mean, part in normal}
+        rows = _rows(block, bound.read({**values, **sites}, coefficients))
+        return jnp.concatenate([data.linear for _, data, _ in rows])
+
+    return predictor
+
+
+def build_system(
+    key: Any,
+    block: Block,
+    bound: BoundModel,
+    values: Mapping[str, Any],
+    reading: Reading,
+    known: System,
+    stage: int,
+) -> System:
+    """Complete the system up to a stage of `Block.constant`, given what is `known` of it."""
+    if known.dof is not None or stage == 0:
+        return known
+    predictor = _predictor(block, bound, values, reading)
+    origin, flat_origin = (jnp.zeros(sum(map(math.prod, shapes))) for shapes in _shapes(block, values))
+    if block.solver == "iterative":
+        offset, linear = jax.linearize(lambda proper: predictor(proper, flat_origin), origin)
+    else:
+        offset = predictor(origin, flat_origin)
+    design, solver, flat = known[:3]
+
+    if design is None and solver is None:
+        # Either way the identity that is pushed through the model has the smaller of the two sizes.
+        jacobian = {"tall": jax.jacfwd, "wide": jax.jacrev}.get(block.solver)
+        design = (
+            jacobian and jacobian(predictor)(origin, flat_origin),
+            jax.jacfwd(predictor, 1)(origin, flat_origin) if block.flat else jnp.zeros((len(offset), 0)),
+        )
+    if stage == 1:
+        return System(design)
+
+    factor, response, total = _weigh(key, block, reading)
+    if solver is None:
+        flat = _Flat(*jnp.linalg.qr(design[1] * factor[:, None]))
+        if block.solver == "iterative":
+            transposed = jax.linear_transpose(linear, origin)
+            solver = Iterative(
+                lambda beta: flat.remove(factor * linear(beta)),
+                lambda rows: transposed(factor * flat.remove(rows))[0],
+            )
+            flat = flat._replace(of_columns=jax.vmap(lambda row: transposed(factor * row)[0])(flat.basis.T))
+        else:
+            rows = design[0] * factor[:, None]
+            solver = (Tall if block.solver == "tall" else Wide).of(flat.remove(rows))
+            flat = flat._replace(of_columns=flat.basis.T @ rows)
+    if stage == 2:
+        return System(None, solver, flat)
+
+    target = factor * (response - offset)
+    flat = flat._replace(of_target=target @ flat.basis)
+    return System(None, solver.given(flat.remove(target)), flat, total - flat_origin.size)
+
+
+def sweep_block(
+    key: Array,
+    block: Block,
+    bound: BoundModel,
+    values: Mapping[str, Any],
+    known: System,
+    tuning: Tuning,
+    rate: Array,
+    extra_moves: bool,
+) -> tuple[dict[str, Array], Outcome]:
+    """New values for the block and its hierarchies."""
+    augment_key, sweep_key, flat_key = random.split(key, 3)
+    reading = bound.read(values)
+    system = build_system(augment_key, block, bound, values, reading, known, stage=3)
+    sigma = _noise(block, reading)
+    priors = [observations(reading.sites[name]) for name in block.normal]
+    stack, scales, z = read_stack(
+        block.terms,
+        reading,
+        [jnp.broadcast_to(prior.scale, prior.value.shape) for prior in priors],
+        [(prior.value - prior.linear) / prior.scale for prior in priors],
+    )
+    likelihood = Gaussian(system.solver, sigma, system.dof if block.sigma else None)
+    outcome = gaussian_sweep(sweep_key, stack, Point(scales, z, tuning), rate, likelihood, extra_moves)
+
+    scales, z, _ = outcome.point
+    new = stack_values(block.terms, scales, z, values)
+    growth = outcome.sigma / sigma if block.sigma else 1.0
+    if block.sigma:
+        new[block.sigma] = values[block.sigma] * growth
+    beta = stack.sd(scales) * growth * z
+    proper_shapes, flat_shapes = _shapes(block, values)
+    for name, prior, part in zip(
+        block.normal, priors, unstack(beta, proper_shapes)[len(block.terms) :], strict=True
+    ):
+        new[name] = prior.linear.reshape(part.shape) + part
+    if block.flat:
+        flat = system.flat
+        rotated = (
+            flat.of_target
+            - flat.of_columns @ beta
+            + outcome.sigma * random.normals(flat_key, flat.of_target.shape)
+        )
+        drawn = rotated / flat.triangle[0] if rotated.size == 1 else solve_triangular(flat.triangle, rotated)
+        new |= zip(block.flat, unstack(drawn, flat_shapes), strict=True)
+    return new, outcome

@@ -1,0 +1,229 @@
+"""Deciding, from the structure of a model, which update each site gets."""
+
+from collections.abc import Mapping, Set
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+from .._base.warnings import warn
+from .._model.terms import beta_site
+from .._sampler.state import Spec
+from .dependence import Dependence
+from .reading import BoundModel
+from .survey import Coefficients, Survey, find_uses
+
+# Beyond this order a Cholesky factorisation in every sweep costs more than conjugate gradients.
+LARGEST_FACTORISATION = 4000
+
+
+@dataclass(frozen=True)
+class TermPlan:
+    """A term: its sites by role, the shape of its coefficients, and the inputs that its scale depends on."""
+
+    name: str
+    spec: Spec
+    sites: Mapping[str, str]
+    shape: tuple[int, ...]
+    scale_inputs: frozenset[Any]
+
+
+@dataclass(frozen=True)
+class Block:
+    """The quantities that are jointly Gaussian given the rest.
+
+    Attributes:
+        terms: The terms in it.
+        normal: Sites with a normal prior.
+        flat: Sites with a flat prior.
+        likelihood: The sites that depend on it.
+        sigma: The site of a noise scale that is drawn with it.
+        solver: How it is drawn.
+        constant: How much of its linear system no latent value changes: 0 nothing, 1 the design, 2 the
+            weighted design too, up to the noise scale, and 3 the target too.
+    """
+
+    terms: tuple[TermPlan, ...]
+    normal: tuple[str, ...]
+    flat: tuple[str, ...]
+    likelihood: tuple[str, ...]
+    sigma: str | None
+    solver: Literal["tall", "wide", "iterative"]
+    constant: int
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What updates a model gets.
+
+    Attributes:
+        latent: The shape of every latent site.
+        block: What is drawn in closed form.
+        other_terms: The terms whose coefficients go to the inner kernel.
+        inner: The other sites that go to it.
+        likelihood: The sample sites that belong to no term.
+        betas: The deterministic sites of the terms' coefficients.
+        deterministic: Whether the model has other deterministic sites.
+        discrete: The latent sites that are discrete.
+        labels: What updates each latent site, in words.
+    """
+
+    latent: Mapping[str, jax.ShapeDtypeStruct]
+    block: Block | None
+    other_terms: tuple[TermPlan, ...]
+    inner: tuple[str, ...]
+    likelihood: tuple[str, ...]
+    betas: tuple[str, ...]
+    deterministic: bool
+    discrete: tuple[str, ...]
+    labels: Mapping[str, str]
+
+    @property
+    def terms(self) -> tuple[TermPlan, ...]:
+        return (self.block.terms if self.block else ()) + self.other_terms
+
+    @property
+    def needs_inner(self) -> bool:
+        return bool(self.inner or self.other_terms)
+
+
+def _is_gaussian(members: Set[Any], uses: Mapping[tuple[Any, str], Dependence]) -> bool:
+    """Whether the members enter the density only through their own priors and affine locations."""
+    return all(
+        (part == "value" and site in members)
+        or (part == "linear" and site not in members and use.is_affine_in(members))
+        for (site, part), use in uses.items()
+        if use.inputs & members
+    )
+
+
+def _downstream(members: Set[Any], uses: Mapping[tuple[Any, str], Dependence]) -> tuple[str, ...]:
+    return tuple(site for (site, part), use in uses.items() if part == "linear" and use.inputs & members)
+
+
+def _noise_site(survey: Survey, uses: Any, likelihood: tuple[str, ...]) -> str | None:
+    """The one number, if any, that the noise scale of every row is proportional to."""
+    scales = [uses.get((site, "scale"), Dependence()) for site in likelihood]
+    for name, shape in survey.latent.items():
+        if shape.size == 1 and all(scale.is_proportional_to(name) for scale in scales):
+            return name
+    return None
+
+
+def _block(survey: Survey, uses: Any, terms: Mapping[str, TermPlan]) -> Block | None:
+    members: set[Any] = set()
+    for key in map(Coefficients, terms):
+        if _downstream({key}, uses) and _is_gaussian(members | {key}, uses):
+            members.add(key)
+    if not members:
+        return None
+    reached = set(_downstream(members, uses))
+    for name, kind in survey.priors.items():
+        linked = reached.intersection(_downstream({name}, uses))
+        if kind in ("normal", "flat") and linked and _is_gaussian(members | {name}, uses):
+            members.add(name)
+    own = tuple(term for name, term in terms.items() if Coefficients(name) in members)
+    normal, flat = (
+        tuple(n for n, k in survey.priors.items() if k == kind and n in members)
+        for kind in ("normal", "flat")
+    )
+    likelihood = _downstream(members, uses)
+
+    noise = _noise_site(survey, uses, likelihood)
+    scaled = {(site, "scale") for site in (*likelihood, *(Coefficients(term.name) for term in own))}
+    conjugate = (
+        survey.priors.get(noise) == "jeffreys"  # type: ignore[arg-type]
+        and not normal
+        and scaled == {key for key, use in uses.items() if noise in use.inputs}
+        and all(uses[key].is_proportional_to(noise) for key in scaled)
+    )
+
+    def fixed(sites: tuple[str, ...], part: str) -> bool:
+        return all(uses.get((site, part), Dependence()).inputs <= members for site in sites)
+
+    common_noise = noise is not None or fixed(likelihood, "scale")
+    common_noise |= len(likelihood) == 1 and likelihood[0] in survey.scalar_scale
+    steps = [
+        all(uses[site, "linear"].has_constant_slope_in(members) for site in likelihood),
+        common_noise and fixed(likelihood, "weight") and not any(survey.forms[s].draw for s in likelihood),  # type: ignore[union-attr]
+        fixed(likelihood + normal, "linear") and fixed(likelihood, "value"),
+        False,
+    ]
+    rows = sum(survey.rows[site] for site in likelihood)
+    columns = sum(int(np.prod(term.shape)) for term in own) + sum(survey.latent[name].size for name in normal)
+    solver: Any = "tall" if columns <= rows else "wide"
+    if min(rows, columns) > LARGEST_FACTORISATION or any(term.name in survey.sparse for term in own):
+        solver = "iterative"
+    constant = 0 if solver == "iterative" else steps.index(False)
+    return Block(own, normal, flat, likelihood, noise if conjugate else None, solver, constant)
+
+
+def _labels(survey: Survey, block: Block | None, terms: Mapping[str, TermPlan]) -> dict[str, str]:
+    labels = dict.fromkeys(survey.latent, "inner kernel")
+    for term in terms.values():
+        for role in term.spec.free - {"z"}:
+            labels[term.sites[role]] = "gamma proposal" if role[:2] in ("a_", "b_") else "conditional"
+    if block is not None:
+        forms = sorted(
+            {form.label for site in block.likelihood if (form := survey.forms[site]) and form.draw}
+        )
+        label = f"Gaussian ({', '.join([block.solver, *forms])})"
+        labels |= dict.fromkeys(
+            [term.sites["z"] for term in block.terms] + [*block.normal, *block.flat], label
+        )
+        labels |= {block.sigma: "inverse gamma"} if block.sigma else {}
+    return labels
+
+
+def make_plan(bound: BoundModel, augment: bool | None) -> Plan:
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise ValueError(
+            "ShrinkageGibbs needs float64, because the scales span hundreds of orders of magnitude. Call "
+            "`numpyro.enable_x64()` first, or run MCMC under `with jax.enable_x64(True):`."
+        )
+    survey = Survey(bound, augment)
+    reasons = [f"Term {name!r} cannot have Gibbs updates: {why}." for name, why in survey.obstacles.items()]
+    if not survey.terms:
+        raise ValueError(
+            " ".join(reasons) + " Use NUTS for this model."
+            if reasons
+            else "The model calls neither `linear_term` nor `coefficients`, so it has no hierarchy."
+        )
+    for reason in reasons:
+        warn(f"{reason} The inner kernel samples all its sites.", UserWarning)
+
+    uses = find_uses(bound, survey)
+    for (site, _), use in uses.items():
+        if direct := use.inputs & survey.hierarchy:
+            raise ValueError(
+                f"{site!r} depends on {sorted(direct)} other than through the coefficients, so their "
+                "closed-form updates would be wrong. Use NUTS for this model."
+            )
+    terms = {
+        name: TermPlan(
+            name, spec, sites, survey.latent[sites["z"]].shape, uses[Coefficients(name), "scale"].inputs
+        )
+        for name, (spec, sites) in survey.terms.items()
+    }
+    block = _block(survey, uses, terms)
+    other_terms = tuple(term for term in terms.values() if block is None or term not in block.terms)
+    for term in other_terms:
+        if any(isinstance(key, Coefficients) for key in term.scale_inputs):
+            raise ValueError(
+                f"The scale of term {term.name!r} depends on another term's coefficients, and its "
+                "likelihood is not Gaussian. Multiply the term's result by that scale, or use NUTS."
+            )
+    drawn = {*block.normal, *block.flat, block.sigma} if block else set()
+    betas = tuple(site for term in terms.values() if (site := beta_site(term.sites)) in survey.deterministic)
+    return Plan(
+        latent=survey.latent,
+        block=block,
+        other_terms=other_terms,
+        inner=tuple(name for name in survey.priors if name not in drawn),
+        likelihood=survey.others,
+        betas=betas,
+        deterministic=bool(survey.deterministic.difference(betas)),
+        discrete=survey.discrete,
+        labels=_labels(survey, block, terms),
+    )

@@ -1,0 +1,124 @@
+"""Between a term's sites and the arrays that the updates take."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base import random
+from .._model.hyperpriors import HalfCauchy
+from .._sampler.stack import Member, Stack
+from .._sampler.state import SCALE_ROLES, Scales, member_shapes, set_count
+from .plan import TermPlan
+from .reading import Reading
+
+
+def member_of(term: TermPlan, reading: Reading) -> Member:
+    return Member(term.spec, reading.terms[term.name].layout, term.shape[:-1])
+
+
+def read_scales(term: TermPlan, reading: Reading) -> Scales:
+    member = member_of(term, reading)
+    layout, lead = member.layout, (member.copies,) if member.batch else ()
+    fixed = term.spec.hierarchy.quantities()
+
+    def get(role: str, size: int, absent: float) -> Array:
+        if role not in term.sites:
+            return jnp.broadcast_to(np.asarray(fixed.get(role) or absent, float), (*lead, size))
+        site = reading.sites[term.sites[role]]
+        return jnp.broadcast_to(jnp.asarray(site["value"], float), site["fn"].shape()).reshape(*lead, size)
+
+    def shapes(name: str) -> Array:
+        sets = set_count(term.spec.level(name), layout, name)
+        return jnp.log(jnp.stack([get(f"{which}_{name}", sets, 1.0) for which in "ab"], axis=-2))
+
+    return Scales(
+        2 * jnp.log(get("tau", 1, 1.0)),
+        2 * get("log_delta", layout.groups, 0.0),
+        2 * get("log_lambda", layout.parts, 0.0),
+        shapes("group"),
+        shapes("local"),
+    )
+
+
+def site_values(term: TermPlan, scales: Scales, z: Array, like: Mapping[str, Any]) -> dict[str, Array]:
+    """The values of the term's free sites."""
+    by_role = {"tau": jnp.exp(scales.tau / 2), "z": z}
+    for name, role in SCALE_ROLES.items():
+        shapes = jnp.exp(getattr(scales, f"{name}_shapes"))
+        by_role |= {
+            role: getattr(scales, name) / 2,
+            f"a_{name}": shapes[..., 0, :],
+            f"b_{name}": shapes[..., 1, :],
+        }
+    return {
+        site: by_role[role].reshape(like[site].shape)
+        for role, site in term.sites.items()
+        if role in term.spec.free
+    }
+
+
+def read_stack(
+    terms: Sequence[TermPlan], reading: Reading, fixed_sd: Sequence[Array] = (), fixed_z: Sequence[Array] = ()
+) -> tuple[Stack, list[Scales], Array]:
+    """The terms' stack, scales and z, followed by any coefficients of fixed prior variance."""
+    sd = [jnp.broadcast_to(reading.terms[term.name].scale, term.shape).ravel() for term in terms]
+    z = [reading.sites[term.sites["z"]]["value"].ravel() for term in terms]
+    stack = Stack(
+        tuple(member_of(term, reading) for term in terms), jnp.log(jnp.concatenate([*sd, *fixed_sd]))
+    )
+    return stack, [read_scales(term, reading) for term in terms], jnp.concatenate([*z, *fixed_z])
+
+
+def unstack(vector: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+    """The vector's leading entries as arrays of these shapes."""
+    ends = np.cumsum([int(np.prod(shape)) for shape in shapes], dtype=int)
+    return [part.reshape(shape) for part, shape in zip(jnp.split(vector, ends), shapes, strict=False)]
+
+
+def stack_values(
+    terms: Sequence[TermPlan], scales: Sequence[Scales], z: Array, like: Mapping[str, Any]
+) -> dict[str, Array]:
+    each = zip(terms, scales, unstack(z, [term.shape for term in terms]), strict=True)
+    return {
+        site: value for term, own, part in each for site, value in site_values(term, own, part, like).items()
+    }
+
+
+def starting_values(
+    key: Array, term: TermPlan, reading: Reading, like: Mapping[str, Any]
+) -> dict[str, Array]:
+    """Dispersed but moderate values. Prior draws would not do: they overflow."""
+
+    def start(key: Array, spec: Any, layout: Any, scales: Scales) -> tuple[Scales, Array]:
+        keys = iter(random.split(key, 8))
+
+        def typical(role: str, current: Array, power: int = 1) -> Array:
+            prior = spec.hyperprior(role)
+            return (
+                current
+                if prior is None
+                else power * prior.typical_log(random.uniforms(next(keys), current.shape))
+            )
+
+        tau, prior = typical("tau", scales.tau, 2), spec.hyperprior("tau")
+        if isinstance(prior, HalfCauchy) and prior.root == 1:
+            # Many columns that all start large interpolate the data, and a chain is slow to leave that state.
+            tau -= 2 * np.log(max(layout.parts / 50, 1))
+        scales = scales._replace(tau=tau)
+        for name in SCALE_ROLES:
+            pair = getattr(scales, f"{name}_shapes")
+            pair = jnp.stack([typical(f"a_{name}", pair[0]), typical(f"b_{name}", pair[1])])
+            scales = scales._replace(**{f"{name}_shapes": pair})
+            if spec.moves(name):
+                centre, left, right = spec.law(name).outline(*member_shapes(scales, layout, name))
+                width = jnp.minimum(jnp.minimum(left, right), 2)
+                scales = scales._replace(
+                    **{name: centre + width * (2 * random.uniforms(next(keys), centre.shape) - 1)}
+                )
+        return scales, 0.1 * (random.uniforms(next(keys), (layout.parts,)) - 0.5)
+
+    scales, z = member_of(term, reading).apply(start, key, read_scales(term, reading))
+    return site_values(term, scales, z, like)

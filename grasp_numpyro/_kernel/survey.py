@@ -1,0 +1,126 @@
+"""The static facts of a model: its sites, its terms, and what depends on what."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+
+from .._families.augmentation import counts_suit_augmentation
+from .._model.distributions import Flat, Jeffreys
+from .._model.terms import Term, prototype_trace, tagged_sites
+from .._sampler.state import Spec
+from .dependence import Dependence, dependences
+from .reading import BoundModel, form_of, log_density, observations, unwrap
+
+
+class Coefficients(NamedTuple):
+    """The key of a term's coefficients among the model's inputs."""
+
+    term: str
+
+
+def _is_augmentable(site: Mapping[str, Any], augment: bool | None) -> bool:
+    if (form := form_of(site)) is None:
+        return False
+    if form.draw is None or augment is not None:
+        return form.draw is None or bool(augment)
+    return form.counts is None or counts_suit_augmentation(form.counts(unwrap(site)[0], site["value"]))
+
+
+def _obstacle(term: Term, sites: Mapping[str, str], trace: Mapping[str, Any]) -> str | None:
+    """Why the term's hierarchy is not the one that the updates are for."""
+    hierarchy = term.hierarchy
+    expected = {"z"} | {
+        role for role, value in hierarchy.quantities().items() if hasattr(value, "distribution")
+    }
+    expected |= {
+        role for role, level in (("log_delta", hierarchy.group), ("log_lambda", hierarchy.local)) if level
+    }
+    if missing := expected - set(sites):
+        return f"its {', '.join(sorted(missing))} is hidden or reparametrised"
+    if trace[sites["z"]]["is_observed"]:
+        return "its z is conditioned on"
+    if any(unwrap(trace[site])[1] is not None for site in sites.values()):
+        return "its prior is masked or scaled"
+    if any(trace[site].get("_control_flow_done") for site in sites.values()):
+        return "it is inside `scan` or `cond`"
+    batch = jnp.shape(trace[sites["z"]]["value"])[:-1]
+    if np.broadcast_shapes(jnp.shape(term.scale)[:-1], batch) != batch:
+        return "its scale has axes that no plate declares"
+    return None
+
+
+class Survey:
+    """The static facts of a model, gathered from one abstract run."""
+
+    def __init__(self, bound: BoundModel, augment: bool | None) -> None:
+        jax.eval_shape(lambda: self._look(prototype_trace(bound.model, bound.args, bound.kwargs), augment))
+
+    def _look(self, trace: Mapping[str, Any], augment: bool | None) -> None:
+        samples = {name: site for name, site in trace.items() if site["type"] == "sample"}
+        self.latent = {
+            name: jax.ShapeDtypeStruct(jnp.shape(site["value"]), jnp.result_type(site["value"]))
+            for name, site in samples.items()
+            if not site["is_observed"]
+        }
+        self.discrete = tuple(name for name in self.latent if samples[name]["fn"].support.is_discrete)
+        self.terms: dict[str, tuple[Spec, dict[str, str]]] = {}
+        self.sparse, self.obstacles = set(), {}
+        for name, (term, sites) in tagged_sites(trace).items():
+            if obstacle := _obstacle(term, sites, trace):
+                self.obstacles[name] = obstacle
+                continue
+            free = frozenset(role for role, site in sites.items() if site in self.latent)
+            self.terms[name] = Spec(term.hierarchy, free), sites
+            self.sparse |= {name} if term.sparse else set()
+        self.hierarchy = {site for _, sites in self.terms.values() for site in sites.values()}
+        self.others = tuple(name for name in samples if name not in self.hierarchy)
+        self.forms = {
+            name: form_of(samples[name]) for name in self.others if _is_augmentable(samples[name], augment)
+        }
+        self.deterministic = {name for name, site in trace.items() if site["type"] == "deterministic"}
+        data = {name: observations(samples[name]) for name in self.forms}
+        self.rows = {name: found.value.size for name, found in data.items()}
+        self.scalar_scale = {
+            name for name, found in data.items() if found.scale is None or found.scale.ndim == 0
+        }
+        self.priors = {name: _prior_kind(samples[name]) for name in self.others if name in self.latent}
+
+
+def _prior_kind(site: Mapping[str, Any]) -> str | None:
+    fn, weight = unwrap(site)
+    if weight is not None or site.get("_control_flow_done"):
+        return None
+    support = getattr(fn.support, "base_constraint", fn.support)
+    if type(fn) is Flat or (type(fn) is dist.ImproperUniform and support is constraints.real):
+        return "flat"
+    if type(fn) is Jeffreys and jnp.size(site["value"]) == 1:
+        return "jeffreys"
+    return "normal" if type(fn) is dist.Normal else None
+
+
+def find_uses(bound: BoundModel, survey: Survey) -> dict[tuple[Any, str], Dependence]:
+    """How every part of the log density outside the hierarchies depends on latent sites and coefficients."""
+
+    def outputs(inputs: dict[Any, Any]) -> dict[Any, Any]:
+        coefficients = {key.term: value for key, value in inputs.items() if isinstance(key, Coefficients)}
+        reading = bound.read({name: inputs[name] for name in survey.latent}, coefficients)
+        found = {
+            (Coefficients(name), "scale"): jnp.asarray(reading.terms[name].scale) for name in survey.terms
+        }
+        for name in survey.others:
+            site = reading.sites[name]
+            if name in survey.forms:
+                found |= {(name, k): v for k, v in observations(site)._asdict().items() if v is not None}  # type: ignore[misc]
+            elif survey.priors.get(name) not in ("flat", "jeffreys"):
+                found[name, "density"] = log_density(site)  # type: ignore[index]
+        return found
+
+    coefficients = {
+        Coefficients(name): survey.latent[sites["z"]] for name, (_, sites) in survey.terms.items()
+    }
+    return dependences(outputs, {**survey.latent, **coefficients})

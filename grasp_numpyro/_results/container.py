@@ -1,0 +1,115 @@
+"""The result's container under either ArviZ version, and reading a fit back out of it.
+
+It is an `InferenceData` under ArviZ 0.x and an `xarray.DataTree` under 1.x.
+"""
+
+import warnings
+from collections.abc import Mapping
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._base.labels import coordinate
+from .._data.prepare import Prepared, pose, row_problem
+from .._data.record import RECORD_KEY, Record
+from .._data.rows import Rows
+from .._families.table import get_family
+from .._model.problem import Problem
+from .stored_data import read_kept_rows, read_pseudo_rows
+
+InferenceData = Any
+
+DATA_GROUPS = ("observed_data", "constant_data")
+
+
+def assemble(groups: Mapping[str, xr.Dataset]) -> InferenceData:
+    """Wrap datasets in the container of the installed ArviZ."""
+    if _uses_data_tree():
+        return xr.DataTree.from_dict(dict(groups))
+    with warnings.catch_warnings():
+        # Its notice about version 1 is for those who call ArviZ themselves.
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        import arviz
+
+    container: Any = arviz.InferenceData
+    return container(**groups)
+
+
+def group_names(idata: InferenceData) -> list[str]:
+    """Return the names of a result's groups."""
+    if isinstance(idata, xr.DataTree):
+        return list(idata.children)
+    if not callable(getattr(idata, "groups", None)):
+        raise TypeError(f"idata must be the result of fit, fit_formula or load, not {type(idata).__name__}.")
+    return list(idata.groups())
+
+
+def has_group(idata: InferenceData, name: str) -> bool:
+    """Whether a result has this group."""
+    return name in group_names(idata)
+
+
+def group(idata: InferenceData, name: str) -> xr.Dataset:
+    """Return one group of a result."""
+    if not has_group(idata, name):
+        raise ValueError(f"This result has no {name} group. It has {', '.join(group_names(idata))}.")
+    return idata[name].to_dataset() if isinstance(idata, xr.DataTree) else idata[name]
+
+
+def read_record(idata: InferenceData) -> Record:
+    """Return the model and the units of the fit that made a result."""
+    attrs = group(idata, "posterior").attrs
+    if RECORD_KEY not in attrs:
+        raise ValueError(
+            "This result was not made by fit or fit_formula: its posterior has no record of one."
+        )
+    return Record.from_json(attrs[RECORD_KEY])
+
+
+def whole_fit(idata: InferenceData) -> tuple[Record, xr.Dataset]:
+    """Return the record and the posterior, if that still has all that the likelihood depends on."""
+    record, posterior = read_record(idata), group(idata, "posterior")
+    needed = ["beta", *["intercept"] * record.intercept, *get_family(record.family).parameters]
+    if missing := [name for name in needed if name not in posterior]:
+        raise ValueError(f"This needs the draws of {', '.join(missing)}, which the posterior no longer has.")
+    if not np.array_equal(posterior["coef"], coordinate(record.columns)):
+        raise ValueError("The posterior needs all of the fit's coefficients, in their order. Pass it whole.")
+    return record, posterior
+
+
+def stored_rows(idata: InferenceData) -> Rows | None:
+    """Return the training rows in the user's units, unless only their summary was kept."""
+    if not all(has_group(idata, name) for name in DATA_GROUPS):
+        return None
+    return read_kept_rows(group(idata, "observed_data"), group(idata, "constant_data"))
+
+
+def stored_prepared(idata: InferenceData) -> Prepared:
+    """Rebuild, bit for bit, the problem that the sampler saw."""
+    record, rows = read_record(idata), stored_rows(idata)
+    if (pseudo_rows := read_pseudo_rows(group(idata, "constant_data"))) is not None:
+        return Prepared(pose(record, *pseudo_rows), record, rows)
+    if rows is None:
+        raise ValueError("This result no longer holds the data that it was fitted to.")
+    return Prepared(row_problem(record, rows), record, rows)
+
+
+def stored_problem(idata: InferenceData) -> Problem:
+    """Return the problem that the sampler saw."""
+    return stored_prepared(idata).problem
+
+
+def with_posterior(idata: InferenceData, posterior: xr.Dataset) -> InferenceData:
+    """Return a result with the same record and data, other draws, and nothing that described the old ones."""
+    attrs = group(idata, "posterior").attrs | posterior.attrs
+    data = {name: group(idata, name) for name in DATA_GROUPS if has_group(idata, name)}
+    return assemble({"posterior": posterior.assign_attrs(attrs), **data})
+
+
+@cache
+def _uses_data_tree() -> bool:
+    # Asking the metadata spares users of ArviZ 1.x its slow import.
+    return not metadata.version("arviz").startswith("0.")

@@ -1,0 +1,167 @@
+"""The compiled form of a sampler on `regression`, made once for each shape of problem.
+
+NumPyro's `MCMC` compiles again for every run and cannot be stopped part of the way. This drives the same
+kernel on the same model, with the data and the number of sweeps as arguments of the compiled program.
+"""
+
+import math
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpyro.infer import NUTS
+
+from .._base.compilation import compiler_options, merging_kernels
+from .._kernel.kernel import ShrinkageGibbs
+from .._model.terms import prototype_trace
+
+# A hashable NumPyro model, and the tree of arrays that is its one argument.
+Model = Callable[[Any], None]
+Data = Any
+
+_BUFFER_BYTES = 2**21
+_UNREPORTED = ("z", "unpenalized")
+
+
+class _Gibbs:
+    """What a program needs of `ShrinkageGibbs`."""
+
+    def __init__(self, model: Model, sampler: str, augment: bool, data: Data) -> None:
+        self.kernel = ShrinkageGibbs(model, sampler=sampler, augment=augment)
+        jax.eval_shape(lambda data: self.kernel._make_plan(self._bound(data)) and None, data)
+        plan = self.kernel._known_plan
+        self.solver = plan.block.solver if plan.block else "nuts"
+        self.uses_nuts = plan.needs_inner
+        self.stats = ["saturated"] + ["diverging"] * plan.needs_inner
+        self.stats += ["shape_acceptance"] * any(role[:2] in ("a_", "b_") for role in plan.terms[0].spec.free)
+
+    def _bound(self, data: Data) -> Any:
+        return self.kernel._bind((data,), {})
+
+    def start(self, key: Array, num_warmup: Any, data: Data) -> Any:
+        return self.kernel._start(self._bound(data), num_warmup, key, {})
+
+    def constants(self, data: Data) -> Any:
+        return self.kernel._constants(self._bound(data))
+
+    def sweep(self, state: Any, constants: Any, data: Data) -> Any:
+        return self.kernel._sweep(self._bound(data), constants, state)
+
+    def values(self, state: Any, data: Data) -> dict[str, Array]:
+        return state.z
+
+
+class _Nuts:
+    """The same of NUTS on the whole model."""
+
+    solver, uses_nuts = "nuts", True
+    stats = ("diverging", "num_steps", "accept_prob", "energy")
+
+    def __init__(self, model: Model) -> None:
+        self.kernel = NUTS(model, target_accept_prob=0.95)
+
+    def start(self, key: Array, num_warmup: Any, data: Data) -> Any:
+        return self.kernel.init(key, num_warmup, None, (data,), {})
+
+    def constants(self, data: Data) -> None:
+        return None
+
+    def sweep(self, state: Any, constants: None, data: Data) -> Any:
+        return self.kernel.sample(state, (data,), {})
+
+    def values(self, state: Any, data: Data) -> dict[str, Array]:
+        return self.kernel.postprocess_fn((data,), {})(state.z)
+
+
+class Program:
+    """The compiled start, set-up and block of sweeps for one kind of problem."""
+
+    def __init__(self, model: Model, sampler: str, augment: bool, data: Data) -> None:
+        self.data = data
+        self._own_code = False
+        self.sampler = _Nuts(model) if sampler == "nuts" else _Gibbs(model, sampler, augment, data)
+
+        def site_values(data: Data) -> dict[str, Array]:
+            sites = prototype_trace(model, (data,), {})
+            return {name: site["value"] for name, site in sites.items() if not site.get("is_observed")}
+
+        found = jax.eval_shape(site_values, data)
+        self.shapes = {name: like.shape for name, like in found.items() if name not in _UNREPORTED}
+        self.width = sum(map(math.prod, self.shapes.values())) + len(self.sampler.stats)
+        self.capacity = max(1, _BUFFER_BYTES // (8 * self.width))
+        self._compiled: dict[int | None, tuple[Callable[..., Any], ...]] = {}
+
+    def compiled(self, num_warmup: int) -> tuple[Callable[..., Any], ...]:
+        # NUTS compiles its schedule of adaptation windows in.
+        key = num_warmup if self.sampler.uses_nuts else None
+        with TRACING:
+            if key not in self._compiled:
+                self._compiled[key] = self._compile(key)
+        return self._compiled[key]
+
+    def _compile(self, fixed_warmup: int | None) -> tuple[Callable[..., Any], ...]:
+        sampler, found = self.sampler, {}
+
+        def start(key: Array, num_warmup: Array, data: Data) -> list[Array]:
+            state = sampler.start(key, num_warmup if fixed_warmup is None else fixed_warmup, data)
+            leaves, found["tree"] = jax.tree.flatten(state)
+            return [jnp.asarray(leaf, jnp.result_type(leaf)) for leaf in leaves]
+
+        def advance(leaves: list[Array], draws: Array, thinning: Array, constants: Any, data: Data) -> Any:
+            def one_draw(row: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+                state = lax.fori_loop(
+                    0, thinning, lambda _, state: sampler.sweep(state, constants, data), carry[0]
+                )
+                values = sampler.values(state, data)
+                fields = [values[name] for name in self.shapes] + [
+                    getattr(state, name) for name in sampler.stats
+                ]
+                return state, carry[1].at[row].set(
+                    jnp.concatenate([jnp.ravel(f).astype(float) for f in fields])
+                )
+
+            first = (jax.tree.unflatten(found["tree"], leaves), jnp.zeros((self.capacity, self.width)))
+            state, table = lax.fori_loop(0, draws, one_draw, first)
+            return jax.tree.leaves(state), table
+
+        # The small programs compile on other threads while the sweep is traced.
+        count = np.zeros((), int)
+        options = compiler_options(0, scatters=sampler.solver != "tall")
+        with ThreadPoolExecutor(2) as pool, merging_kernels(self._own_code):
+            starting = jax.jit(start).lower(np.zeros(2, np.uint32), count, self.data)
+            first = pool.submit(starting.compile, options)
+            preparing = jax.jit(sampler.constants).lower(self.data)
+            second = pool.submit(preparing.compile, options)
+            advancing = jax.jit(advance).lower(starting.out_info, count, count, preparing.out_info, self.data)
+            third = advancing.compile(options)
+            return first.result(), second.result(), third
+
+    def unpack(self, table: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+        *columns, rest = np.split(
+            table, np.cumsum([math.prod(shape) for shape in self.shapes.values()]), axis=1
+        )
+        draws = {
+            name: part.reshape(len(table), *shape)
+            for (name, shape), part in zip(self.shapes.items(), columns, strict=True)
+        }
+        kinds = {"saturated": bool, "diverging": bool, "num_steps": int}
+        return draws, {
+            name: rest[:, i].astype(kinds.get(name, float)) for i, name in enumerate(self.sampler.stats)
+        }
+
+
+# NumPyro keeps one stack of handlers for all threads, so only one may trace a model at a time.
+TRACING = threading.RLock()
+
+
+@lru_cache(maxsize=32)
+def program_for(
+    model: Model, sampler: str, augment: bool, tree: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]
+) -> Program:
+    return Program(model, sampler, augment, jax.tree.unflatten(tree, shapes))

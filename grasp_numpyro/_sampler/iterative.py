@@ -1,0 +1,85 @@
+"""The Gaussian draw of the coefficients by conjugate gradients, for designs that are only multiplied by.
+
+The system is that of `coefficients`, A = I + Z'Z, which is already preconditioned by the prior as Nishimura
+and Suchard (2023) advise. A rough diagonal of A preconditions it further. Since A ⪰ I, a residual shorter
+than `CG_TOLERANCE` bounds the error of every linear combination of the coefficients by that many of its
+conditional standard deviations.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._base import random
+from .solvers import Solution, Tall, without
+
+CG_TOLERANCE = 1e-6
+_PROBES = 16
+
+
+@dataclass(frozen=True)
+class Iterative:
+    """The products with the rows and their transpose, and the columns' norms, which need only be rough."""
+
+    forward: Callable[[Array], Array]
+    backward: Callable[[Array], Array]
+    target: Any = None
+    norms: Any = 0.0
+
+    def given(self, target: Array) -> "Iterative":
+        return replace(self, target=target)
+
+    def probe_squares(self, key: Array) -> Array:
+        """An unbiased estimate of the columns' squared norms."""
+        images = lax.map(
+            lambda key: self.backward(random.normals(key, self.target.shape)), random.split(key, _PROBES)
+        )
+        return jnp.mean(images**2, axis=0)
+
+    def log_likelihood(self, beta: Array, sigma: Array) -> Array:
+        return -jnp.sum((self.target - self.forward(beta)) ** 2) / (2 * sigma**2)
+
+    def restricted(self, index: Array, beta: Array, sigma: Array) -> Tall:
+        columns = lax.map(lambda j: self.forward((jnp.arange(len(beta)) == j).astype(float)), index)
+        return Tall.of(columns.T / sigma).given((self.target - self.forward(without(beta, index))) / sigma)
+
+    def block(self, index: Any, beta: Array, sigma: Array) -> tuple[Array, Array]:
+        return self.restricted(jnp.arange(len(beta))[index], beta, sigma).block(
+            slice(None), beta[index], jnp.ones(())
+        )
+
+    def solve(self, key: Array, scale: Array, sigma: Array) -> Solution:
+        """The mean is solved for in units of `sigma`, the noise scale as it stands."""
+        prior_key, noise_key = random.split(key)
+        diagonal = 1 + (scale * self.norms) ** 2
+        limit = 1000 + 20 * min(len(scale), len(self.target))
+
+        def step(carry: Any) -> Any:
+            count, x, residual, direction, previous = carry
+            size = residual @ (residual / diagonal)
+            direction = residual / diagonal + size / previous * direction
+            image = direction + scale * self.backward(self.forward(scale * direction))
+            length = size / (direction @ image)
+            return count + 1, x + length * direction, residual - length * image, direction, size
+
+        def unfinished(carry: tuple[Array, ...]) -> Array:
+            return (carry[0] < limit) & (carry[2] @ carry[2] > CG_TOLERANCE**2)
+
+        def conjugate_gradients(sides: tuple[Array, Array]) -> tuple[Array, Array]:
+            right = scale * self.backward(sides[0]) + sides[1]
+            zeros = jnp.zeros_like(right)
+            _, x, residual, _, _ = lax.while_loop(
+                unfinished, step, (jnp.array(0), zeros, right, zeros, jnp.ones(()))
+            )
+            return x, residual @ residual <= CG_TOLERANCE**2
+
+        by_row = jnp.stack([self.target / sigma, random.normals(noise_key, self.target.shape)])
+        by_column = np.array([[0.0], [1.0]]) * random.normals(prior_key, scale.shape)
+        (mean, noise), converged = lax.map(conjugate_gradients, (by_row, by_column))
+        mean = mean * sigma
+        residual = self.target - self.forward(scale * mean)
+        return Solution(mean, noise, residual @ residual + mean @ mean, converged.all())

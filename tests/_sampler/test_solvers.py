@@ -1,0 +1,101 @@
+"""The three solvers against dense algebra, and against exact arithmetic where that fails."""
+
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+from agreement import float64  # noqa: F401
+
+from grasp_numpyro._base import random
+from grasp_numpyro._sampler.iterative import CG_TOLERANCE, Iterative
+from grasp_numpyro._sampler.solvers import Tall, Wide
+
+SIGMA, COUNT, KEY = 0.7, 20_000, jax.random.key(0)
+
+
+def iterative(rows):
+    return Iterative(lambda beta: rows @ beta, lambda residual: residual @ rows, norms=abs(rows).sum(axis=0))
+
+
+SOLVERS = {"tall": (Tall.of, 9, 5), "wide": (Wide.of, 4, 7), "iterative": (iterative, 6, 8)}
+
+
+def problem(rows, columns):
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(rows, columns)) + rng.normal(size=(rows, 1))
+    design[:, 2] = 0
+    return design, rng.normal(size=rows), np.r_[0, np.exp(rng.normal(size=columns - 1))]
+
+
+def solve(build, design, target, scale, key):
+    return build(jnp.asarray(design)).given(target).solve(key, jnp.asarray(scale), SIGMA)
+
+
+def many(function):
+    return jax.tree.map(np.asarray, jax.jit(jax.vmap(function))(random.split(jax.random.key(0), COUNT)))
+
+
+def assert_standard_normal(draws):
+    assert abs(draws.mean(axis=0)).max() < 4.5 / np.sqrt(COUNT)
+    identity = np.eye(draws.shape[1])
+    np.testing.assert_array_less(
+        abs(draws.T @ draws / COUNT - identity), 4.5 * np.sqrt((1 + identity) / COUNT)
+    )
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_mean_misfit_and_covariance(name):
+    build, *shape = SOLVERS[name]
+    design, target, scale = problem(*shape)
+    found = many(lambda key: solve(build, design, target, scale, key))
+    scaled = design * scale
+    precision = np.eye(len(scale)) + scaled.T @ scaled
+    mean = np.linalg.solve(precision, target @ scaled)
+    np.testing.assert_allclose(found.mean[0], mean, atol=CG_TOLERANCE if name == "iterative" else 1e-12)
+    assert found.misfit[0] == pytest.approx(target @ (target - scaled @ mean), rel=1e-10)
+    assert found.converged.all()
+    assert_standard_normal(found.noise @ np.linalg.cholesky(precision))
+
+
+@pytest.mark.parametrize("name", ["tall", "wide"])
+def test_qr_takes_over_where_squaring_loses_everything(name):
+    """Twin columns with prior scales of 1e9 make I + Z'Z singular in float64."""
+    build, *shape = SOLVERS[name]
+    design, target, scale = problem(*shape)
+    design[:, 1], scale[:2] = design[:, 0], 1e9
+    found = jax.jit(lambda: solve(build, design, target, scale, KEY))()
+    with mpmath.workdps(60):
+        scaled, y = mpmath.matrix(design * scale), mpmath.matrix(target)
+        mean = mpmath.lu_solve(mpmath.eye(len(scale)) + scaled.T * scaled, scaled.T * y)
+        misfit, fitted = float((y.T * (y - scaled * mean))[0]), np.array(list(scaled * mean), float)
+    assert float(found.misfit) == pytest.approx(misfit, rel=1e-5)
+    np.testing.assert_allclose(design @ (scale * found.mean), fitted, atol=1e-5)
+
+
+def test_conjugate_gradients_keep_their_stated_tolerance_on_a_hard_problem():
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(150, 400)) * (rng.random((150, 400)) < 0.1)
+    scale, target = np.exp(rng.normal(-2, 2, 400)), 3 * rng.normal(size=150)
+
+    def by(build):
+        return jax.jit(lambda: solve(build, design, target, scale, KEY))()
+
+    found, direct = by(iterative), by(Wide.of)
+    error = np.asarray(found.mean - direct.mean) / SIGMA
+    assert found.converged
+    assert np.hypot(np.linalg.norm(error), np.linalg.norm(design @ (scale * error))) < CG_TOLERANCE
+    assert float(found.misfit) == pytest.approx(float(direct.misfit), rel=1e-8)
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_restriction_to_some_columns_and_an_empty_slot(name):
+    build, *shape = SOLVERS[name]
+    design, target, beta = problem(*shape)
+    index = jnp.array([3, 1, len(beta)])
+    found = jax.jit(
+        lambda: build(jnp.asarray(design)).given(target).restricted(index, jnp.asarray(beta), SIGMA)
+    )()
+    np.testing.assert_allclose(found.rows * SIGMA, np.pad(design[:, [3, 1]], [(0, 0), (0, 1)]), atol=1e-12)
+    rest = np.delete(design, [1, 3], axis=1) @ np.delete(beta, [1, 3])
+    np.testing.assert_allclose(found.target * SIGMA, target - rest, atol=1e-12)

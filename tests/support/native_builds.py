@@ -1,0 +1,33 @@
+"""Compiling the headers in `native/` for a test."""
+
+import os
+import shlex
+import shutil
+import subprocess
+import sysconfig
+from importlib.util import module_from_spec, spec_from_file_location
+from pathlib import Path
+
+import jax
+
+NATIVE = Path(__file__).parents[2] / "grasp_numpyro" / "_sampler" / "cpp"
+
+
+def compile_library(source, *flags):
+    library = source.with_suffix(".so")
+    compiler = shlex.split(os.environ.get("CXX", "c++"))
+    options = ["-std=c++17", "-fno-math-errno", "-Wno-psabi", "-fPIC", "-shared", *flags]
+    subprocess.run([*compiler, *options, source, "-o", library], check=True)
+    return library
+
+
+def mutant(folder, name, edits):
+    """The sweep's module, built from a copy in which each (file, old, new) is replaced."""
+    folder = shutil.copytree(NATIVE, folder / "native")
+    for file, old, new in edits:
+        source = (folder / file).read_text(encoding="utf-8")
+        assert source.count(old) == 1, f"{file} has changed: say where this mistake would be now."
+        (folder / file).write_text(source.replace(old, new), encoding="utf-8")
+    flags = ["-O1", "-fvisibility=hidden", f"-DGRASP_INIT=PyInit_{name}"]
+    flags += ["-isystem", jax.ffi.include_dir(), "-isystem", sysconfig.get_path("include")]
+    return module_from_spec(spec_from_file_location(name, compile_library(folder / "module.cpp", *flags)))
