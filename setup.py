@@ -23,7 +23,7 @@ def build(name: str, *flags: str) -> Extension:
 
 
 # The build is chosen when it is loaded, so a wheel or an image runs on any processor of its kind.
-builds = [build("_native_generic")]
+builds = [build("_engine_generic")]
 if platform.machine().lower() in ("x86_64", "amd64"):
-    builds.append(build("_native_avx2", "-mavx2", "-mfma"))
+    builds.append(build("_engine_avx2", "-mavx2", "-mfma"))
 setup(ext_modules=builds)

@@ -96,11 +96,3 @@ def log_gammas(key: Array, concentration: Array) -> Array:
 
     _, cube = lax.while_loop(lambda c: jnp.any(c[1] < 0), attempt, (jnp.array(0), jnp.full(shape, -1.0)))
     return jnp.log(d * cube) + jnp.log(uniforms(boost, shape)) / concentration
-
-
-def log_gamma_batches(key: Array, concentrations: list[Array]) -> list[Array]:
-    """`log_gammas` of several vectors in one compiled loop."""
-    if not concentrations:
-        return []
-    ends = np.cumsum([part.size for part in concentrations])
-    return jnp.split(log_gammas(key, jnp.concatenate(concentrations)), ends[:-1])

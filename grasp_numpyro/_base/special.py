@@ -4,10 +4,7 @@ import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-
-from .compilation import SMALL, log1p_unit
 
 _SHIFT = 8
 
@@ -16,7 +13,7 @@ _SHIFT = 8
 def softplus_pair(x: Array) -> tuple[Array, Array]:
     """log(1 + e^-x) and log(1 + e^x)."""
     positive = x > 0
-    tail = log1p_unit(jnp.exp(jnp.where(positive, -x, x)))
+    tail = jnp.log1p(jnp.exp(jnp.where(positive, -x, x)))
     return tail - jnp.where(positive, 0, x), tail + jnp.where(positive, x, 0)
 
 
@@ -27,7 +24,7 @@ def softplus(x: Array) -> Array:
 @jax.jit
 def log_add(x: Array, y: Array) -> Array:
     """log(e^x + e^y)."""
-    return jnp.maximum(x, y) + log1p_unit(jnp.exp(-jnp.abs(x - y)))
+    return jnp.maximum(x, y) + jnp.log1p(jnp.exp(-jnp.abs(x - y)))
 
 
 def _stirling_tail(x: Array) -> Array:
@@ -69,27 +66,5 @@ def rough_digamma_gap(a: Array, b: Array) -> Array:
 
 
 def group_sum(values: Array, index: Array, count: int) -> Array:
-    """Sums by group. An index of `count` is in no group. One term that is not finite spoils its sum only."""
-    if count * values.size <= SMALL:
-        # A product is faster than a scatter, but would spread one group's NaN to all, so a marker stands in.
-        members = (index == jnp.arange(count, dtype=np.int32)[:, None]).astype(float)
-        total = members @ jnp.where(jnp.isfinite(values), values, -1e300)
-        return jnp.where(total > -1e299, total, jnp.nan)
-    if count == 1:
-        return jnp.sum(jnp.where(index == 0, values, 0), keepdims=True)
-    return jnp.zeros(count, values.dtype).at[index].add(values, mode="drop", wrap_negative_indices=False)
-
-
-def group_max(values: Array, index: Array, count: int) -> Array:
-    if count == 1 or count * values.size <= SMALL:
-        return jnp.max(
-            jnp.where(index == jnp.arange(count, dtype=np.int32)[:, None], values, -jnp.inf), axis=1
-        )
-    return jnp.full(count, -jnp.inf).at[index].max(values, mode="drop", wrap_negative_indices=False)
-
-
-def spread(values: Array, index: Array) -> Array:
-    """Each member's value of its group. The index must be in range."""
-    if values.shape[0] == 1:
-        return jnp.broadcast_to(values, index.shape)
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    """Sums by group. An index of `count` is in no group."""
+    return jnp.zeros(count, values.dtype).at[index].add(values, mode="drop")

@@ -11,7 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from .._base.blas import one_blas_thread
-from .._sampler import extension
+from .._sampler import native
+from .._sampler.products import cross_products, suits_engine
 from .inputs import Matrix
 
 # Few enough rows for a shifted block to stay in cache until it is multiplied.
@@ -125,8 +126,8 @@ def _dense_products(
 ) -> Centred:
     # One symmetric product of [X − origin, y − origin, 1] gives the sums along with the cross-products.
     count, width = X.shape
-    native = count >= _NATIVE_ROWS and X.flags.c_contiguous and X.flags.aligned and X.dtype == float
-    product = _native_product if native and extension.has_fast_products(width + 2) else _blas_product
+    in_place = count >= _NATIVE_ROWS and X.flags.c_contiguous and X.flags.aligned and X.dtype == float
+    product = _native_product if in_place and suits_engine(width + 2) else _blas_product
     total = np.zeros((width + 2, width + 2))
     for start in range(0, count, _BLOCK_ROWS):
         part = slice(start, start + _BLOCK_ROWS)
@@ -153,10 +154,8 @@ def _native_product(
     X: np.ndarray, origin: np.ndarray, tail: np.ndarray, factors: np.ndarray | None
 ) -> np.ndarray:
     """The same without forming B."""
-    product = np.empty((len(origin) + 2, len(origin) + 2))
     factors = np.ones(len(X)) if factors is None else factors.astype(float)
-    extension.load().cross_products(X, origin.astype(float), tail, factors, product)
-    return product
+    return cross_products(X, origin.astype(float), tail, factors, native.call_on_host)
 
 
 def _sparse_products(both: sparse.csr_array, weights: np.ndarray | None, rows: float) -> Centred:

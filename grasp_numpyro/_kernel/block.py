@@ -16,11 +16,11 @@ from jax.scipy.linalg import solve_triangular
 from .._base import random
 from .._families.augmentation import Observations
 from .._sampler.iterative import Iterative
-from .._sampler.solvers import Tall, Wide
-from .._sampler.sweep import Gaussian, Outcome, Point, Tuning, gaussian_sweep
-from .plan import Block
-from .reading import BoundModel, Reading, form_of, observations
+from .._sampler.solvers import Gaussian, Tall, Wide
+from .._sampler.sweep import Outcome, Point, Tuning, gaussian_sweep
+from .plan import Block, Stage
 from .sites import read_stack, stack_values, unstack
+from .tracing import BoundModel, ModelTrace, observations, site_augmentation
 
 
 class _Flat(NamedTuple):
@@ -36,7 +36,7 @@ class _Flat(NamedTuple):
 
 
 class System(NamedTuple):
-    """As much of the linear system as is known. Each stage of `Block.constant` fills in more."""
+    """As much of the linear system as is known. Each `Stage` fills in more."""
 
     design: Any = None
     solver: Any = None
@@ -44,24 +44,24 @@ class System(NamedTuple):
     dof: Any = None
 
 
-def _rows(block: Block, reading: Reading) -> list[tuple[Any, Observations, Any]]:
+def _rows(block: Block, trace: ModelTrace) -> list[tuple[Any, Observations, Any]]:
     """Each likelihood site's draw, its data with masked values made harmless, and its mask."""
     found = []
     for name in block.likelihood:
-        data, kept = observations(reading.sites[name]), True
+        data, kept = observations(trace.sites[name]), True
         if data.weight is not None:
             kept = data.weight > 0
             masked = {
                 k: jnp.where(kept, v, 1.0) for k, v in data._asdict().items() if v is not None and v.ndim
             }
             data = data._replace(**masked)
-        found.append((form_of(reading.sites[name]).draw, data, kept))  # type: ignore[union-attr]
+        found.append((site_augmentation(trace.sites[name]).draw, data, kept))  # type: ignore[union-attr]
     return found
 
 
-def _noise(block: Block, reading: Reading) -> Array:
+def _noise(block: Block, trace: ModelTrace) -> Array:
     """The reference scale σ."""
-    _, data, kept = _rows(block, reading)[0]
+    _, data, kept = _rows(block, trace)[0]
     if data.scale is None:
         return jnp.ones(())
     if data.scale.ndim == 0:
@@ -70,10 +70,10 @@ def _noise(block: Block, reading: Reading) -> Array:
     return jnp.where(largest > 0, largest, 1)
 
 
-def _weigh(key: Any, block: Block, reading: Reading) -> tuple[Array, Array, Array]:
+def _weigh(key: Any, block: Block, trace: ModelTrace) -> tuple[Array, Array, Array]:
     """Each row's whitening factor and response, given fresh auxiliary draws, and the total weight."""
-    sigma, factors, responses, total = _noise(block, reading), [], [], jnp.zeros(())
-    for number, (draw, data, kept) in enumerate(_rows(block, reading)):
+    sigma, factors, responses, total = _noise(block, trace), [], [], jnp.zeros(())
+    for number, (draw, data, kept) in enumerate(_rows(block, trace)):
         weight = jnp.ones_like(data.value) if data.weight is None else data.weight
         precision, response = (
             (weight, data.value) if draw is None else draw(random.fold_in(key, number), data)
@@ -91,11 +91,11 @@ def _shapes(block: Block, values: Mapping[str, Any]) -> tuple[list[Any], list[An
 
 
 def _predictor(
-    block: Block, bound: BoundModel, values: Mapping[str, Any], reading: Reading
+    block: Block, bound: BoundModel, values: Mapping[str, Any], trace: ModelTrace
 ) -> Callable[..., Array]:
     """All rows' linear parameters, from the proper members less their prior means, and the flat members."""
     proper_shapes, flat_shapes = _shapes(block, values)
-    means = [observations(reading.sites[name]).linear.reshape(values[name].shape) for name in block.normal]
+    means = [observations(trace.sites[name]).linear.reshape(values[name].shape) for name in block.normal]
 
     def predictor(proper: Array, flat: Array) -> Array:
         parts = unstack(proper, proper_shapes)
@@ -103,7 +103,7 @@ def _predictor(
         sites = dict(zip(block.flat, unstack(flat, flat_shapes), strict=True))
         normal = zip(block.normal, means, parts[len(block.terms) :], strict=True)
         sites |= {name: mean + part for name, mean, part in normal}
-        rows = _rows(block, bound.read({**values, **sites}, coefficients))
+        rows = _rows(block, bound.trace({**values, **sites}, coefficients))
         return jnp.concatenate([data.linear for _, data, _ in rows])
 
     return predictor
@@ -114,14 +114,14 @@ def build_system(
     block: Block,
     bound: BoundModel,
     values: Mapping[str, Any],
-    reading: Reading,
+    trace: ModelTrace,
     known: System,
-    stage: int,
+    stage: Stage,
 ) -> System:
-    """Complete the system up to a stage of `Block.constant`, given what is `known` of it."""
-    if known.dof is not None or stage == 0:
+    """Complete the system up to a stage, given what is `known` of it."""
+    if known.dof is not None or stage == Stage.NOTHING:
         return known
-    predictor = _predictor(block, bound, values, reading)
+    predictor = _predictor(block, bound, values, trace)
     origin, flat_origin = (jnp.zeros(sum(map(math.prod, shapes))) for shapes in _shapes(block, values))
     if block.solver == "iterative":
         offset, linear = jax.linearize(lambda proper: predictor(proper, flat_origin), origin)
@@ -136,10 +136,10 @@ def build_system(
             jacobian and jacobian(predictor)(origin, flat_origin),
             jax.jacfwd(predictor, 1)(origin, flat_origin) if block.flat else jnp.zeros((len(offset), 0)),
         )
-    if stage == 1:
+    if stage == Stage.DESIGN:
         return System(design)
 
-    factor, response, total = _weigh(key, block, reading)
+    factor, response, total = _weigh(key, block, trace)
     if solver is None:
         flat = _Flat(*jnp.linalg.qr(design[1] * factor[:, None]))
         if block.solver == "iterative":
@@ -153,7 +153,7 @@ def build_system(
             rows = design[0] * factor[:, None]
             solver = (Tall if block.solver == "tall" else Wide).of(flat.remove(rows))
             flat = flat._replace(of_columns=flat.basis.T @ rows)
-    if stage == 2:
+    if stage == Stage.WEIGHTED_DESIGN:
         return System(None, solver, flat)
 
     target = factor * (response - offset)
@@ -169,22 +169,22 @@ def sweep_block(
     known: System,
     tuning: Tuning,
     rate: Array,
-    extra_moves: bool,
+    use_engine: bool,
 ) -> tuple[dict[str, Array], Outcome]:
     """New values for the block and its hierarchies."""
     augment_key, sweep_key, flat_key = random.split(key, 3)
-    reading = bound.read(values)
-    system = build_system(augment_key, block, bound, values, reading, known, stage=3)
-    sigma = _noise(block, reading)
-    priors = [observations(reading.sites[name]) for name in block.normal]
+    trace = bound.trace(values)
+    system = build_system(augment_key, block, bound, values, trace, known, Stage.TARGET)
+    sigma = _noise(block, trace)
+    priors = [observations(trace.sites[name]) for name in block.normal]
     stack, scales, z = read_stack(
         block.terms,
-        reading,
+        trace,
         [jnp.broadcast_to(prior.scale, prior.value.shape) for prior in priors],
         [(prior.value - prior.linear) / prior.scale for prior in priors],
     )
     likelihood = Gaussian(system.solver, sigma, system.dof if block.sigma else None)
-    outcome = gaussian_sweep(sweep_key, stack, Point(scales, z, tuning), rate, likelihood, extra_moves)
+    outcome = gaussian_sweep(sweep_key, stack, Point(scales, z, tuning), rate, likelihood, use_engine)
 
     scales, z, _ = outcome.point
     new = stack_values(block.terms, scales, z, values)

@@ -11,26 +11,28 @@ from numpyro.infer.util import log_density
 
 from .._base import random
 from .._model.terms import prototype_trace
-from .._sampler.scales import slice_step
-from .held import HELD, held_model, hold, release
+from .._sampler.slice import slice_step
+from .conditioning import CONDITIONING, conditioned_model, conditioning_at, implied_values
 from .plan import Plan, make_plan
-from .reading import BoundModel
 from .steps import Tunings, constant_system, gibbs_steps
+from .tracing import BoundModel
 
 
 def _slice_site(
     key: Array, plan: Plan, bound: BoundModel, values: Mapping[str, Array], name: str
 ) -> dict[str, Array]:
     """Slice sample the log of a positive scalar site, with the terms held as they are for NUTS."""
-    held = hold(plan, bound, values, jnp.zeros(0))
+    conditioning = conditioning_at(plan, bound, values, jnp.zeros(0))
     others = {site: values[site] for site in plan.inner}
 
     def target(t: Array) -> Array:
-        arguments = (bound.model, *bound.args), {**bound.kwargs, HELD: held}
-        return log_density(held_model, *arguments, {**others, name: jnp.exp(t)})[0] + t
+        arguments = (bound.model, *bound.args), {**bound.kwargs, CONDITIONING: conditioning}
+        return log_density(conditioned_model, *arguments, {**others, name: jnp.exp(t)})[0] + t
 
-    return release(
-        bound, held, {**others, name: jnp.exp(slice_step(key, target, jnp.log(values[name]), jnp.array(4.0)))}
+    return implied_values(
+        bound,
+        conditioning,
+        {**others, name: jnp.exp(slice_step(key, target, jnp.log(values[name]), jnp.array(4.0)))},
     )
 
 
@@ -52,7 +54,7 @@ def gibbs_updates(
         `gibbs_fn` and `gibbs_sites`, as in `HMCGibbs(NUTS(model), *gibbs_updates(model, X, y))`.
     """
     bound = BoundModel(model, args, kwargs)
-    plan = make_plan(bound, augment=None)
+    plan = make_plan(bound, augment=None, added_moves=True)
     if plan.other_terms:
         raise ValueError(
             f"The likelihood is not Gaussian in term {plan.other_terms[0].name!r}. Its scales and its "
@@ -76,9 +78,7 @@ def gibbs_updates(
         given = {**hmc_sites, **gibbs_sites}
         values = {name: given[name] for name in plan.latent}
         # There is no state to keep tuning in, so every sweep measures afresh what it needs.
-        values = gibbs_steps(sweep_key, plan, bound, values, known, tunings, jnp.ones(()), extra_moves=True)[
-            0
-        ]
+        values, _, _ = gibbs_steps(sweep_key, plan, bound, values, known, tunings, jnp.ones(()))
         for key, name in zip(scale_keys, scales, strict=True):
             values = _slice_site(key, plan, bound, values, name)
         return {name: values[name] for name in sites}

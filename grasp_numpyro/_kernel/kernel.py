@@ -1,5 +1,6 @@
 """`ShrinkageGibbs`, the kernel that NumPyro's `MCMC` runs."""
 
+import copy
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,15 +9,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from numpyro.infer import HMC, NUTS, HMCGibbs
+from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from .._base import random
+from .._model.terms import tagged_sites
 from .block import System
-from .held import HELD, Held, held_model, hold, inner_coefficients, release
+from .conditioning import (
+    CONDITIONING,
+    Conditioning,
+    conditioned_model,
+    conditioning_at,
+    implied_values,
+    inner_coefficients,
+)
 from .plan import Plan, make_plan
-from .reading import BoundModel
-from .steps import Tunings, constant_system, gibbs_steps, start_values
+from .steps import Tunings, constant_system, gibbs_steps, moves_of, start_values
+from .tracing import BoundModel
 
 _SAMPLERS = ("auto", "paper")
 
@@ -45,6 +55,16 @@ class ShrinkageState(NamedTuple):
     shape_acceptance: Array
     diverging: Array
     saturated: Array
+
+    @property
+    def block_states(self) -> tuple[Any, Any]:
+        """The states of the Gibbs updates and of the inner kernel, as in NumPyro's `HMCGibbsState`."""
+        return self._replace(hmc_state=None), self.hmc_state
+
+
+def _term_sites(trace: Mapping[str, Any]) -> tuple[str, ...]:
+    names = [name for _, sites in tagged_sites(trace).values() for name in sites.values()]
+    return tuple(name for name in names if not trace[name]["is_observed"])
 
 
 def _over_chains(function: Callable[..., Any], *batched: Any) -> Any:
@@ -90,9 +110,9 @@ class ShrinkageGibbs(HMCGibbs):
             raise TypeError(f"inner_kernel must be a Gibbs block such as NUTS(model), not {inner_kernel!r}.")
         if getattr(inner_kernel, "model", None) != model:
             raise ValueError("inner_kernel must be built on the same model, as in NUTS(model).")
-        # The base class's blocks are not used: its Gibbs block gets neither the model's arguments nor state.
+        # The base class's constructor is passed over: its Gibbs block gets neither the model's arguments nor
+        # any state.
         self._model = model
-        self._given_kernel = inner_kernel
         self.inner_kernel = inner_kernel
         self._sampler, self._augment = sampler, augment
         self._plan: Plan | None = None
@@ -101,8 +121,33 @@ class ShrinkageGibbs(HMCGibbs):
     @property
     def updates(self) -> dict[str, str]:
         """The update that each latent site gets, known once the kernel has run or been initialised."""
-        inner = type(self._given_kernel).__name__
+        inner = type(self.inner_kernel).__name__
         return {site: label.replace("inner kernel", inner) for site, label in self._known_plan.labels.items()}
+
+    @property
+    def algorithm(self) -> dict[str, str]:
+        """What runs, known once the kernel has run or been initialised.
+
+        `"sweep"` is `"engine"` or `"paper"`. `"solver"` draws the coefficients: `"tall"`, `"wide"`,
+        `"iterative"`, or the inner kernel by its name in lower case. `"moves"` lists the updates of the
+        scales and shapes, with commas between.
+        """
+        plan = self._known_plan
+        return {
+            "sweep": "engine" if plan.use_engine else "paper",
+            "solver": plan.block.solver if plan.block else type(self.inner_kernel).__name__.lower(),
+            "moves": ", ".join(self._moves),
+        }
+
+    @property
+    def blocks(self) -> tuple[tuple[MCMCKernel, Any], ...]:
+        """The Gibbs updates and the inner kernel, each with its sites, as NumPyro's `Gibbs` takes them.
+
+        Before the kernel has seen the model's arguments, the first block selects the sites of the terms.
+        """
+        plan = self._plan
+        sites = _term_sites if plan is None else tuple(name for name in plan.latent if name not in plan.inner)
+        return (self.wrap_model(lambda model: model), sites), (self.inner_kernel, None)
 
     @property
     def _known_plan(self) -> Plan:
@@ -117,28 +162,31 @@ class ShrinkageGibbs(HMCGibbs):
     def get_diagnostics_str(self, state: Any) -> str:
         return "" if state.hmc_state is None else self.inner_kernel.get_diagnostics_str(state.hmc_state)
 
-    def wrap_model(self, wrapper: Any) -> Any:
-        raise ValueError(
-            "ShrinkageGibbs cannot be a block of another kernel. Pass that kernel as `inner_kernel`."
-        )
+    def wrap_model(self, wrapper: Callable[..., Any]) -> "ShrinkageGibbs":
+        """A copy for the wrapped model, as NumPyro's `Gibbs` makes of each of its blocks."""
+        kernel = copy.copy(self)
+        kernel.inner_kernel = self.inner_kernel.wrap_model(wrapper)
+        kernel._model, kernel._plan = kernel.inner_kernel.model, None
+        return kernel
 
     def _bind(self, args: Any, kwargs: Any) -> BoundModel:
         return BoundModel(self._model, tuple(args), dict(kwargs or {}))
 
     def _make_plan(self, bound: BoundModel) -> Plan:
-        plan = make_plan(bound, self._augment)
-        if isinstance(self._given_kernel, HMC) and plan.discrete:
+        plan = make_plan(bound, self._augment, added_moves=self._sampler == "auto")
+        if isinstance(self.inner_kernel, HMC) and plan.discrete:
             raise ValueError(
                 f"The latent sites {list(plan.discrete)} are discrete, which NUTS cannot move. Observe "
                 "them, sum them out, or pass inner_kernel=DiscreteHMCGibbs(NUTS(model))."
             )
-        if plan.other_terms and not isinstance(self._given_kernel, HMC):
+        if plan.other_terms and not isinstance(self.inner_kernel, HMC):
             raise ValueError(
                 f"The likelihood is not Gaussian in term {plan.other_terms[0].name!r}, so its "
                 "coefficients need NUTS or HMC as the inner kernel."
             )
         self._plan, self._sample_fn = plan, self.sample  # type: ignore[assignment]
-        self.inner_kernel = self._given_kernel.wrap_model(lambda model: partial(held_model, model))
+        self._moves = moves_of(plan, bound)
+        self._conditioned = self.inner_kernel.wrap_model(lambda model: partial(conditioned_model, model))
         return plan
 
     def init(
@@ -152,8 +200,11 @@ class ShrinkageGibbs(HMCGibbs):
         """Plan the updates and start a chain.
 
         `init_params` may hold any latent sites: unconstrained values for the inner kernel's, as NumPyro has
-        it, and constrained values for the rest.
+        it, and constrained values for the rest. As a block of NumPyro's `Gibbs`, the kernel chooses its own
+        start, because `Gibbs` hands it prior draws, which overflow.
         """
+        if GIBBS_SITES_KWARG in (model_kwargs or {}):
+            init_params = None
         bound = self._bind(model_args, model_kwargs)
         plan = self._make_plan(bound)
         if unknown := sorted(set(init_params or ()) - set(plan.latent)):
@@ -180,15 +231,15 @@ class ShrinkageGibbs(HMCGibbs):
         inner_state = None
         if plan.needs_inner:
             # A large curvature keeps the coefficients near 0 while the inner kernel looks for a valid start.
-            held = hold(plan, bound, values, 1e8 * tunings.other.curvature)
-            arguments = (bound.args, {**bound.kwargs, HELD: held})
+            conditioning = conditioning_at(plan, bound, values, 1e8 * tunings.other.curvature)
+            arguments = (bound.args, {**bound.kwargs, CONDITIONING: conditioning})
             inner_key = random.key_like(inner_key, rng_key)
-            inner_state = self.inner_kernel.init(inner_key, num_warmup, None, *arguments)
+            inner_state = self._conditioned.init(inner_key, num_warmup, None, *arguments)
             if chosen := {name: value for name, value in given.items() if name in plan.inner}:
-                inner_state = self.inner_kernel.init(
+                inner_state = self._conditioned.init(
                     inner_key, num_warmup, {**inner_state.z, **chosen}, *arguments
                 )
-            moved = self._inner_values(inner_state, bound, held)
+            moved = self._inner_values(inner_state, bound, conditioning)
             values |= {name: moved[name] for name in plan.inner}
         counts = jnp.zeros((), int), jnp.asarray(num_warmup, int)
         flags = jnp.ones(()), jnp.zeros((), bool), jnp.zeros((), bool)
@@ -197,15 +248,17 @@ class ShrinkageGibbs(HMCGibbs):
             self._with_betas(bound, values), inner_state, next_key, *counts, tunings, *flags
         )
 
-    def _inner_values(self, inner_state: Any, bound: BoundModel, held: Held) -> dict[str, Array]:
-        constrained = self.inner_kernel.get_constrain_fn(bound.args, {**bound.kwargs, HELD: held})(
-            inner_state.z
-        )
+    def _inner_values(
+        self, inner_state: Any, bound: BoundModel, conditioning: Conditioning
+    ) -> dict[str, Array]:
+        constrained = self._conditioned.get_constrain_fn(
+            bound.args, {**bound.kwargs, CONDITIONING: conditioning}
+        )(inner_state.z)
         return {name: constrained[name] for name in inner_state.z}
 
     def _with_betas(self, bound: BoundModel, values: Mapping[str, Array]) -> dict[str, Array]:
         """The coefficients are kept beside the latent sites so that `print_summary` shows them."""
-        sites = bound.read(values).sites
+        sites = bound.trace(values).sites
         return {**values, **{name: sites[name]["value"] for name in self._known_plan.betas}}
 
     def _sweep(self, bound: BoundModel, known: System, state: ShrinkageState) -> ShrinkageState:
@@ -214,21 +267,19 @@ class ShrinkageGibbs(HMCGibbs):
         values = {name: state.z[name] for name in plan.latent}
         # Tuning forgets its early sweeps, and stops at the end of warm-up.
         rate = jnp.where(state.i < jnp.maximum(state.num_warmup, 1), 4 / (4 + state.i), 0.0)
-        values, tunings, report = gibbs_steps(
-            gibbs_key, plan, bound, values, known, state.tunings, rate, self._sampler == "auto"
-        )
+        values, tunings, report = gibbs_steps(gibbs_key, plan, bound, values, known, state.tunings, rate)
         inner_state, diverging = state.hmc_state, state.diverging
         if plan.needs_inner:
-            held = hold(plan, bound, values, tunings.other.curvature)
-            arguments = (bound.args, {**bound.kwargs, HELD: held})
+            conditioning = conditioning_at(plan, bound, values, tunings.other.curvature)
+            arguments = (bound.args, {**bound.kwargs, CONDITIONING: conditioning})
             inner_state = inner_state._replace(
-                z={**inner_state.z, **inner_coefficients(held)},
+                z={**inner_state.z, **inner_coefficients(conditioning)},
                 rng_key=random.key_like(inner_key, state.rng_key),
             )
-            inner_state = self.inner_kernel.sample(
-                self.inner_kernel.refresh(inner_state, *arguments), *arguments
+            inner_state = self._conditioned.sample(
+                self._conditioned.refresh(inner_state, *arguments), *arguments
             )
-            values = release(bound, held, self._inner_values(inner_state, bound, held))
+            values = implied_values(bound, conditioning, self._inner_values(inner_state, bound, conditioning))
             blocks = getattr(inner_state, "block_states", (inner_state,))
             diverging = jnp.any(jnp.array([getattr(block, "diverging", False) for block in blocks]))
         return state._replace(
@@ -241,14 +292,20 @@ class ShrinkageGibbs(HMCGibbs):
             **report._asdict(),
         )
 
-    def _constants(self, bound: BoundModel) -> System:
-        return constant_system(self._known_plan, bound)
+    def precompute(self, model_args: Any, model_kwargs: Any) -> Any:
+        """The arrays that are the same in every sweep on these arguments, such as X'X. Call `init` first."""
+        return constant_system(self._known_plan, self._bind(model_args, model_kwargs))
 
-    def sample(self, state: Any, model_args: Any, model_kwargs: Any) -> Any:
-        """One sweep."""
-        bound = self._bind(model_args, model_kwargs)
-        # Computed from the arguments now, not kept from `init`: a later `run` may bring other data.
-        known = _evaluate_once(partial(self._constants, bound))
+    def sample(self, state: Any, model_args: Any, model_kwargs: Any, *, precomputed: Any = None) -> Any:
+        """One sweep.
+
+        A compiled loop of your own, with the data among its arguments, saves time by passing what
+        `precompute` gives for them.
+        """
+        bound, known = self._bind(model_args, model_kwargs), precomputed
+        if known is None:
+            # Computed from the arguments now, not kept from `init`: a later `run` may bring other data.
+            known = _evaluate_once(partial(self.precompute, model_args, model_kwargs))
         sweep = partial(self._sweep, bound, known)
         return sweep(state) if is_prng_key(state.rng_key) else _over_chains(sweep, state)
 
@@ -260,7 +317,9 @@ class ShrinkageGibbs(HMCGibbs):
             if self._plan is None or not self._plan.deterministic:
                 return z
             sites = (
-                self._bind(model_args, model_kwargs).read({name: z[name] for name in self._plan.latent}).sites
+                self._bind(model_args, model_kwargs)
+                .trace({name: z[name] for name in self._plan.latent})
+                .sites
             )
             return z | {
                 name: site["value"] for name, site in sites.items() if site["type"] == "deterministic"

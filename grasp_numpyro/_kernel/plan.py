@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Set
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Any, Literal
 
 import jax
@@ -9,10 +10,11 @@ import numpy as np
 
 from .._base.warnings import warn
 from .._model.terms import beta_site
+from .._sampler import native
 from .._sampler.state import Spec
 from .dependence import Dependence
-from .reading import BoundModel
-from .survey import Coefficients, Survey, find_uses
+from .structure import Coefficients, ModelStructure, find_uses, has_hessian
+from .tracing import BoundModel
 
 # Beyond this order a Cholesky factorisation in every sweep costs more than conjugate gradients.
 LARGEST_FACTORISATION = 4000
@@ -29,6 +31,15 @@ class TermPlan:
     scale_inputs: frozenset[Any]
 
 
+class Stage(IntEnum):
+    """How much of a block's linear system is built. Each stage includes those before it."""
+
+    NOTHING = 0
+    DESIGN = 1
+    WEIGHTED_DESIGN = 2  # up to the noise scale
+    TARGET = 3
+
+
 @dataclass(frozen=True)
 class Block:
     """The quantities that are jointly Gaussian given the rest.
@@ -40,8 +51,7 @@ class Block:
         likelihood: The sites that depend on it.
         sigma: The site of a noise scale that is drawn with it.
         solver: How it is drawn.
-        constant: How much of its linear system no latent value changes: 0 nothing, 1 the design, 2 the
-            weighted design too, up to the noise scale, and 3 the target too.
+        constant: The stage up to which no latent value changes its linear system.
     """
 
     terms: tuple[TermPlan, ...]
@@ -50,7 +60,7 @@ class Block:
     likelihood: tuple[str, ...]
     sigma: str | None
     solver: Literal["tall", "wide", "iterative"]
-    constant: int
+    constant: Stage
 
 
 @dataclass(frozen=True)
@@ -67,6 +77,9 @@ class Plan:
         deterministic: Whether the model has other deterministic sites.
         discrete: The latent sites that are discrete.
         labels: What updates each latent site, in words.
+        use_engine: Whether the engine runs, in place of the paper's sweep.
+        expands: Whether the likelihood of `other_terms` has the second derivatives for block proposals.
+        rows: The number of values at the sites in `likelihood`.
     """
 
     latent: Mapping[str, jax.ShapeDtypeStruct]
@@ -78,6 +91,9 @@ class Plan:
     deterministic: bool
     discrete: tuple[str, ...]
     labels: Mapping[str, str]
+    use_engine: bool
+    expands: bool
+    rows: int
 
     @property
     def terms(self) -> tuple[TermPlan, ...]:
@@ -102,16 +118,16 @@ def _downstream(members: Set[Any], uses: Mapping[tuple[Any, str], Dependence]) -
     return tuple(site for (site, part), use in uses.items() if part == "linear" and use.inputs & members)
 
 
-def _noise_site(survey: Survey, uses: Any, likelihood: tuple[str, ...]) -> str | None:
+def _noise_site(structure: ModelStructure, uses: Any, likelihood: tuple[str, ...]) -> str | None:
     """The one number, if any, that the noise scale of every row is proportional to."""
     scales = [uses.get((site, "scale"), Dependence()) for site in likelihood]
-    for name, shape in survey.latent.items():
+    for name, shape in structure.latent.items():
         if shape.size == 1 and all(scale.is_proportional_to(name) for scale in scales):
             return name
     return None
 
 
-def _block(survey: Survey, uses: Any, terms: Mapping[str, TermPlan]) -> Block | None:
+def _block(structure: ModelStructure, uses: Any, terms: Mapping[str, TermPlan]) -> Block | None:
     members: set[Any] = set()
     for key in map(Coefficients, terms):
         if _downstream({key}, uses) and _is_gaussian(members | {key}, uses):
@@ -119,21 +135,21 @@ def _block(survey: Survey, uses: Any, terms: Mapping[str, TermPlan]) -> Block | 
     if not members:
         return None
     reached = set(_downstream(members, uses))
-    for name, kind in survey.priors.items():
+    for name, kind in structure.priors.items():
         linked = reached.intersection(_downstream({name}, uses))
         if kind in ("normal", "flat") and linked and _is_gaussian(members | {name}, uses):
             members.add(name)
     own = tuple(term for name, term in terms.items() if Coefficients(name) in members)
     normal, flat = (
-        tuple(n for n, k in survey.priors.items() if k == kind and n in members)
+        tuple(n for n, k in structure.priors.items() if k == kind and n in members)
         for kind in ("normal", "flat")
     )
     likelihood = _downstream(members, uses)
 
-    noise = _noise_site(survey, uses, likelihood)
+    noise = _noise_site(structure, uses, likelihood)
     scaled = {(site, "scale") for site in (*likelihood, *(Coefficients(term.name) for term in own))}
     conjugate = (
-        survey.priors.get(noise) == "jeffreys"  # type: ignore[arg-type]
+        structure.priors.get(noise) == "jeffreys"  # type: ignore[arg-type]
         and not normal
         and scaled == {key for key, use in uses.items() if noise in use.inputs}
         and all(uses[key].is_proportional_to(noise) for key in scaled)
@@ -143,32 +159,40 @@ def _block(survey: Survey, uses: Any, terms: Mapping[str, TermPlan]) -> Block | 
         return all(uses.get((site, part), Dependence()).inputs <= members for site in sites)
 
     common_noise = noise is not None or fixed(likelihood, "scale")
-    common_noise |= len(likelihood) == 1 and likelihood[0] in survey.scalar_scale
-    steps = [
+    common_noise |= len(likelihood) == 1 and likelihood[0] in structure.scalar_scale
+    reached_stages = [
         all(uses[site, "linear"].has_constant_slope_in(members) for site in likelihood),
-        common_noise and fixed(likelihood, "weight") and not any(survey.forms[s].draw for s in likelihood),  # type: ignore[union-attr]
+        common_noise
+        and fixed(likelihood, "weight")
+        and not any(structure.augmentations[s].draw for s in likelihood),  # type: ignore[union-attr]
         fixed(likelihood + normal, "linear") and fixed(likelihood, "value"),
         False,
     ]
-    rows = sum(survey.rows[site] for site in likelihood)
-    columns = sum(int(np.prod(term.shape)) for term in own) + sum(survey.latent[name].size for name in normal)
+    rows = sum(structure.rows[site] for site in likelihood)
+    columns = sum(int(np.prod(term.shape)) for term in own) + sum(
+        structure.latent[name].size for name in normal
+    )
     solver: Any = "tall" if columns <= rows else "wide"
-    if min(rows, columns) > LARGEST_FACTORISATION or any(term.name in survey.sparse for term in own):
+    if min(rows, columns) > LARGEST_FACTORISATION or any(term.name in structure.sparse for term in own):
         solver = "iterative"
-    constant = 0 if solver == "iterative" else steps.index(False)
+    constant = Stage.NOTHING if solver == "iterative" else Stage(reached_stages.index(False))
     return Block(own, normal, flat, likelihood, noise if conjugate else None, solver, constant)
 
 
-def _labels(survey: Survey, block: Block | None, terms: Mapping[str, TermPlan]) -> dict[str, str]:
-    labels = dict.fromkeys(survey.latent, "inner kernel")
+def _labels(structure: ModelStructure, block: Block | None, terms: Mapping[str, TermPlan]) -> dict[str, str]:
+    labels = dict.fromkeys(structure.latent, "inner kernel")
     for term in terms.values():
         for role in term.spec.free - {"z"}:
             labels[term.sites[role]] = "gamma proposal" if role[:2] in ("a_", "b_") else "conditional"
     if block is not None:
-        forms = sorted(
-            {form.label for site in block.likelihood if (form := survey.forms[site]) and form.draw}
+        augmentations = sorted(
+            {
+                augmentation.label
+                for site in block.likelihood
+                if (augmentation := structure.augmentations[site]) and augmentation.draw
+            }
         )
-        label = f"Gaussian ({', '.join([block.solver, *forms])})"
+        label = f"Gaussian ({', '.join([block.solver, *augmentations])})"
         labels |= dict.fromkeys(
             [term.sites["z"] for term in block.terms] + [*block.normal, *block.flat], label
         )
@@ -176,15 +200,18 @@ def _labels(survey: Survey, block: Block | None, terms: Mapping[str, TermPlan]) 
     return labels
 
 
-def make_plan(bound: BoundModel, augment: bool | None) -> Plan:
+def make_plan(bound: BoundModel, augment: bool | None, added_moves: bool) -> Plan:
+    """The plan for a model with these arguments. It is a ValueError if no plan would be right."""
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise ValueError(
             "ShrinkageGibbs needs float64, because the scales span hundreds of orders of magnitude. Call "
             "`numpyro.enable_x64()` first, or run MCMC under `with jax.enable_x64(True):`."
         )
-    survey = Survey(bound, augment)
-    reasons = [f"Term {name!r} cannot have Gibbs updates: {why}." for name, why in survey.obstacles.items()]
-    if not survey.terms:
+    structure = ModelStructure(bound, augment)
+    reasons = [
+        f"Term {name!r} cannot have Gibbs updates: {why}." for name, why in structure.obstacles.items()
+    ]
+    if not structure.terms:
         raise ValueError(
             " ".join(reasons) + " Use NUTS for this model."
             if reasons
@@ -193,20 +220,20 @@ def make_plan(bound: BoundModel, augment: bool | None) -> Plan:
     for reason in reasons:
         warn(f"{reason} The inner kernel samples all its sites.", UserWarning)
 
-    uses = find_uses(bound, survey)
+    uses = find_uses(bound, structure)
     for (site, _), use in uses.items():
-        if direct := use.inputs & survey.hierarchy:
+        if direct := use.inputs & structure.hierarchy:
             raise ValueError(
                 f"{site!r} depends on {sorted(direct)} other than through the coefficients, so their "
                 "closed-form updates would be wrong. Use NUTS for this model."
             )
     terms = {
         name: TermPlan(
-            name, spec, sites, survey.latent[sites["z"]].shape, uses[Coefficients(name), "scale"].inputs
+            name, spec, sites, structure.latent[sites["z"]].shape, uses[Coefficients(name), "scale"].inputs
         )
-        for name, (spec, sites) in survey.terms.items()
+        for name, (spec, sites) in structure.terms.items()
     }
-    block = _block(survey, uses, terms)
+    block = _block(structure, uses, terms)
     other_terms = tuple(term for term in terms.values() if block is None or term not in block.terms)
     for term in other_terms:
         if any(isinstance(key, Coefficients) for key in term.scale_inputs):
@@ -215,15 +242,23 @@ def make_plan(bound: BoundModel, augment: bool | None) -> Plan:
                 "likelihood is not Gaussian. Multiply the term's result by that scale, or use NUTS."
             )
     drawn = {*block.normal, *block.flat, block.sigma} if block else set()
-    betas = tuple(site for term in terms.values() if (site := beta_site(term.sites)) in survey.deterministic)
+    betas = tuple(
+        site for term in terms.values() if (site := beta_site(term.sites)) in structure.deterministic
+    )
+    use_engine = added_moves and native.is_available(or_warn=True)
     return Plan(
-        latent=survey.latent,
+        latent=structure.latent,
         block=block,
         other_terms=other_terms,
-        inner=tuple(name for name in survey.priors if name not in drawn),
-        likelihood=survey.others,
+        inner=tuple(name for name in structure.priors if name not in drawn),
+        likelihood=structure.others,
         betas=betas,
-        deterministic=bool(survey.deterministic.difference(betas)),
-        discrete=survey.discrete,
-        labels=_labels(survey, block, terms),
+        deterministic=bool(structure.deterministic.difference(betas)),
+        discrete=structure.discrete,
+        labels=_labels(structure, block, terms),
+        use_engine=use_engine,
+        expands=use_engine
+        and bool(other_terms)
+        and has_hessian(bound, structure, [t.name for t in other_terms]),
+        rows=structure.values,
     )

@@ -12,22 +12,22 @@ from .._model.hyperpriors import HalfCauchy
 from .._sampler.stack import Member, Stack
 from .._sampler.state import SCALE_ROLES, Scales, member_shapes, set_count
 from .plan import TermPlan
-from .reading import Reading
+from .tracing import ModelTrace
 
 
-def member_of(term: TermPlan, reading: Reading) -> Member:
-    return Member(term.spec, reading.terms[term.name].layout, term.shape[:-1])
+def member_of(term: TermPlan, trace: ModelTrace) -> Member:
+    return Member(term.spec, trace.terms[term.name].layout, term.shape[:-1])
 
 
-def read_scales(term: TermPlan, reading: Reading) -> Scales:
-    member = member_of(term, reading)
+def read_scales(term: TermPlan, trace: ModelTrace) -> Scales:
+    member = member_of(term, trace)
     layout, lead = member.layout, (member.copies,) if member.batch else ()
     fixed = term.spec.hierarchy.quantities()
 
     def get(role: str, size: int, absent: float) -> Array:
         if role not in term.sites:
             return jnp.broadcast_to(np.asarray(fixed.get(role) or absent, float), (*lead, size))
-        site = reading.sites[term.sites[role]]
+        site = trace.sites[term.sites[role]]
         return jnp.broadcast_to(jnp.asarray(site["value"], float), site["fn"].shape()).reshape(*lead, size)
 
     def shapes(name: str) -> Array:
@@ -61,15 +61,16 @@ def site_values(term: TermPlan, scales: Scales, z: Array, like: Mapping[str, Any
 
 
 def read_stack(
-    terms: Sequence[TermPlan], reading: Reading, fixed_sd: Sequence[Array] = (), fixed_z: Sequence[Array] = ()
+    terms: Sequence[TermPlan],
+    trace: ModelTrace,
+    fixed_sd: Sequence[Array] = (),
+    fixed_z: Sequence[Array] = (),
 ) -> tuple[Stack, list[Scales], Array]:
     """The terms' stack, scales and z, followed by any coefficients of fixed prior variance."""
-    sd = [jnp.broadcast_to(reading.terms[term.name].scale, term.shape).ravel() for term in terms]
-    z = [reading.sites[term.sites["z"]]["value"].ravel() for term in terms]
-    stack = Stack(
-        tuple(member_of(term, reading) for term in terms), jnp.log(jnp.concatenate([*sd, *fixed_sd]))
-    )
-    return stack, [read_scales(term, reading) for term in terms], jnp.concatenate([*z, *fixed_z])
+    sd = [jnp.broadcast_to(trace.terms[term.name].scale, term.shape).ravel() for term in terms]
+    z = [trace.sites[term.sites["z"]]["value"].ravel() for term in terms]
+    stack = Stack(tuple(member_of(term, trace) for term in terms), jnp.log(jnp.concatenate([*sd, *fixed_sd])))
+    return stack, [read_scales(term, trace) for term in terms], jnp.concatenate([*z, *fixed_z])
 
 
 def unstack(vector: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
@@ -88,7 +89,7 @@ def stack_values(
 
 
 def starting_values(
-    key: Array, term: TermPlan, reading: Reading, like: Mapping[str, Any]
+    key: Array, term: TermPlan, trace: ModelTrace, like: Mapping[str, Any]
 ) -> dict[str, Array]:
     """Dispersed but moderate values. Prior draws would not do: they overflow."""
 
@@ -113,12 +114,12 @@ def starting_values(
             pair = jnp.stack([typical(f"a_{name}", pair[0]), typical(f"b_{name}", pair[1])])
             scales = scales._replace(**{f"{name}_shapes": pair})
             if spec.moves(name):
-                centre, left, right = spec.law(name).outline(*member_shapes(scales, layout, name))
+                centre, left, right = spec.law(name).approximation(*member_shapes(scales, layout, name))
                 width = jnp.minimum(jnp.minimum(left, right), 2)
                 scales = scales._replace(
                     **{name: centre + width * (2 * random.uniforms(next(keys), centre.shape) - 1)}
                 )
         return scales, 0.1 * (random.uniforms(next(keys), (layout.parts,)) - 0.5)
 
-    scales, z = member_of(term, reading).apply(start, key, read_scales(term, reading))
+    scales, z = member_of(term, trace).apply(start, key, read_scales(term, trace))
     return site_values(term, scales, z, like)

@@ -4,19 +4,24 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._base import random
 from .._model.terms import prototype_trace
+from .._sampler.metropolis import LogLikelihood
+from .._sampler.moves import move_names
 from .._sampler.sweep import Outcome, Point, Tuning, general_sweep
 from .block import System, build_system, sweep_block
-from .plan import Plan
-from .reading import BoundModel, log_density
-from .sites import read_stack, stack_values, starting_values, unstack
+from .plan import Plan, Stage
+from .sites import member_of, read_stack, stack_values, starting_values, unstack
+from .tracing import BoundModel
 
 
 class Tunings(NamedTuple):
+    """What warm-up learns of the Gaussian block, and of the other terms."""
+
     block: Tuning
     other: Tuning
 
@@ -25,10 +30,12 @@ class Tunings(NamedTuple):
         total = sum(math.prod(term.shape) for term in plan.terms)
         other = sum(math.prod(term.shape) for term in plan.other_terms)
         normal = sum(plan.latent[name].size for name in plan.block.normal) if plan.block else 0
-        return cls(Tuning.start(total - other + normal), Tuning.start(other))
+        return cls(Tuning.start(total - other + normal), Tuning.start(other, expands=plan.expands))
 
 
 class Report(NamedTuple):
+    """The statistics of a sweep, as `ShrinkageState` holds them."""
+
     shape_acceptance: Array
     saturated: Array
 
@@ -41,18 +48,41 @@ def _any_values(plan: Plan, bound: BoundModel) -> dict[str, Array]:
 def start_values(key: Array, plan: Plan, bound: BoundModel) -> dict[str, Array]:
     """Starting values. Those of the inner kernel's sites are placeholders."""
     values = _any_values(plan, bound)
-    reading = bound.read(values)
+    trace = bound.trace(values)
     for number, term in enumerate(plan.terms):
-        values |= starting_values(random.fold_in(key, number), term, reading, values)
+        values |= starting_values(random.fold_in(key, number), term, trace, values)
     return values
 
 
 def constant_system(plan: Plan, bound: BoundModel) -> System:
     """The part of the block's linear system that is the same in every sweep."""
-    if plan.block is None or plan.block.constant == 0:
+    if plan.block is None or plan.block.constant == Stage.NOTHING:
         return System()
     values = _any_values(plan, bound)
-    return build_system(None, plan.block, bound, values, bound.read(values), System(), plan.block.constant)
+    return build_system(None, plan.block, bound, values, bound.trace(values), System(), plan.block.constant)
+
+
+def moves_of(plan: Plan, bound: BoundModel) -> tuple[str, ...]:
+    """The names of the moves that `gibbs_steps` makes."""
+    names: list[str] = []
+
+    def find() -> None:
+        trace, tunings = bound.trace(_any_values(plan, bound)), Tunings.start(plan)
+        direct = plan.block is not None and plan.block.solver != "iterative"
+        for terms, tuning, is_direct, expands in (
+            (plan.block.terms if plan.block else (), tunings.block, direct, True),
+            (plan.other_terms, tunings.other, False, plan.expands),
+        ):
+            if members := [member_of(term, trace) for term in terms]:
+                columns = len(tuning.relevance)
+                names.extend(
+                    move_names(
+                        members, columns, use_engine=plan.use_engine, direct=is_direct, expands=expands
+                    )
+                )
+
+    jax.eval_shape(find)
+    return tuple(dict.fromkeys(names))
 
 
 def _sweep_other_terms(
@@ -62,18 +92,19 @@ def _sweep_other_terms(
     values: Mapping[str, Array],
     tuning: Tuning,
     rate: Array,
-    extra_moves: bool,
 ) -> tuple[dict[str, Array], Outcome]:
     terms = plan.other_terms
-    reading = bound.read(values)
-    stack, scales, z = read_stack(terms, reading)
+    trace = bound.trace(values)
+    stack, scales, z = read_stack(terms, trace)
 
     def log_likelihood(beta: Array) -> Array:
         parts = unstack(beta, [term.shape for term in terms])
-        sites = bound.read(values, {term.name: part for term, part in zip(terms, parts, strict=True)}).sites
-        return sum((log_density(sites[name]) for name in plan.likelihood), jnp.zeros(()))
+        coefficients = {term.name: part for term, part in zip(terms, parts, strict=True)}
+        return bound.trace(values, coefficients).log_density(plan.likelihood)
 
-    outcome = general_sweep(key, stack, Point(scales, z, tuning), rate, log_likelihood, extra_moves)
+    outcome = general_sweep(
+        key, stack, Point(scales, z, tuning), rate, LogLikelihood(log_likelihood, plan.rows), plan.use_engine
+    )
     return stack_values(terms, outcome.point.scales, outcome.point.z, values), outcome
 
 
@@ -85,17 +116,17 @@ def gibbs_steps(
     known: System,
     tunings: Tunings,
     rate: Any,
-    extra_moves: bool,
 ) -> tuple[dict[str, Array], Tunings, Report]:
+    """New values and tunings. `rate` is the weight of this sweep in the tunings, 0 after warm-up."""
     other_key, block_key = random.split(key)
     outcomes = []
     if plan.other_terms:
-        new, outcome = _sweep_other_terms(other_key, plan, bound, values, tunings.other, rate, extra_moves)
+        new, outcome = _sweep_other_terms(other_key, plan, bound, values, tunings.other, rate)
         values, tunings = {**values, **new}, tunings._replace(other=outcome.point.tuning)
         outcomes.append(outcome)
     if plan.block is not None:
         new, outcome = sweep_block(
-            block_key, plan.block, bound, values, known, tunings.block, rate, extra_moves
+            block_key, plan.block, bound, values, known, tunings.block, rate, plan.use_engine
         )
         values, tunings = {**values, **new}, tunings._replace(block=outcome.point.tuning)
         outcomes.append(outcome)

@@ -14,7 +14,6 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints, transforms
 
-from .._base import random
 from .._base.special import softplus
 
 
@@ -67,10 +66,6 @@ class Hyperprior(ABC):
         _, slope = jax.jvp(self.log_kernel, (t,), (jnp.ones_like(t),))
         return jnp.maximum(slope, 0) + 1, jnp.maximum(-slope, 0) + 1
 
-    def sample_log(self, key: Array, shape: tuple[int, ...]) -> Array:
-        """Draws of t."""
-        return jnp.log(self.distribution().sample(random.key_like(key, jax.random.key(0)), shape))
-
     def typical_log(self, u: Array) -> Array:
         """Starting values of t, spread over the bulk as u runs over (0, 1)."""
         fn = self.distribution()
@@ -115,9 +110,6 @@ class HalfCauchy(Hyperprior):
 
     def slope(self, t: Array) -> tuple[Array, Any]:
         return 2 * self.root * jax.nn.sigmoid(-2 * self._standard(t)), self.root
-
-    def sample_log(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return jnp.log(self.scale * jnp.tan(np.pi / 2 * random.uniforms(key, shape))) / self.root
 
     def typical_log(self, u: Array) -> Array:
         return (math.log(self.scale) + 3 * (u - 0.5)) / self.root

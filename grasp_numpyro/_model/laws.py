@@ -4,7 +4,8 @@ A law is all that the sampler knows of a prior. Its log density has the form
 
     −a·below(x) − b·above(x) + base(x) − log_normaliser(a, b).
 
-A law with no closed-form conditional leaves `gamma_shapes` empty and is slice sampled.
+A law with no closed-form conditional leaves `gamma_shapes` empty and is slice sampled. The engine
+translates `statistics`, `log_normaliser` and `approximation`, so they must use elementary functions.
 """
 
 import math
@@ -23,7 +24,7 @@ from numpyro.distributions import Distribution, constraints
 from .._base.special import log_add, log_beta, log_gamma, rough_digamma_gap, softplus, softplus_pair
 
 # A shape below this acts only on its own tail, and no longer moves the bulk.
-_KNEE = 0.4
+_SHIFT = 0.4
 
 
 class Law(ABC):
@@ -37,22 +38,37 @@ class Law(ABC):
         """below(x), above(x) and base(x)."""
 
     @abstractmethod
-    def log_normaliser(self, a: Any, b: Any) -> Array: ...
+    def log_normaliser(self, a: Any, b: Any) -> Array:
+        """The log of the integral over x of the rest of the density."""
 
     @abstractmethod
     def draw(self, log_gammas: Callable[[Array], Array], a: Array, b: Array) -> Array:
         """A draw for each pair of shapes, from one call of a sampler of log gammas."""
 
     @abstractmethod
-    def variance(self, a: Any, b: Any) -> Array: ...
+    def variance(self, a: Any, b: Any) -> Array:
+        """The variance of x."""
 
     @abstractmethod
-    def outline(self, a: Array, b: Array) -> tuple[Array, Array, Array]:
-        """A rough centre and the widths to its left and right. Only proposals use them."""
+    def approximation(self, a: Array, b: Array) -> tuple[Array, Array, Array]:
+        """The mode, and the left and right scales, of a similar asymmetric Laplace distribution.
 
-    @abstractmethod
-    def shape_slope(self, own: Array, other: Array, count: Array, total: Array) -> tuple[Array, Array]:
-        """Non-negative rise and fall whose difference is about the log likelihood's slope in log(own)."""
+        Only proposals and starting values use it, so it may be rough.
+        """
+
+    def shape_log_likelihood(self, which: int, t: Array, other: Array, count: Array, total: Array) -> Array:
+        """That of t = log a (`which` = 0) or log b (1), for `count` scales with this `total` statistic."""
+        own = jnp.exp(t)
+        return -count * self.log_normaliser(*((other, own) if which else (own, other))) - total * own
+
+    def shape_slope(
+        self, which: int, t: Array, other: Array, count: Array, total: Array
+    ) -> tuple[Array, Array]:
+        """Non-negative rise and fall whose difference is about the slope of `shape_log_likelihood`."""
+        _, slope = jax.jvp(
+            lambda t: self.shape_log_likelihood(which, t, other, count, total), (t,), (jnp.ones_like(t),)
+        )
+        return jnp.maximum(slope, 0), jnp.maximum(-slope, 0)
 
     def gamma_shapes(self, a: Array, b: Array, count: Array) -> list[Array]:
         """The shapes of the gamma draws that `conditional` needs, for a scale of `count` coefficients."""
@@ -98,11 +114,14 @@ class BetaPrimeLaw(Law):
     def variance(self, a: Any, b: Any) -> Array:
         return polygamma(1, jnp.asarray(a, float)) + polygamma(1, jnp.asarray(b, float))
 
-    def outline(self, a: Array, b: Array) -> tuple[Array, Array, Array]:
-        bulk = 1 / (a + _KNEE) + 1 / (b + _KNEE)
-        return jnp.log((a + _KNEE) / (b + _KNEE)), jnp.sqrt(bulk + a**-2), jnp.sqrt(bulk + b**-2)
+    def approximation(self, a: Array, b: Array) -> tuple[Array, Array, Array]:
+        bulk = 1 / (a + _SHIFT) + 1 / (b + _SHIFT)
+        return jnp.log((a + _SHIFT) / (b + _SHIFT)), jnp.sqrt(bulk + a**-2), jnp.sqrt(bulk + b**-2)
 
-    def shape_slope(self, own: Array, other: Array, count: Array, total: Array) -> tuple[Array, Array]:
+    def shape_slope(
+        self, which: int, t: Array, other: Array, count: Array, total: Array
+    ) -> tuple[Array, Array]:
+        own = jnp.exp(t)
         return count * rough_digamma_gap(own, other), total * own
 
     def gamma_shapes(self, a: Array, b: Array, count: Array) -> list[Array]:
@@ -120,7 +139,10 @@ class BetaPrimeLaw(Law):
 class _OneShapeLaw(Law):
     """A law whose normaliser is Γ(shape)."""
 
-    def shape_slope(self, own: Array, other: Array, count: Array, total: Array) -> tuple[Array, Array]:
+    def shape_slope(
+        self, which: int, t: Array, other: Array, count: Array, total: Array
+    ) -> tuple[Array, Array]:
+        own = jnp.exp(t)
         # −own·ψ(own) = 1 + 0.577·own − own·(ψ(1 + own) − ψ(1))
         rise = count + own * (0.5772 * count + jnp.maximum(-total, 0))
         return rise, own * (count * rough_digamma_gap(jnp.ones_like(own), own) + jnp.maximum(total, 0))
@@ -142,8 +164,8 @@ class GammaLaw(_OneShapeLaw):
     def variance(self, a: Any, b: Any) -> Array:
         return polygamma(1, jnp.asarray(a, float))
 
-    def outline(self, a: Array, b: Array) -> tuple[Array, Array, Array]:
-        return jnp.log(a + _KNEE), jnp.sqrt(1 / (a + _KNEE) + a**-2), lax.rsqrt(a + _KNEE)
+    def approximation(self, a: Array, b: Array) -> tuple[Array, Array, Array]:
+        return jnp.log(a + _SHIFT), jnp.sqrt(1 / (a + _SHIFT) + a**-2), lax.rsqrt(a + _SHIFT)
 
 
 @dataclass(frozen=True)
@@ -164,8 +186,8 @@ class InverseGammaLaw(_OneShapeLaw):
     def variance(self, a: Any, b: Any) -> Array:
         return polygamma(1, jnp.asarray(b, float))
 
-    def outline(self, a: Array, b: Array) -> tuple[Array, Array, Array]:
-        return jnp.log(self.scale / (b + _KNEE)), lax.rsqrt(b + _KNEE), jnp.sqrt(1 / (b + _KNEE) + b**-2)
+    def approximation(self, a: Array, b: Array) -> tuple[Array, Array, Array]:
+        return jnp.log(self.scale / (b + _SHIFT)), lax.rsqrt(b + _SHIFT), jnp.sqrt(1 / (b + _SHIFT) + b**-2)
 
     def gamma_shapes(self, a: Array, b: Array, count: Array) -> list[Array]:
         return [b + count / 2]

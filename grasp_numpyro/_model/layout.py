@@ -38,11 +38,6 @@ class Layout:
     def parts(self) -> int:
         return self.layers.shape[1]
 
-    @property
-    def cells(self) -> int:
-        """The size of a table of every scale against every group, which bounds the updates' arrays."""
-        return (max(len(self.layers), 1) * self.parts + self.groups) * max(self.partition + self.groups, 8)
-
 
 def build_layout(groups: Groups | None, columns: Sequence[int]) -> Layout:
     """The layout of the given columns of X, which `groups` names by position."""

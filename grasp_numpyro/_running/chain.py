@@ -113,7 +113,7 @@ class Chain:
         return dict(self._program.shapes)
 
     def solver(self) -> str:
-        return self._program.sampler.solver
+        return self._program.sampler.algorithm["solver"]
 
     def start(self, seed: int, chain: int) -> State:
         key = np.random.SeedSequence(seed, spawn_key=(chain,)).generate_state(2)
@@ -128,7 +128,10 @@ class Chain:
         program = self._program
         table = np.empty((draws, program.width))
         with jax.enable_x64(True):
-            _, advance, constants, data = self._ready()
+            start, advance, constants, data = self._ready()
+            if len(state) < len(start.out_info):  # type: ignore[attr-defined]
+                # A state of an earlier release lacks the last arrays, which begin as in any new chain.
+                state = [*state, *self.start(0, 0)[len(state) :]]
             for done in range(0, draws, program.capacity):
                 count = min(program.capacity, draws - done)
                 state, rows = advance(list(state), np.asarray(count), np.asarray(thinning), constants, data)

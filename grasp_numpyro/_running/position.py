@@ -42,9 +42,12 @@ def state_dataset(position: Position) -> xr.Dataset:
 
 def read_position(dataset: xr.Dataset, template: State) -> Position | None:
     """The position in a `state_dataset`, or None unless its states are of the same kind as `template`."""
-    if dataset.attrs.get("release") != STATE_RELEASE or dataset.attrs.get("layout") != layout(template):
+    sizes = [
+        size for size in range(1, len(template) + 1) if dataset.attrs.get("layout") == layout(template[:size])
+    ]
+    if dataset.attrs.get("release") != STATE_RELEASE or not sizes:
         return None
-    leaves = [np.asarray(leaf) for leaf in template]
+    leaves = [np.asarray(leaf) for leaf in template[: sizes[0]]]
     ends = np.cumsum([leaf.nbytes for leaf in leaves])
     rows = dataset["state"].to_numpy()
     if rows.dtype != np.uint8 or rows.shape[1:] != (ends[-1],):

@@ -17,7 +17,6 @@ import numpy as np
 from jax import Array, lax
 from numpyro.infer import NUTS
 
-from .._base.compilation import compiler_options, merging_kernels
 from .._kernel.kernel import ShrinkageGibbs
 from .._model.terms import prototype_trace
 
@@ -27,6 +26,17 @@ Data = Any
 
 _BUFFER_BYTES = 2**21
 _UNREPORTED = ("z", "unpenalized")
+# The arrays that a state has gained since `STATE_RELEASE`, oldest first. They are saved last, so that an
+# earlier state is the start of a later one.
+_ADDED_ARRAYS = (".tunings.other.reference",)
+
+
+def _flatten(state: Any) -> tuple[list[Array], Callable[[list[Array]], Any]]:
+    """A state's arrays in the order in which they are saved, and the function that makes a state of them."""
+    pairs, tree = jax.tree.flatten_with_path(state)
+    names = [jax.tree_util.keystr(path) for path, _ in pairs]
+    order = np.argsort([_ADDED_ARRAYS.index(n) if n in _ADDED_ARRAYS else -1 for n in names], kind="stable")
+    return [pairs[i][1] for i in order], lambda leaves: tree.unflatten([leaves[i] for i in np.argsort(order)])
 
 
 class _Gibbs:
@@ -34,24 +44,20 @@ class _Gibbs:
 
     def __init__(self, model: Model, sampler: str, augment: bool, data: Data) -> None:
         self.kernel = ShrinkageGibbs(model, sampler=sampler, augment=augment)
-        jax.eval_shape(lambda data: self.kernel._make_plan(self._bound(data)) and None, data)
-        plan = self.kernel._known_plan
-        self.solver = plan.block.solver if plan.block else "nuts"
-        self.uses_nuts = plan.needs_inner
-        self.stats = ["saturated"] + ["diverging"] * plan.needs_inner
-        self.stats += ["shape_acceptance"] * any(role[:2] in ("a_", "b_") for role in plan.terms[0].spec.free)
-
-    def _bound(self, data: Data) -> Any:
-        return self.kernel._bind((data,), {})
+        state = jax.eval_shape(lambda data: self.start(np.zeros(2, np.uint32), 0, data), data)
+        self.algorithm = self.kernel.algorithm
+        self.uses_nuts = state.hmc_state is not None
+        self.stats = ["saturated"] + ["diverging"] * self.uses_nuts
+        self.stats += ["shape_acceptance"] * ("gamma proposal" in self.kernel.updates.values())
 
     def start(self, key: Array, num_warmup: Any, data: Data) -> Any:
-        return self.kernel._start(self._bound(data), num_warmup, key, {})
+        return self.kernel.init(key, num_warmup, None, (data,), {})
 
     def constants(self, data: Data) -> Any:
-        return self.kernel._constants(self._bound(data))
+        return self.kernel.precompute((data,), {})
 
     def sweep(self, state: Any, constants: Any, data: Data) -> Any:
-        return self.kernel._sweep(self._bound(data), constants, state)
+        return self.kernel.sample(state, (data,), {}, precomputed=constants)
 
     def values(self, state: Any, data: Data) -> dict[str, Array]:
         return state.z
@@ -60,11 +66,12 @@ class _Gibbs:
 class _Nuts:
     """The same of NUTS on the whole model."""
 
-    solver, uses_nuts = "nuts", True
+    uses_nuts = True
     stats = ("diverging", "num_steps", "accept_prob", "energy")
 
     def __init__(self, model: Model) -> None:
         self.kernel = NUTS(model, target_accept_prob=0.95)
+        self.algorithm = {"sweep": "nuts", "solver": "nuts", "moves": ""}
 
     def start(self, key: Array, num_warmup: Any, data: Data) -> Any:
         return self.kernel.init(key, num_warmup, None, (data,), {})
@@ -84,7 +91,6 @@ class Program:
 
     def __init__(self, model: Model, sampler: str, augment: bool, data: Data) -> None:
         self.data = data
-        self._own_code = False
         self.sampler = _Nuts(model) if sampler == "nuts" else _Gibbs(model, sampler, augment, data)
 
         def site_values(data: Data) -> dict[str, Array]:
@@ -110,7 +116,7 @@ class Program:
 
         def start(key: Array, num_warmup: Array, data: Data) -> list[Array]:
             state = sampler.start(key, num_warmup if fixed_warmup is None else fixed_warmup, data)
-            leaves, found["tree"] = jax.tree.flatten(state)
+            leaves, found["unflatten"] = _flatten(state)
             return [jnp.asarray(leaf, jnp.result_type(leaf)) for leaf in leaves]
 
         def advance(leaves: list[Array], draws: Array, thinning: Array, constants: Any, data: Data) -> Any:
@@ -126,20 +132,19 @@ class Program:
                     jnp.concatenate([jnp.ravel(f).astype(float) for f in fields])
                 )
 
-            first = (jax.tree.unflatten(found["tree"], leaves), jnp.zeros((self.capacity, self.width)))
+            first = (found["unflatten"](leaves), jnp.zeros((self.capacity, self.width)))
             state, table = lax.fori_loop(0, draws, one_draw, first)
-            return jax.tree.leaves(state), table
+            return _flatten(state)[0], table
 
         # The small programs compile on other threads while the sweep is traced.
         count = np.zeros((), int)
-        options = compiler_options(0, scatters=sampler.solver != "tall")
-        with ThreadPoolExecutor(2) as pool, merging_kernels(self._own_code):
+        with ThreadPoolExecutor(2) as pool:
             starting = jax.jit(start).lower(np.zeros(2, np.uint32), count, self.data)
-            first = pool.submit(starting.compile, options)
+            first = pool.submit(starting.compile)
             preparing = jax.jit(sampler.constants).lower(self.data)
-            second = pool.submit(preparing.compile, options)
+            second = pool.submit(preparing.compile)
             advancing = jax.jit(advance).lower(starting.out_info, count, count, preparing.out_info, self.data)
-            third = advancing.compile(options)
+            third = advancing.compile()
             return first.result(), second.result(), third
 
     def unpack(self, table: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:

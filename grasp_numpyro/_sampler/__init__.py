@@ -1,1 +1,1 @@
-"""The sampler's updates: pure functions of a key and arrays."""
+"""The sampler: the paper's sweep in JAX, the engine in C++, and the solvers that both use."""

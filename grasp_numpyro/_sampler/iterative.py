@@ -1,6 +1,6 @@
 """The Gaussian draw of the coefficients by conjugate gradients, for designs that are only multiplied by.
 
-The system is that of `coefficients`, A = I + Z'Z, which is already preconditioned by the prior as Nishimura
+The system is that of `solvers.py`, A = I + Z'Z, which is already preconditioned by the prior as Nishimura
 and Suchard (2023) advise. A rough diagonal of A preconditions it further. Since A ⪰ I, a residual shorter
 than `CG_TOLERANCE` bounds the error of every linear combination of the coefficients by that many of its
 conditional standard deviations.
@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._base import random
-from .solvers import Solution, Tall, without
+from .solvers import Solution
 
 CG_TOLERANCE = 1e-6
 _PROBES = 16
@@ -42,15 +42,6 @@ class Iterative:
 
     def log_likelihood(self, beta: Array, sigma: Array) -> Array:
         return -jnp.sum((self.target - self.forward(beta)) ** 2) / (2 * sigma**2)
-
-    def restricted(self, index: Array, beta: Array, sigma: Array) -> Tall:
-        columns = lax.map(lambda j: self.forward((jnp.arange(len(beta)) == j).astype(float)), index)
-        return Tall.of(columns.T / sigma).given((self.target - self.forward(without(beta, index))) / sigma)
-
-    def block(self, index: Any, beta: Array, sigma: Array) -> tuple[Array, Array]:
-        return self.restricted(jnp.arange(len(beta))[index], beta, sigma).block(
-            slice(None), beta[index], jnp.ones(())
-        )
 
     def solve(self, key: Array, scale: Array, sigma: Array) -> Solution:
         """The mean is solved for in units of `sigma`, the noise scale as it stands."""

@@ -1,163 +1,157 @@
-"""The call of the sweep that is written in C++, in `native/`, and which hierarchies it serves."""
+"""Loading the engine, which is compiled from `cpp/`, and calling it with named arrays.
 
-import math
+A call has settings, which are fixed when JAX compiles, inputs and outputs. Each is a mapping that may be
+nested, and crosses the border under dotted names. The engine checks every name, type, size and index.
+"""
+
+import hashlib
+import sys
+from collections.abc import Mapping
 from functools import cache
-from typing import Any, NamedTuple
+from importlib.machinery import PathFinder
+from importlib.util import module_from_spec
+from pathlib import Path
+from types import ModuleType
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from .._base import random
 from .._base.warnings import warn
-from .._model.hierarchy import Level
-from .._model.hyperpriors import HalfCauchy, Hyperprior, TruncatedHalfCauchy
-from .._model.laws import BetaPrimeLaw, GammaLaw, InverseGammaLaw
-from . import extension
-from .schedule import Schedule
-from .solvers import Tall, Wide
-from .stack import Member, Stack
-from .state import Scales
 
-_TARGET = "grasp_numpyro_sweep"
-_LAWS = (BetaPrimeLaw, GammaLaw, InverseGammaLaw)
+_FOLDER = Path(__file__).parent
+_REINSTALL = "Install the package again, as in `pip install .` in its clone."
+
+
+def source_digest(folder: Path) -> str:
+    """What the build records of the C++ in a folder."""
+    files = sorted([*folder.glob("*.hpp"), *folder.glob("*.cpp")], key=lambda path: path.name)
+    text = b"".join(path.read_bytes().replace(b"\r\n", b"\n") for path in files)
+    return "d" + hashlib.sha256(text).hexdigest()[:16]
+
+
+def load_build(variant: str) -> ModuleType:
+    """The `"generic"` or `"avx2"` build of these sources. It is an ImportError if there is none.
+
+    A Python started in a clone imports the source folder, so installed copies are searched too.
+    """
+    name, wanted = f"{__package__}._engine_{variant}", source_digest(_FOLDER / "cpp")
+    problem = "it was not built"
+    for folder in (_FOLDER, *(Path(entry, *__package__.split(".")) for entry in sys.path)):
+        if spec := PathFinder.find_spec(name, [str(folder)]):
+            module = module_from_spec(spec)
+            if module.source_digest == wanted:
+                return module
+            problem = f"{spec.origin} was built from other sources"
+    raise ImportError(problem)
 
 
 @cache
-def is_available() -> bool:
-    """Register the sweep with XLA, or say once why that failed."""
+def engine() -> ModuleType:
+    """The fastest build that this processor can run."""
+    generic = load_build("generic")
     try:
-        jax.ffi.register_ffi_target(_TARGET, extension.load().handler(), platform="cpu")
-    except (ImportError, jax.errors.JaxRuntimeError) as error:
+        return load_build("avx2") if generic.has_avx2() else generic
+    except ImportError:
+        return generic
+
+
+@cache
+def _load_error() -> ImportError | None:
+    try:
+        engine()
+    except ImportError as error:
+        return error
+    return None
+
+
+def is_available(*, or_warn: bool = False) -> bool:
+    """Whether the engine can be loaded."""
+    if (error := _load_error()) and or_warn:
         warn(
-            f"The compiled sweep is not available ({error}), so a slower one with the same posterior runs. "
-            "To build it, install the package again with GCC or Clang and Python's headers at hand.",
+            f"The engine is not available, because {error}. The paper's sweep runs in its place, which has "
+            f"the same posterior and mixes far more slowly. {_REINSTALL}",
             RuntimeWarning,
         )
-        return False
-    return True
+    return error is None
 
 
-def _serves_member(member: Member) -> bool:
-    spec, layout = member.spec, member.layout
-    local, group = spec.level("local"), spec.level("group")
-    shape_priors = [prior for name in ("local", "group") for prior in spec.shape_priors(name)]
-    return (
-        # A root below 1 gives weight to shapes over 1e19, where the native log-beta overflows.
-        all(prior is None or (type(prior) is HalfCauchy and prior.root >= 1) for prior in shape_priors)
-        and type(spec.hyperprior("tau")) in (type(None), HalfCauchy, TruncatedHalfCauchy)
-        and all(spec.level(name) is None or spec.moves(name) for name in ("local", "group"))
-        and (group is None or (layout.partition == layout.groups and _has_one_pair(group)))
-        # The local shapes that are learned belong to the groups, if those have scales.
-        and (local is None or not any(spec.shape_priors("local")) or group is None or local.per_group)
-    )
+def is_vectorised() -> bool:
+    """Whether the AVX2 build is in use."""
+    return is_available() and engine().__spec__.name.endswith("avx2")  # type: ignore[union-attr]
 
 
-def _has_one_pair(level: Level) -> bool:
-    return not level.per_group or not any(isinstance(s, tuple | Hyperprior) for s in (level.a, level.b))
+@cache
+def _xla_target(module: ModuleType) -> str | None:
+    """The name under which XLA calls a build, or None if this JAX refuses the headers it was built with."""
+    name = f"grasp_numpyro_{module.__spec__.name.rpartition('.')[2]}"  # type: ignore[union-attr]
+    try:
+        # Otherwise the registration, and any error, would wait until the backend starts.
+        jax.devices("cpu")
+        jax.ffi.register_ffi_target(name, module.handler(), platform="cpu")
+    except RuntimeError as error:
+        if jax.default_backend() == "cpu":
+            warn(
+                f"JAX cannot call the engine directly ({error}), so it is slower. {_REINSTALL}",
+                RuntimeWarning,
+            )
+        return None
+    return name
 
 
-def serves(stack: Stack) -> bool:
-    """Whether the native sweep knows these priors, and can run here."""
-    return all(map(_serves_member, stack.members)) and jax.default_backend() == "cpu" and is_available()
+def _flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """The leaves by their dotted names, in order. None leaves a name out."""
+    found: dict[str, Any] = {}
+    for name, value in tree.items():
+        if isinstance(value, Mapping):
+            found |= _flatten(value, f"{prefix}{name}.")
+        elif value is not None:
+            found[prefix + name] = value
+    return dict(sorted(found.items()))
 
 
-def _describe_prior(prior: Any) -> list[float]:
-    if prior is None:
-        return [0, 0, 1, -math.inf, math.inf]
-    base = prior if isinstance(prior, HalfCauchy) else HalfCauchy()
-    return [1, math.log(base.scale), base.root, *prior.log_bounds]
+def _as_settings(settings: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    arrays = {name: np.atleast_1d(value) for name, value in _flatten(settings).items()}
+    return {name: x.astype(np.float64 if x.dtype.kind == "f" else np.int32) for name, x in arrays.items()}
 
 
-def _describe(member: Member, scales: Scales) -> list[float]:
-    """A hierarchy, in the order in which `native/hierarchy.hpp` reads it."""
-    numbers = _describe_prior(member.spec.hyperprior("tau"))
-    for name in ("group", "local"):
-        level = member.spec.level(name)
-        kind = 0 if level is None else 1 + _LAWS.index(type(level.law))
-        numbers += [kind, math.log(getattr(level and level.law, "scale", 1.0))]
-        numbers += [getattr(scales, field).shape[-1] for field in (name, f"{name}_shapes")]
-        numbers += [number for prior in member.spec.shape_priors(name) for number in _describe_prior(prior)]
-    return numbers
+def call_on_host(
+    operation: str, settings: Mapping[str, Any], inputs: Mapping[str, Any], outputs: Mapping[str, Any]
+) -> dict[str, np.ndarray]:
+    """Run an operation on NumPy arrays. `outputs` gives shapes and types, and the result has dotted names."""
+    arrays = {name: np.require(value, requirements="CA") for name, value in _flatten(inputs).items()}
+    results = {name: np.empty(like.shape, like.dtype) for name, like in _flatten(outputs).items()}
+    engine().call(operation, _as_settings(settings), arrays, results)
+    return results
 
 
-_PACKED = ("tau", "group", "group_shapes", "local", "local_shapes")
+def call(
+    operation: str, settings: Mapping[str, Any], inputs: Mapping[str, Any], outputs: Mapping[str, Any]
+) -> dict[str, Array]:
+    """The same on JAX arrays: as one XLA operation on a CPU, and through the host from any other device."""
+    arrays = _flatten(inputs)
+    shapes = {name: jax.ShapeDtypeStruct(like.shape, like.dtype) for name, like in _flatten(outputs).items()}
 
+    def through_host(arrays: dict[str, Array]) -> dict[str, Array]:
+        def run(arrays: dict[str, Array]) -> dict[str, np.ndarray]:
+            return call_on_host(operation, settings, arrays, shapes)
 
-def _pack(member: Member, scales: Scales) -> Array:
-    fields = [getattr(scales, name) for name in _PACKED]
-    return jnp.hstack([field.reshape(member.copies, field.size // member.copies) for field in fields]).ravel()
+        return jax.pure_callback(run, shapes, arrays, vmap_method="sequential")
 
+    if (target := _xla_target(engine())) is None:
+        return through_host(arrays)
 
-def _unpack(member: Member, packed: Array, like: Scales) -> Scales:
-    ends = np.cumsum([getattr(like, name).size // member.copies for name in _PACKED])
-    parts = jnp.split(packed.reshape(member.copies, -1), ends[:-1], axis=1)
-    return Scales(
-        **{name: part.reshape(getattr(like, name).shape) for name, part in zip(_PACKED, parts, strict=True)}
-    )
+    def directly(arrays: dict[str, Array]) -> dict[str, Array]:
+        results = jax.ffi.ffi_call(target, list(shapes.values()), vmap_method="sequential")(
+            *arrays.values(),
+            operation=operation,
+            inputs="".join(f"{name} " for name in arrays),
+            outputs="".join(f"{name} " for name in shapes),
+            **_as_settings(settings),
+        )
+        return dict(zip(shapes, results, strict=True))
 
-
-def _owners(member: Member) -> Array:
-    layout = member.layout
-    owner = np.zeros(layout.parts) if member.spec.level("group") is None else layout.layers[0]
-    return jnp.tile(jnp.asarray(owner, np.int32), member.copies)
-
-
-class Swept(NamedTuple):
-    """What the native sweep gives.
-
-    Attributes:
-        growth: The factor by which σ has grown. It is NaN if σ and the coefficients have had no joint draw.
-        chances: The shape steps' mean acceptance probability, once for each step.
-    """
-
-    scales: list[Scales]
-    z: Array
-    growth: Array
-    chances: Array
-
-
-def sweep(
-    key: Array,
-    schedule: Schedule,
-    stack: Stack,
-    scales: list[Scales],
-    z: Array,
-    system: Tall | Wide,
-    sigma: Any,
-    dof: Any,
-    focus: Array,
-) -> Swept:
-    members = list(zip(stack.members, scales, strict=True))
-    packs = [_pack(*each) for each in members]
-    packed = jnp.concatenate(packs)
-    if isinstance(system, Wide):
-        data = system.columns, system.target, system.target @ system.target
-    else:
-        data = system.gram, system.cross, system.square
-    results = [jax.ShapeDtypeStruct((size,), float) for size in (len(packed), len(z), 2)]
-    packed, z, (growth, acceptance) = jax.ffi.ffi_call(_TARGET, results, vmap_method="sequential")(
-        random.fold_in(key, 0),
-        packed,
-        z,
-        jnp.concatenate([_owners(member) for member in stack.members]),
-        stack.log_scale,
-        focus,
-        *data[:2],
-        system.norms,
-        jnp.array([sigma, 0 if dof is None else dof, data[2]], float),
-        description=np.concatenate([_describe(m, own) * m.copies for m, own in members], dtype=float),
-        schedule=schedule.numbers(),
-        wide=isinstance(system, Wide),
-    )
-    packs = jnp.split(packed, np.cumsum([len(pack) for pack in packs])[:-1])
-    scales = [_unpack(member, pack, own) for (member, own), pack in zip(members, packs, strict=True)]
-    steps = sum(
-        getattr(own, f"{name}_shapes").size // 2
-        for member, own in members
-        for name in ("local", "group")
-        for prior in member.spec.shape_priors(name)
-        if prior is not None
-    )
-    return Swept(scales, z, growth, jnp.full(steps, acceptance))
+    if jax.default_backend() == "cpu":
+        return directly(arrays)
+    return lax.platform_dependent(arrays, cpu=directly, default=through_host)

@@ -1,62 +1,68 @@
-"""What the native sweep does, and how often. Any schedule leaves the posterior unchanged."""
+"""What the engine does in one call, and how often. Any schedule leaves the posterior unchanged."""
 
 import math
-from typing import NamedTuple
-
-import numpy as np
+from typing import Any, NamedTuple
 
 
-class Kind(NamedTuple):
-    """A kind of joint move of a set of scales, their shapes and their parent scale.
+class JointMove(NamedTuple):
+    """A kind of Metropolis move of some scales, their shapes and their parent scale.
 
     Attributes:
-        a, b: The relative sizes of the steps in the log shapes.
-        near, far: Those of steps in the parent, in units of the law's narrower width and of its own prior.
-        absorb: Whether the parent takes up the shift of the law's centre.
-        anchor: Whether it takes up the shift of the largest scale, where scales are carried.
-        carry: Whether the scales keep their quantiles. If not, the prior variances above a floor are held.
-        floor: The middle of that floor's range, as the log of prior variance over noise.
+        a_step, b_step: The relative sizes of the steps in the log shapes.
+        parent_step: That of the step in the parent, in units of the law's narrower tail.
+        keep_quantiles: Whether the scales follow the quantile map. If not, they follow the stretch map.
+        keep_centre: Whether the parent takes up the shift of the law's centre.
+        keep_largest: Whether it takes up the shift of the largest scale, under the quantile map.
+        threshold: The mean of the log signal-to-noise ratio above which the stretch map holds a variance.
     """
 
-    a: float = 0
-    b: float = 0
-    near: float = 0
-    far: float = 0
-    absorb: bool = False
-    anchor: bool = False
-    carry: bool = False
-    floor: float = 1
+    a_step: float = 0.0
+    b_step: float = 0.0
+    parent_step: float = 0.0
+    keep_quantiles: bool = False
+    keep_centre: bool = False
+    keep_largest: bool = False
+    threshold: float = 1.0
 
 
-class Moves(NamedTuple):
+class JointMoves(NamedTuple):
     """So many Metropolis steps, each of a kind drawn with equal chances."""
 
     steps: int
-    kinds: tuple[Kind, ...]
+    kinds: tuple[JointMove, ...]
+
+    def settings(self) -> dict[str, Any]:
+        types = JointMove.__annotations__
+        return {"steps": self.steps} | {
+            name: [types[name](getattr(kind, name)) for kind in self.kinds] for name in JointMove._fields
+        }
 
 
 # A sparse group's largest variance is what the data pin down, and a dense group's typical one.
-_CARRY_SPARSE = Kind(a=1, b=1, anchor=True, carry=True)
-_CARRY_DENSE = Kind(a=1, b=1, absorb=True, carry=True)
-_HOLD = Kind(a=0.5, b=1, near=1, absorb=True)
-_WITHIN_GROUPS = (*[_CARRY_SPARSE] * 2, *[_CARRY_DENSE] * 2, *[_HOLD._replace(floor=3)] * 3)
+_SPARSE = JointMove(a_step=1, b_step=1, keep_quantiles=True, keep_largest=True)
+_DENSE = JointMove(a_step=1, b_step=1, keep_quantiles=True, keep_centre=True)
+_STRETCH = JointMove(a_step=0.5, b_step=1, parent_step=1, keep_centre=True)
+_WITHIN_GROUPS = (*[_SPARSE] * 2, *[_DENSE] * 2, *[_STRETCH._replace(threshold=3)] * 3)
 
 
 class Schedule(NamedTuple):
-    """The steps of a sweep, in their order. A count of 0 leaves one out.
+    """The steps of one call, in their order. A count of 0 leaves one out.
 
     Attributes:
         shapes, scales: The paper's updates.
         passes: The repeats of all the added moves.
-        rounds: In a pass, the turns of `of_groups` for each group, between turns of `of_top`.
-        fresh: Whether each group is offered all its own quantities afresh from the prior.
-        columns: Whether each λ is offered fresh candidates.
-        jumps: Whether each δ in the block is.
+        rounds: In a pass, the turns of `local_level` for each group, between turns of `group_level`.
+        prior_proposals: Whether each group is offered all its own quantities from the prior.
+        local_candidates: Whether each λ is offered candidates.
+        group_candidates: Whether each δ is, in the block or where groups overlap.
+        shifts: In a round, the shifts along each ridge that no joint move follows.
         block_passes: In a pass, the visits of the block with its coefficients integrated out.
-        solve: Whether to end with a joint draw of σ and β, where the block holds every column.
-        block: The most columns in the block.
-        largest_family: The largest group that gets `collapsed`, whose cost is the cube of its size.
-        of_groups, of_top: The moves of a group's λ, and of all δ, with the coefficients partly centred.
+        final_draw: Whether to end with a joint draw of σ and β, where the block holds every column.
+        block_size: The most columns in the block.
+        largest_collapsed: The largest group that gets `collapsed`, whose cost is the cube of its size.
+        reversible: Whether a coin decides if the steps run backwards, so that the call can be a proposal.
+        batches: The number of calls among which the groups are shared out. One more moves the group level.
+        local_level, group_level: The partly centred moves of a group's λ, and of all δ.
         collapsed: The moves of a group's λ in the block.
     """
 
@@ -64,39 +70,66 @@ class Schedule(NamedTuple):
     scales: bool = True
     passes: int = 1
     rounds: int = 3
-    fresh: bool = False
-    columns: bool = True
-    jumps: bool = True
+    prior_proposals: bool = False
+    local_candidates: bool = True
+    group_candidates: bool = True
+    shifts: int = 1
     block_passes: int = 1
-    solve: bool = True
-    block: int = 128
-    largest_family: int = 24
+    final_draw: bool = True
+    block_size: int = 128
+    largest_collapsed: int = 24
+    reversible: bool = False
+    batches: int = 0
     # A first step finds the target's present value, so one less than a multiple of four fills the lanes.
-    of_groups: Moves = Moves(7, _WITHIN_GROUPS)
-    of_top: Moves = Moves(11, (_CARRY_SPARSE, _HOLD, _HOLD))
-    collapsed: Moves = Moves(7, _WITHIN_GROUPS)
+    local_level: JointMoves = JointMoves(7, _WITHIN_GROUPS)
+    group_level: JointMoves = JointMoves(11, (_SPARSE, _STRETCH, _STRETCH))
+    collapsed: JointMoves = JointMoves(7, _WITHIN_GROUPS)
 
-    def numbers(self) -> np.ndarray:
-        """The form that `native/schedule.hpp` reads."""
-        tables = [np.r_[steps, len(kinds), np.ravel(kinds)] for steps, kinds in self[-3:]]
-        return np.concatenate([self[:-3], *tables], dtype=float)
+    def settings(self) -> dict[str, Any]:
+        """The form that `cpp/schedule.hpp` reads."""
+        return {
+            name: value.settings() if isinstance(value, JointMoves) else value
+            for name, value in self._asdict().items()
+        }
 
 
-PAPER = Schedule(passes=0)
+PAPER = Schedule(passes=0, final_draw=False)
 SMALL = Schedule()
 # Many groups pin down what they share, so that takes more steps. Some that are off are then always deep in a
-# tail of their shapes' prior, from which a fresh draw is the quickest way back.
-MANY_GROUPS = 20
-_MANY = Schedule(fresh=True, of_top=Moves(31, (*SMALL.of_top.kinds, _CARRY_DENSE, _HOLD)))
-LARGE = _MANY._replace(passes=2, rounds=1, block=64, of_groups=Moves(15, _WITHIN_GROUPS))
+# tail of their shapes' prior, from which a draw from the prior is the quickest way back.
+_MANY_GROUPS = 20
+_MANY = Schedule(
+    prior_proposals=True, group_level=JointMoves(31, (*SMALL.group_level.kinds, _DENSE, _STRETCH))
+)
+LARGE = _MANY._replace(passes=2, rounds=1, block_size=64, local_level=JointMoves(15, _WITHIN_GROUPS))
 # A visit of the block costs about as much as the rest of a pass over this many columns.
 _COLUMNS_PER_VISIT = 400
 
 
-def schedule_for(columns: int, groups: int) -> Schedule:
+def whole_sweep(columns: int, groups: int) -> Schedule:
     """The schedule for so many coefficients, and so many groups in the largest hierarchy."""
-    if columns > SMALL.block:
+    if columns > SMALL.block_size:
         return LARGE._replace(block_passes=min(math.ceil(columns / _COLUMNS_PER_VISIT), 8))
-    if groups >= MANY_GROUPS:
+    if groups >= _MANY_GROUPS:
         return _MANY
     return SMALL if groups > 1 else SMALL._replace(passes=2, rounds=4)
+
+
+def _as_proposal(schedule: Schedule) -> Schedule:
+    return schedule._replace(shapes=False, scales=False, final_draw=False, reversible=True)
+
+
+def centred_proposal(columns: int, groups: int) -> Schedule:
+    """The partly centred moves alone, for a likelihood that the engine does not see."""
+    batches = 2 if columns <= SMALL.block_size else 8
+    return _as_proposal(whole_sweep(columns, groups))._replace(
+        passes=1, rounds=1, prior_proposals=True, block_passes=0, batches=batches
+    )
+
+
+def block_proposal(columns: int, groups: int) -> Schedule:
+    """The moves under a quadratic approximation: all of them, or those in a block of a large design."""
+    schedule = _as_proposal(whole_sweep(columns, groups))
+    return (
+        schedule if columns <= schedule.block_size else schedule._replace(passes=1, rounds=0, block_passes=4)
+    )

@@ -79,17 +79,11 @@ def _find_mode(
     return found[0], found[3]
 
 
-def shape_log_likelihood(law: Law, which: int, t: Array, other: Array, count: Array, total: Array) -> Array:
-    """h(t) without the hyperprior, for a (`which` = 0) or b (1)."""
-    own = jnp.exp(t)
-    return -count * law.log_normaliser(*((other, own) if which else (own, other))) - total * own
-
-
 def fit_proposal(
     law: Law, prior: Hyperprior, which: int, other: Array, count: Array, total: Array
 ) -> GammaProposal:
     def slope(t: Array) -> tuple[Array, Array]:
-        rise, fall = law.shape_slope(jnp.exp(t), other, count, total)
+        rise, fall = law.shape_slope(which, t, other, count, total)
         prior_rise, prior_fall = prior.slope(t)
         return rise + prior_rise, fall + prior_fall
 
@@ -99,7 +93,7 @@ def fit_proposal(
     width = jnp.sqrt(2 / curvature)
 
     points = mode + width * np.array([[-1.0], [0.0], [1.0]])
-    left, centre, right = shape_log_likelihood(law, which, points, other, count, total) + prior.log_density(
+    left, centre, right = law.shape_log_likelihood(which, points, other, count, total) + prior.log_density(
         points
     )
     grow = jnp.expm1(width)
@@ -118,7 +112,7 @@ def shape_step(
     proposal_key, accept_key = random.split(key)
     proposal = fit_proposal(law, prior, which, other, count, total)
     both = jnp.stack([proposal.sample(proposal_key), t])
-    target = shape_log_likelihood(law, which, both, other, count, total) + prior.log_density(both)
+    target = law.shape_log_likelihood(which, both, other, count, total) + prior.log_density(both)
     new, old = target - proposal.log_prob(both)
     # The Cauchy reaches shapes beyond floating point, where the target is NaN and has no mass.
     chance = jnp.where(jnp.isfinite(new), jnp.exp(jnp.minimum(new - old, 0)), 0)

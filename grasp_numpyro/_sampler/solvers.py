@@ -18,12 +18,12 @@ import numpy as np
 from jax import Array, lax
 
 from .._base import random
-from . import extension
+from . import native
+from .products import cross_products, suits_engine
 
 # A Cholesky pivot loses the digits by which it falls short of its diagonal. Past eight, QR takes over.
 _LEAST_PIVOT = 1e-8
 _CHUNK = 200
-_FEW_SETS = 16
 
 
 class Solution(NamedTuple):
@@ -35,8 +35,9 @@ class Solution(NamedTuple):
     converged: Any = True
 
 
-def without(beta: Array, index: Array) -> Array:
-    return beta.at[index].set(0.0, mode="drop")
+def _runs_on_cpu() -> bool:
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
 
 
 def _cholesky(matrix: Array) -> Array:
@@ -85,24 +86,15 @@ class Tall:
     def given(self, target: Array) -> "Tall":
         return replace(self, target=target, cross=target @ self.rows, square=target @ target)
 
-    def residual(self, beta: Array, sigma: Array) -> Array:
-        return (self.cross - self.gram @ beta) / sigma
-
-    def effects(self, change: Array, label: Array, sets: int) -> tuple[Array, Array]:
-        """For each set, the vectors by which its change weighs the residual, and lowers it."""
-        left = jnp.where(label == jnp.arange(sets)[:, None], change, 0)
-        if sets <= _FEW_SETS:
-            return left, left @ self.gram
-        return left, jax.ops.segment_sum(self.gram * change[:, None], label, sets)
-
-    def block(self, index: Any, beta: Array, sigma: Array) -> tuple[Array, Array]:
-        """The Gram matrix and the log likelihood's gradient for some columns."""
-        return self.gram[index][:, index] / sigma**2, self.residual(beta, sigma)[index] / sigma
-
-    def restricted(self, index: Array, beta: Array, sigma: Array) -> "Tall":
-        """The system of some columns given the others, in units of σ. An index past the end is empty."""
-        rows = self.rows.at[:, index].get(mode="fill", fill_value=0)
-        return Tall.of(rows / sigma).given((self.target - self.rows @ without(beta, index)) / sigma)
+    def arrays(self, sigma: Array) -> dict[str, Array]:
+        """The system as the engine reads it."""
+        return {
+            "gram": self.gram,
+            "cross": self.cross,
+            "square": self.square,
+            "norms": self.norms,
+            "sigma": sigma,
+        }
 
     def solve(self, key: Array, scale: Array, sigma: Array) -> Solution:
         # Bordered by the target, one factor holds A's factor, the half-solved mean and the misfit.
@@ -127,8 +119,8 @@ class Tall:
 class Wide:
     """The n × n solver of Bhattacharya, Chakraborty and Mallick (2016).
 
-    In a sparse posterior most columns are too small to change a sum in floating point, and the costlier sums
-    skip them.
+    In a sparse posterior most columns are too small to change a sum in floating point, and the costliest sum
+    skips them.
     """
 
     columns: Array
@@ -142,61 +134,31 @@ class Wide:
     def given(self, target: Array) -> "Wide":
         return replace(self, target=target)
 
-    def _matters(self, weight: Array, power: int) -> Array:
-        """The other columns add less than one rounding error of 1 in all, after raising to `power`."""
-        return ~(jnp.abs(weight * self.norms) ** power < np.finfo(float).eps / len(weight))
+    def arrays(self, sigma: Array) -> dict[str, Array]:
+        """The system as the engine reads it."""
+        return {"columns": self.columns, "target": self.target, "norms": self.norms, "sigma": sigma}
 
-    def _accumulate(
-        self, weight: Array, power: int, add: Callable[[Array, Array, Array], Array], total: Array
-    ) -> Array:
-        """Apply add(total, positions of columns, their weights) in chunks, to the columns that matter."""
-        size = len(weight)
-        chunk = min(_CHUNK, size)
-        matters = self._matters(weight, power)
+    def _outer(self, scale: Array) -> Array:
+        """I + ZZ', without the columns that add less than one rounding error in all."""
+        (size, rows), chunk = self.columns.shape, min(_CHUNK, len(scale))
+        matters = ~((scale * self.norms) ** 2 < np.finfo(float).eps / size)
+        # XLA has no symmetric product, and on a CPU would do twice the work.
+        if suits_engine(rows) and _runs_on_cpu():
+            factors, tail = jnp.where(matters, scale, 0), jnp.zeros((size, 0))
+            return jnp.eye(rows) + cross_products(self.columns, jnp.zeros(rows), tail, factors, native.call)
         slot = jnp.where(matters, jnp.cumsum(matters) - 1, size + chunk)
         order = jnp.full(size + chunk, size).at[slot].set(jnp.arange(size), mode="drop")
 
-        def step(number: Array, total: Array) -> Array:
+        def add_chunk(number: Array, total: Array) -> Array:
             index = lax.dynamic_slice_in_dim(order, number * chunk, chunk)
-            return add(total, jnp.minimum(index, size - 1), weight.at[index].get(mode="fill", fill_value=0))
-
-        return lax.fori_loop(0, (matters.sum() + chunk - 1) // chunk, step, total)
-
-    def _outer(self, scale: Array) -> Array:
-        identity = jnp.eye(len(self.target))
-        # XLA has no symmetric product, and would do twice the work.
-        if extension.has_fast_products(len(identity)) and (target := extension.products_target()):
-            product = jax.ffi.ffi_call(
-                target, jax.ShapeDtypeStruct(identity.shape, float), vmap_method="sequential"
+            part = (
+                self.columns[jnp.minimum(index, size - 1)]
+                * scale.at[index].get(mode="fill", fill_value=0)[:, None]
             )
-            return identity + product(self.columns, jnp.where(self._matters(scale, 2), scale, 0))
-
-        def add(total: Array, index: Array, weights: Array) -> Array:
-            part = self.columns[index] * weights[:, None]
             # The barrier keeps the transpose out of the product, which is twice as slow with it.
             return total + lax.optimization_barrier(part.T) @ part
 
-        return self._accumulate(scale, 2, add, identity)
-
-    def residual(self, beta: Array, sigma: Array) -> Array:
-        return self.target / sigma - (beta / sigma) @ self.columns
-
-    def effects(self, change: Array, label: Array, sets: int) -> tuple[Array, Array]:
-        def add(total: Array, index: Array, weights: Array) -> Array:
-            return total.at[jnp.asarray(label)[index]].add(
-                self.columns[index] * weights[:, None], mode="drop"
-            )
-
-        fitted = self._accumulate(change, 1, add, jnp.zeros((sets, len(self.target))))
-        return fitted, fitted
-
-    def block(self, index: Any, beta: Array, sigma: Array) -> tuple[Array, Array]:
-        chosen = self.columns[index] / sigma
-        return chosen @ chosen.T, chosen @ self.residual(beta, sigma)
-
-    def restricted(self, index: Array, beta: Array, sigma: Array) -> Tall:
-        columns = self.columns.at[index].get(mode="fill", fill_value=0)
-        return Tall.of(columns.T / sigma).given(self.residual(without(beta, index), sigma))
+        return lax.fori_loop(0, (matters.sum() + chunk - 1) // chunk, add_chunk, jnp.eye(rows))
 
     def solve(self, key: Array, scale: Array, sigma: Array) -> Solution:
         prior_key, noise_key = random.split(key)
@@ -227,3 +189,31 @@ class Wide:
 def draw_sigma(key: Array, misfit: Array, dof: Array) -> Array:
     """σ, for σ² ~ IG(dof/2, misfit/2)."""
     return jnp.sqrt(misfit / 2) * jnp.exp(-random.log_gammas(key, jnp.asarray(dof / 2)) / 2)
+
+
+class Draw(NamedTuple):
+    """z and σ, and whether the solver converged."""
+
+    z: Array
+    sigma: Array
+    converged: Array
+
+
+class Gaussian(NamedTuple):
+    """The likelihood target ~ N(rows · β, σ² I).
+
+    Attributes:
+        system: A solver that has been given the target.
+        dof: The degrees of freedom of σ² if it is to be drawn too, with every prior scale proportional to σ.
+    """
+
+    system: Any
+    sigma: Array
+    dof: Array | None
+
+    def draw(self, key: Array, sd: Array) -> Draw:
+        """The joint draw, given the prior standard deviations."""
+        solve_key, sigma_key = random.split(key)
+        solution = self.system.solve(solve_key, sd / self.sigma, self.sigma)
+        sigma = self.sigma if self.dof is None else draw_sigma(sigma_key, solution.misfit, self.dof)
+        return Draw(solution.mean / sigma + solution.noise, sigma, jnp.asarray(solution.converged))

@@ -8,18 +8,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._base import random
-from .._base.compilation import one_kernel
 from .._model.layout import Layout
-from .evidence import Evidence
-from .judges import Judge
-from .moves import Stage, hierarchy_stages
-from .scales import update_scales
-from .shapes import update_shapes
-from .state import Scales, Spec, log_variances
+from .state import Scales, Spec, log_variances, set_count
 
 
 class Member(NamedTuple):
@@ -43,8 +36,6 @@ class Member(NamedTuple):
         def call(key: Array, *arrays: Any) -> Any:
             return function(key, self.spec, self.layout, *arrays)
 
-        call = one_kernel(call, self.copies * self.layout.cells)
-
         if not self.batch:
             return call(key, scales, *vectors)
         return jax.vmap(call)(
@@ -52,58 +43,8 @@ class Member(NamedTuple):
         )
 
     def log_variances(self, scales: Scales) -> Array:
-        return self.over_copies(partial(log_variances, layout=self.layout))(scales).ravel()
-
-    def over_copies(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        return jax.vmap(function) if self.batch else function
-
-
-def _take_turn(
-    member: Member,
-    span: slice,
-    log_scale: Array,
-    evidence: Evidence,
-    judge: Judge,
-    stage_at: Callable[[Array], Stage],
-    carry: tuple[Scales, Array, Any],
-    inputs: tuple[Array, Array],
-) -> tuple[tuple[Scales, Array, Any], Array]:
-    """Propose a stage's move for a member, `beta[span]`, and keep the sets that the judge accepts."""
-    (scales, beta, memory), (turn, key) = carry, inputs
-    stage, (move_key, judge_key) = stage_at(turn), random.split(key)
-
-    def move(key: Array, spec: Spec, layout: Layout, scales: Scales, *vectors: Array) -> Scales:
-        return stage.move(key, spec, layout, Evidence(*vectors), scales)
-
-    new = member.apply(move, move_key, scales, *evidence)
-    log_variance = member.log_variances(new)
-    proposed = beta.at[span].set(jnp.exp(log_scale + log_variance / 2) * evidence.z(log_variance))
-
-    sets = member.copies * stage.sets
-    label = stage.labels.local + stage.sets * np.arange(member.copies, dtype=np.int32)[:, None]
-    label = jnp.where(stage.labels.local < stage.sets, label, sets).ravel()
-    label = jnp.pad(label, (span.start, len(beta) - span.stop), constant_values=sets)
-    verdicts, memory = judge.decide(judge_key, memory, beta, proposed, label, sets)
-
-    def keep(verdicts: Array, new: Scales, old: Scales) -> Scales:
-        padded = jnp.append(verdicts, False)
-        return jax.tree.map(
-            lambda label, new, old: jnp.where(padded[label], new, old), stage.labels, new, old
-        )
-
-    scales = member.over_copies(keep)(
-        verdicts.reshape(-1, stage.sets) if member.batch else verdicts, new, scales
-    )
-    beta = jnp.where(jnp.append(verdicts, False)[label], proposed, beta)
-    return (scales, beta, memory), verdicts.astype(float).mean()
-
-
-def _paper_updates(
-    key: Array, spec: Spec, layout: Layout, scales: Scales, z: Array
-) -> tuple[Scales, Array, Array]:
-    shape_key, scale_key = random.split(key)
-    scales, chances = update_shapes(shape_key, spec, layout, scales)
-    return *update_scales(scale_key, spec, layout, scales, z), chances
+        function = partial(log_variances, layout=self.layout)
+        return (jax.vmap(function) if self.batch else function)(scales).ravel()
 
 
 @dataclass(frozen=True)
@@ -122,6 +63,21 @@ class Stack:
     def shrunk(self) -> int:
         return sum(member.size for member in self.members)
 
+    @property
+    def most_groups(self) -> int:
+        return max(member.layout.groups for member in self.members)
+
+    @property
+    def shape_steps(self) -> int:
+        """The number of shapes that are learned."""
+        return sum(
+            member.copies * set_count(member.spec.level(name), member.layout, name)
+            for member in self.members
+            for name in ("local", "group")
+            for prior in member.spec.shape_priors(name)
+            if prior
+        )
+
     def each(self, scales: list[Scales]) -> Iterator[tuple[int, Member, Scales, slice]]:
         start = 0
         for number, (member, own) in enumerate(zip(self.members, scales, strict=True)):
@@ -138,44 +94,3 @@ class Stack:
 
     def sd(self, scales: list[Scales]) -> Array:
         return jnp.exp(self.log_scale + self.log_variances(scales) / 2)
-
-    def local(self, scales: list[Scales]) -> Array:
-        return self.join([own.local for own in scales])
-
-    def with_local(self, scales: list[Scales], local: Array) -> list[Scales]:
-        return [
-            own._replace(local=local[span].reshape(own.local.shape)) for _, _, own, span in self.each(scales)
-        ]
-
-    def paper_updates(self, key: Array, scales: list[Scales], z: Array) -> tuple[list[Scales], Array, Array]:
-        """The shapes, and then the scales with β held. Also gives the shape steps' acceptance."""
-        results = [
-            member.apply(_paper_updates, random.fold_in(key, number), own, z[span])
-            for number, member, own, span in self.each(scales)
-        ]
-        new_scales, new_z, chances = (list(each) for each in zip(*results, strict=True))
-        return new_scales, self.join(new_z, z[self.shrunk :]), jnp.concatenate([c.ravel() for c in chances])
-
-    def corrected_moves(
-        self, key: Array, scales: list[Scales], z: Array, precision: Array, judge: Judge, resample: bool
-    ) -> tuple[list[Scales], Array, Array]:
-        """Every stage of every hierarchy, with the coefficients partially centred by `precision`.
-
-        Also gives the share of sets that the judge accepted in the stage that fared worst.
-        """
-        evidence = Evidence.of(jnp.log(precision) + 2 * self.log_scale, self.log_variances(scales), z)
-        beta, scales = self.sd(scales) * z, list(scales)
-        memory, acceptance = judge.start(beta), jnp.ones(())
-        for number, member, _, span in self.each(scales):
-            own = Evidence(evidence.offset[span], evidence.w[span])
-            for order, (turns, stage_at) in enumerate(hierarchy_stages(member.spec, member.layout, resample)):
-                turn = partial(_take_turn, member, span, self.log_scale[span], own, judge, stage_at)
-                inputs = (
-                    np.arange(turns),
-                    random.split(random.fold_in(random.fold_in(key, number), order), turns),
-                )
-                (scales[number], beta, memory), shares = lax.scan(
-                    turn, (scales[number], beta, memory), inputs
-                )
-                acceptance = jnp.minimum(acceptance, shares.mean())
-        return scales, evidence.z(self.log_variances(scales)), acceptance

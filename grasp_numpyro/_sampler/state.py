@@ -1,15 +1,13 @@
 """The arrays of one hierarchy, and what is static about it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.special import group_sum, spread
+from .._base.special import group_sum
 from .._model.hierarchy import Hierarchy, Level
 from .._model.hyperpriors import Hyperprior
 from .._model.laws import Law
@@ -59,6 +57,18 @@ class Spec:
         """Whether the level exists and its scales are free."""
         return SCALE_ROLES[name] in self.free
 
+    def has_common_shapes(self, name: str, layout: Layout) -> bool:
+        """Whether all scales of a level that exists have the same pair of shapes."""
+        level = getattr(self.hierarchy, name)
+        may_differ = any(isinstance(shape, tuple | Hyperprior) for shape in (level.a, level.b))
+        return set_count(level, layout, name) == 1 or not may_differ
+
+    def cells(self, layout: Layout) -> int:
+        """How many leading groups have a δ, their own λ, and any learned shapes of those to themselves."""
+        local = self.hierarchy.local
+        shared = local is not None and not local.per_group and any(self.shape_priors("local"))
+        return 0 if shared or self.hierarchy.group is None else layout.partition
+
 
 SCALE_ROLES = {"group": "log_delta", "local": "log_lambda"}
 
@@ -82,12 +92,7 @@ def member_shapes(scales: Scales, layout: Layout, name: str) -> tuple[Array, Arr
     """a and b for each scale of the level."""
     a, b = jnp.exp(getattr(scales, f"{name}_shapes"))
     owner = owners(scales, layout, name)
-    return spread(a, owner), spread(b, owner)
-
-
-def level_log_kernel(spec: Spec, layout: Layout, scales: Scales, name: str) -> Callable[[Array], Array]:
-    a, b = member_shapes(scales, layout, name)
-    return partial(spec.law(name).log_kernel, a=a, b=b)
+    return a[owner], b[owner]
 
 
 def member_counts(index: Array, count: int) -> Array:
@@ -96,7 +101,7 @@ def member_counts(index: Array, count: int) -> Array:
 
 def in_layer(values: Array, layer: Array) -> Array:
     """Each part's value of its group in the layer, or 0 if it has none."""
-    return spread(jnp.append(values, 0.0), layer)
+    return jnp.append(values, 0.0)[layer]
 
 
 def group_effect(group: Array, layout: Layout) -> Any:
@@ -104,13 +109,9 @@ def group_effect(group: Array, layout: Layout) -> Any:
     if layout.groups == 0:
         return 0.0
     if layout.partition == layout.groups:
-        return spread(group, layout.layers[0])
+        return group[layout.layers[0]]
     return in_layer(group, layout.layers).sum(0)
 
 
 def log_variances(scales: Scales, layout: Layout) -> Array:
     return scales.tau + group_effect(scales.group, layout) + scales.local
-
-
-def tau_log_density(prior: Hyperprior, log_tau2: Array) -> Array:
-    return prior.log_density(log_tau2 / 2)

@@ -10,6 +10,10 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from agreement import float64, small_data  # noqa: F401
+from grasp_numpyro._sampler.collapsed import sweep_columns
+from grasp_numpyro._sampler.evidence import Evidence
+from grasp_numpyro._sampler.judges import DensityJudge, GaussianJudge
+from grasp_numpyro._sampler.scales import update_scales
 from invariance import Joint, assert_invariant, scale_features
 from oracle import HALF_CAUCHY, Hierarchy, Level
 from scipy import stats
@@ -19,10 +23,6 @@ import grasp_numpyro as grasp
 from grasp_numpyro._base import random
 from grasp_numpyro._model.laws import BetaPrimeLaw
 from grasp_numpyro._sampler import collapsed, judges, moves, transport
-from grasp_numpyro._sampler.collapsed import sweep_columns
-from grasp_numpyro._sampler.evidence import Evidence
-from grasp_numpyro._sampler.judges import DensityJudge, GaussianJudge
-from grasp_numpyro._sampler.scales import update_scales
 from grasp_numpyro._sampler.shapes import GammaProposal, update_shapes
 from grasp_numpyro._sampler.solvers import Tall, Wide
 from grasp_numpyro._sampler.stack import Member, Stack

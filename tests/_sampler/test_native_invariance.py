@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from agreement import assert_within_limit, float64  # noqa: F401
+from grasp_numpyro._sampler.evidence import CEILING
 from invariance import COUNT, Joint, assert_invariant, scale_features
 from native_builds import mutant
 from oracle import HALF_CAUCHY, HalfCauchyRoot, Hierarchy, Level, TruncatedHalfCauchy
@@ -16,7 +17,6 @@ from scipy import stats
 import grasp_numpyro as grasp
 from grasp_numpyro._model import hyperpriors
 from grasp_numpyro._sampler import native
-from grasp_numpyro._sampler.evidence import CEILING
 from grasp_numpyro._sampler.schedule import Kind, Moves, Schedule
 from grasp_numpyro._sampler.solvers import Tall, Wide
 from grasp_numpyro._sampler.stack import Member, Stack

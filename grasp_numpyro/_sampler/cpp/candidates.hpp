@@ -1,30 +1,19 @@
-// A fresh value for one log variance, by multiple-try Metropolis with three independent candidates.
+// A new value for one log variance, by multiple-try Metropolis with three independent candidates
+// (Liu, Liang and Wong, 2000).
 #pragma once
 
 #include "laws.hpp"
 
 namespace grasp {
 
-// A law with its shapes.
-struct ScalePrior {
-  Law law;
-  Lanes a, b;
-  Outline outline;
-
-  ScalePrior() = default;
-  ScalePrior(Law law, double log_a, double log_b)
-      : law(law), a(exp(all(log_a))), b(exp(all(log_b))), outline(law.outline(a, b)) {}
-  GRASP_INLINE Lanes log_kernel(Lanes x) const { return law.log_kernel(x, a, b); }
-};
-
 class Candidates {
  public:
   Lanes values;  // lane 0 holds the current value
 
-  // They come from the prior's outline, or from the values at which the data can tell the variance from zero.
-  // The loudness is `rest` + x.
+  // They come from the prior's Laplace approximation, or from the values at which the data can tell the
+  // variance from zero. The log SNR is `rest` + x.
   GRASP_INLINE Candidates(Random& random, const ScalePrior& prior, double x, double rest) {
-    const auto& [centre, left, right] = prior.outline;
+    const auto& [centre, left, right] = prior.approximation;
     const double visible = kVisibleCentre - rest;
     Lanes kind = random.uniform(), side = random.uniform(), length = random.log_uniform();
     Lanes from_prior = centre + length * (side * (left + right) < left ? left : -right);
@@ -46,10 +35,10 @@ class Candidates {
     score = allowed ? score : all(-kInfinity);
     double best = std::max(std::max(score[0], score[1]), std::max(score[2], score[3]));
     Lanes weight = where(allowed, exp(score - best) * factor / height_), u = random.uniform();
-    double fresh = weight[1] + weight[2] + weight[3], point = u[0] * fresh;
+    double others = weight[1] + weight[2] + weight[3], point = u[0] * others;
     int pick = 1 + (point > weight[1]) + (point > weight[1] + weight[2]);
     weight[pick] = 0;
-    return values[u[1] * sum(weight) < fresh ? pick : 0];
+    return values[u[1] * sum(weight) < others ? pick : 0];
   }
 
  private:

@@ -1,4 +1,4 @@
-// The exact likelihood of a small family's scales, with its coefficients integrated out.
+// The exact likelihood of a small set of scales, with its coefficients integrated out.
 #pragma once
 
 #include "centred.hpp"
@@ -9,41 +9,41 @@ namespace grasp {
 
 class Collapsed {
  public:
-  // `table` has the family's columns, and `held` the effect of each too loud to integrate, or else NaN.
-  void read(const Table& table, const double* held) {
-    table_ = &table, held_ = held;
-    if (table.size <= capacity_) return;
-    capacity_ = table.size;
-    room_ = scratch<Lanes>(size_t(capacity_ + 1) * (capacity_ + 4) / 2);
+  // `tableau` has the set's columns, and `held` the effect of each too large to integrate, or else NaN.
+  void read(const Tableau& tableau, const double* held) {
+    tableau_ = &tableau, held_ = held;
+    if (tableau.size <= capacity_) return;
+    capacity_ = tableau.size;
+    workspace_ = scratch<Lanes>(size_t(capacity_ + 1) * (capacity_ + 4) / 2);
     active_ = scratch<int>(capacity_ + 1);
   }
 
-  GRASP_INLINE Lanes operator()(const Lanes* loudness) {
-    Lanes *variances = room_.get(), *work = variances + table_->size + 1, total{};
+  GRASP_INLINE Lanes operator()(const Lanes* log_snr, Lanes) {
+    Lanes *variances = workspace_.get(), *work = variances + tableau_->size + 1, total{};
     Mask valid = ~Mask{};
     int count = 0;
     active_[0] = 0;
-    for (int i = 0; i < table_->size; ++i) {
-      Mask integrated = loudness[i] < double(kLoudestIntegrated);
+    for (int i = 0; i < tableau_->size; ++i) {
+      Mask integrated = log_snr[i] < double(kLargestIntegrated);
       if (std::isnan(held_[i])) {
         valid &= integrated;
-        variances[count + 1] = exp_in_range(max(loudness[i], -100));
+        variances[count + 1] = exp_in_range(max(log_snr[i], -100));
         active_[count + 1] = i + 1;
         count += any(variances[count + 1] > kNegligible);
       } else {
-        valid &= ~integrated & (loudness[i] < double(kCeiling));
-        total -= loudness[i] + held_[i] * held_[i] * exp(-loudness[i]);
+        valid &= ~integrated & (log_snr[i] < double(kLargestLogSnr));
+        total -= log_snr[i] + held_[i] * held_[i] * exp(-log_snr[i]);
       }
     }
 
-    // The elimination of `Table` on a packed triangle of lanes, two columns at a time.
+    // The elimination of `Tableau` on a packed triangle of lanes, two columns at a time.
     auto row = [&](int i) { return work + i * (i + 1) / 2; };
     for (int i = 1; i <= count; ++i) {
-      const double* from = table_->row(active_[i]);
+      const double* from = tableau_->row(active_[i]);
       Lanes* to = row(i);
       for (int c = 0; c <= i; ++c) to[c] = all(from[active_[c]]);
     }
-    LogProduct<kLoudestIntegrated> widths;
+    LogProduct<kLargestIntegrated> widths;
     auto pivot = [&](int k) {
       Lanes excess = variances[k] * row(k)[k], weight = variances[k] / (1 + excess);
       widths.add(excess);
@@ -66,10 +66,10 @@ class Collapsed {
   }
 
  private:
-  const Table* table_;
+  const Tableau* tableau_;
   const double* held_;
   int capacity_ = 0;
-  std::unique_ptr<Lanes[]> room_;
+  std::unique_ptr<Lanes[]> workspace_;
   std::unique_ptr<int[]> active_;
 };
 

@@ -1,7 +1,7 @@
 // Integrating coefficients out of a Gaussian likelihood, one column after another.
 //
-// A table is the lower triangle of [target, X]' M⁻¹ [target, X], where M is the covariance of the target.
-// Adding a column of prior variance v to M lowers the table by v/(1 + v·diagonal) times its row's outer
+// A tableau is the lower triangle of [target, X]' M⁻¹ [target, X], where M is the covariance of the target.
+// Adding a column of prior variance v to M lowers the tableau by v/(1 + v·diagonal) times its row's outer
 // product. That is a step of a Cholesky factorisation, and as stable.
 #pragma once
 
@@ -9,26 +9,26 @@
 
 namespace grasp {
 
-// A prior variance below this, in units of the noise, changes no table by a rounding error.
+// A prior variance below this, in units of the noise, changes no tableau by a rounding error.
 constexpr double kNegligible = 1e-19;
 
-// Row and column 0 are the target's. A row has room for whole lanes, which are idle past the diagonal.
-struct Table {
+// Row and column 0 are the target's. A row is padded to whole lanes, which are idle past the diagonal.
+struct Tableau {
   double* values;
   int size, stride;  // size counts the columns of X
 
-  static size_t room(int size) { return size_t(size + 1) * padded(size + 1); }
-  Table(double* values, int size) : values(values), size(size), stride(padded(size + 1)) {}
+  static size_t storage(int size) { return size_t(size + 1) * padded(size + 1); }
+  Tableau(double* values, int size) : values(values), size(size), stride(padded(size + 1)) {}
   GRASP_INLINE double* row(int i) const { return values + size_t(i) * stride; }
 
   // Clear the idle end of a row, before the row is written.
-  GRASP_INLINE double* fresh_row(int i) const {
+  GRASP_INLINE double* cleared_row(int i) const {
     store(row(i) + i / kLanes * kLanes, Lanes{});
     return row(i);
   }
 
-  Table copy(double* to) const {
-    Table made(to, size);
+  Tableau copy(double* to) const {
+    Tableau made(to, size);
     for (int i = 0; i <= size; ++i) {
       for (int c = 0; c <= i; c += kLanes) store(made.row(i) + c, load(row(i) + c));
     }
@@ -36,17 +36,17 @@ struct Table {
   }
 
   // A copy with the first `count` columns moved to the end.
-  Table rotated(double* to, int count) const {
-    Table made(to, size);
+  Tableau rotated(double* to, int count) const {
+    Tableau made(to, size);
     const int rest = size - count;
-    made.fresh_row(0)[0] = row(0)[0];
+    made.cleared_row(0)[0] = row(0)[0];
     for (int i = 1; i <= rest; ++i) {
-      double *out = made.fresh_row(i), *in = row(count + i);
+      double *out = made.cleared_row(i), *in = row(count + i);
       out[0] = in[0];
       for (int c = 1; c <= i; ++c) out[c] = in[count + c];
     }
     for (int i = 1; i <= count; ++i) {
-      double *out = made.fresh_row(rest + i), *in = row(i);
+      double *out = made.cleared_row(rest + i), *in = row(i);
       out[0] = in[0];
       for (int c = 1; c <= rest; ++c) out[c] = row(count + c)[i];
       for (int c = 1; c <= i; ++c) out[rest + c] = in[c];

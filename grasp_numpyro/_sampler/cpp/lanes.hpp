@@ -6,6 +6,11 @@
 #include <cstdint>
 #include <cstring>
 #include <limits>
+#include <memory>
+
+#ifdef __AVX__
+#include <immintrin.h>
+#endif
 
 #define GRASP_INLINE inline __attribute__((always_inline))
 
@@ -24,6 +29,12 @@ GRASP_INLINE Lanes all(double x) { return Lanes{x, x, x, x}; }
 GRASP_INLINE bool any(Mask m) { return (m[0] | m[1]) | (m[2] | m[3]); }
 GRASP_INLINE double sum(Lanes x) { return (x[0] + x[1]) + (x[2] + x[3]); }
 GRASP_INLINE int padded(int count) { return (count + kLanes - 1) / kLanes * kLanes; }
+
+// Left uninitialised, since a sweep makes many and lasts microseconds.
+template <class T>
+std::unique_ptr<T[]> scratch(size_t size) {
+  return std::unique_ptr<T[]>(new T[size]);
+}
 
 GRASP_INLINE Lanes load(const double* from) {
   Lanes x;
@@ -57,7 +68,7 @@ GRASP_INLINE Mask is_finite(Lanes x) { return abs(x) < kInfinity; }
 
 GRASP_INLINE Lanes sqrt(Lanes x) {
 #ifdef __AVX__
-  return __builtin_ia32_sqrtpd256(x);
+  return _mm256_sqrt_pd(x);
 #else
   return Lanes{std::sqrt(x[0]), std::sqrt(x[1]), std::sqrt(x[2]), std::sqrt(x[3])};
 #endif

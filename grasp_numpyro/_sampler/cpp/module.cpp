@@ -1,119 +1,171 @@
-// The Python module, which `_base/extension.py` loads: two XLA custom calls, and a function on NumPy arrays.
+// The Python module, which `_sampler/native.py` loads. XLA and Python reach the same operations through it.
 #include <Python.h>
 
-#include "products.hpp"
-#include "sweep.hpp"
+#include <deque>
+
+#include "operations.hpp"
 #include "xla/ffi/api/ffi.h"
+
+#define GRASP_TEXT_OF(token) #token
+#define GRASP_TEXT(macro) GRASP_TEXT_OF(macro)
+
+// An attribute as an array of any type. One that is not an array has no valid type.
+struct AnyArray : XLA_FFI_Array {};
+
+template <>
+struct xla::ffi::AttrDecoding<AnyArray> {
+  using Type = AnyArray;
+  static std::optional<Type> Decode(XLA_FFI_AttrType type, void* attribute, DiagnosticEngine&) {
+    return type == XLA_FFI_AttrType_ARRAY ? AnyArray{*static_cast<XLA_FFI_Array*>(attribute)} : AnyArray{};
+  }
+};
 
 namespace {
 
 namespace ffi = xla::ffi;
-using Doubles = ffi::Buffer<ffi::F64>;
-using Result = ffi::ResultBuffer<ffi::F64>;
+using grasp::Argument;
+using grasp::Arguments;
+using grasp::Type;
 
-// `numbers` holds σ, its degrees of freedom or 0, and target'target. `report` gets the factor by which σ has
-// grown, and the mean acceptance probability of the shape steps.
-ffi::Error sweep(ffi::Buffer<ffi::U64> key, Doubles scales, Doubles z, ffi::Buffer<ffi::S32> owners,
-                 Doubles log_scale, Doubles focus, Doubles matrix, Doubles vector, Doubles norms,
-                 Doubles numbers, Result new_scales, Result new_z, Result report,
-                 ffi::Span<const double> description, ffi::Span<const double> counts, bool wide) {
-  using namespace grasp;
-  try {
-    double* values = new_scales->typed_data();
-    std::copy_n(scales.typed_data(), scales.element_count(), values);
-    std::copy_n(z.typed_data(), z.element_count(), new_z->typed_data());
-    std::vector<Hierarchy> hierarchies;
-    Reader reader{description.begin()};
-    for (int first = 0; reader.next < description.end(); first += hierarchies.back().local.size) {
-      hierarchies.emplace_back(reader, values, first, owners.typed_data());
-    }
-    const double sigma = numbers.typed_data()[0], dof = numbers.typed_data()[1];
-    System system{wide,
-                  int(z.element_count()),
-                  int(vector.element_count()),
-                  matrix.typed_data(),
-                  vector.typed_data(),
-                  norms.typed_data(),
-                  numbers.typed_data()[2]};
-    Regression regression(system, sigma, log_scale.typed_data(), new_z->typed_data());
-    Schedule schedule(Reader{counts.begin()});
-    Sweep one(*key.typed_data(), schedule, hierarchies, regression, focus.typed_data());
-    report->typed_data()[0] = one.run(dof);
-    report->typed_data()[1] = one.acceptance.total / std::max(one.acceptance.steps, 1.0);
-  } catch (const std::bad_alloc&) {
-    return ffi::Error(ffi::ErrorCode::kResourceExhausted, "The sweep ran out of memory.");
-  }
-  return ffi::Error::Success();
-}
-
-XLA_FFI_DEFINE_HANDLER(kSweep, sweep,
-                       ffi::Ffi::Bind()
-                           .Arg<ffi::Buffer<ffi::U64>>()
-                           .Arg<Doubles>()
-                           .Arg<Doubles>()
-                           .Arg<ffi::Buffer<ffi::S32>>()
-                           .Arg<Doubles>()
-                           .Arg<Doubles>()
-                           .Arg<Doubles>()
-                           .Arg<Doubles>()
-                           .Arg<Doubles>()
-                           .Arg<Doubles>()
-                           .Ret<Doubles>()
-                           .Ret<Doubles>()
-                           .Ret<Doubles>()
-                           .Attr<ffi::Span<const double>>("description")
-                           .Attr<ffi::Span<const double>>("schedule")
-                           .Attr<bool>("wide"));
-
-// The sum of the outer products of the rows, each times its factor.
-ffi::Error products(Doubles matrix, Doubles factors, Result out) {
-  try {
-    const std::vector<double> origin(matrix.dimensions()[1]);
-    grasp::cross_products({factors.element_count(), int(origin.size()), 0, matrix.typed_data(), origin.data(),
-                           nullptr, factors.typed_data()},
-                          out->typed_data());
-  } catch (const std::bad_alloc&) {
-    return ffi::Error(ffi::ErrorCode::kResourceExhausted, "The cross-products ran out of memory.");
-  }
-  return ffi::Error::Success();
-}
-
-XLA_FFI_DEFINE_HANDLER(kProducts, products, ffi::Ffi::Bind().Arg<Doubles>().Arg<Doubles>().Ret<Doubles>());
-
-// A C-contiguous float64 array, lent by Python for the length of a call.
-struct Array : Py_buffer {
-  Array() : Py_buffer{} {}
-  ~Array() { PyBuffer_Release(this); }
-  double* data() const { return static_cast<double*>(buf); }
-  size_t size() const { return len / sizeof(double); }
+struct Failure {
+  enum Kind { kNone, kArgument, kMemory, kOther } kind = kNone;
+  char message[256] = "";
 };
 
-PyObject* cross_products(PyObject*, PyObject* arguments) {
-  Array matrix, origin, tail, factors, out;
-  if (!PyArg_ParseTuple(arguments, "y*y*y*y*w*", &matrix, &origin, &tail, &factors, &out)) return nullptr;
-  const size_t count = factors.size(), columns = origin.size(), extra = count ? tail.size() / count : 0;
-  if (!count || matrix.size() != count * columns || out.size() != (columns + extra) * (columns + extra)) {
-    return PyErr_Format(PyExc_ValueError, "The arrays' sizes do not match.");
-  }
-  bool done = true;
-  PyThreadState* thread = PyEval_SaveThread();
+// No exception may pass into XLA or Python.
+template <class Work>
+Failure guarded(Work work) noexcept {
+  auto failure = [](Failure::Kind kind, const char* message) {
+    Failure made{kind};
+    std::strncpy(made.message, message, sizeof made.message - 1);
+    return made;
+  };
   try {
-    grasp::cross_products(
-        {count, int(columns), int(extra), matrix.data(), origin.data(), tail.data(), factors.data()},
-        out.data());
+    work();
+    return {};
+  } catch (const std::invalid_argument& error) {
+    return failure(Failure::kArgument, error.what());
   } catch (const std::bad_alloc&) {
-    done = false;
+    return failure(Failure::kMemory, "The engine ran out of memory.");
+  } catch (const std::exception& error) {
+    return failure(Failure::kOther, error.what());
+  } catch (...) {
+    return failure(Failure::kOther, "The engine failed for an unknown reason.");
   }
-  PyEval_RestoreThread(thread);
-  return done ? Py_NewRef(Py_None) : PyErr_NoMemory();
 }
 
-PyObject* products_handler(PyObject*, PyObject*) {
-  return PyCapsule_New(reinterpret_cast<void*>(kProducts), nullptr, nullptr);
+Type type_of(ffi::DataType given) {
+  return given == ffi::F64   ? Type::kFloat64
+         : given == ffi::S32 ? Type::kInt32
+         : given == ffi::U64 ? Type::kUint64
+                             : Type::kOther;
+}
+
+// XLA's operands have no names, so `names` lists them, each followed by a space.
+template <class BufferAt>
+std::vector<Argument> named_buffers(std::string_view names, size_t count, BufferAt buffer_at) {
+  if (size_t(std::count(names.begin(), names.end(), ' ')) != count) {
+    throw std::invalid_argument("The engine needs one name for each array.");
+  }
+  std::vector<Argument> found;
+  found.reserve(count);
+  for (size_t i = 0, end; i < count; ++i, names.remove_prefix(end + 1)) {
+    const ffi::AnyBuffer buffer = buffer_at(i);
+    end = names.find(' ');
+    found.push_back({names.substr(0, end), type_of(buffer.element_type()), buffer.untyped_data(),
+                     buffer.element_count()});
+  }
+  return found;
+}
+
+template <class T>
+T value_of(ffi::ErrorOr<T> found) {
+  if (!found.has_value()) throw std::invalid_argument(found.error().message());
+  return *found;
+}
+
+std::vector<Argument> named_attributes(const ffi::Dictionary& attributes) {
+  std::vector<Argument> found;
+  found.reserve(attributes.size());
+  for (std::string_view name : attributes) {
+    const XLA_FFI_Array array = value_of(attributes.get<AnyArray>(name));
+    found.push_back({name, type_of(ffi::DataType(array.dtype)), array.data, array.size});
+  }
+  return found;
+}
+
+ffi::Error from_xla(ffi::RemainingArgs operands, ffi::RemainingRets results, ffi::Dictionary attributes) {
+  const Failure failure = guarded([&] {
+    auto text = [&](const char* name) { return value_of(attributes.get<std::string_view>(name)); };
+    auto settings = named_attributes(attributes);
+    auto inputs = named_buffers(text("inputs"), operands.size(),
+                                [&](size_t i) { return value_of(operands.get<ffi::AnyBuffer>(i)); });
+    auto outputs = named_buffers(text("outputs"), results.size(),
+                                 [&](size_t i) { return *value_of(results.get<ffi::AnyBuffer>(i)); });
+    grasp::perform(text("operation"), {Arguments(settings), Arguments(inputs), Arguments(outputs)});
+  });
+  constexpr ffi::ErrorCode kCodes[] = {ffi::ErrorCode::kOk, ffi::ErrorCode::kInvalidArgument,
+                                       ffi::ErrorCode::kResourceExhausted, ffi::ErrorCode::kInternal};
+  return ffi::Error(kCodes[failure.kind], failure.message);
+}
+
+XLA_FFI_DEFINE_HANDLER(kHandler, from_xla, ffi::Ffi::Bind().RemainingArgs().RemainingRets().Attrs());
+
+// An array and its name, lent by Python for the length of a call.
+struct Loan {
+  Py_buffer buffer{};
+  std::string name;
+  ~Loan() { PyBuffer_Release(&buffer); }
+};
+
+std::vector<Argument> borrow(PyObject* arrays, bool writable, std::deque<Loan>& loans) {
+  std::vector<Argument> found;
+  PyObject *key, *value;
+  for (Py_ssize_t position = 0; PyDict_Next(arrays, &position, &key, &value);) {
+    const char* name = PyUnicode_AsUTF8AndSize(key, nullptr);
+    if (!name) throw std::invalid_argument("The names of the engine's arguments must be text.");
+    Loan& loan = loans.emplace_back();
+    loan.name = name;
+    if (PyObject_GetBuffer(value, &loan.buffer,
+                           PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | (writable ? PyBUF_WRITABLE : 0))) {
+      throw std::invalid_argument("The engine's argument '" + loan.name + "' must be a C-contiguous" +
+                                  (writable ? ", writable array." : " array."));
+    }
+    const std::string_view format = loan.buffer.format ? loan.buffer.format : "B";
+    const Py_ssize_t bytes = loan.buffer.itemsize;
+    const Type type = format == "d"                                    ? Type::kFloat64
+                      : (format == "i" || format == "l") && bytes == 4 ? Type::kInt32
+                      : (format == "L" || format == "Q") && bytes == 8 ? Type::kUint64
+                                                                       : Type::kOther;
+    found.push_back({loan.name, type, loan.buffer.buf, size_t(bytes ? loan.buffer.len / bytes : 0)});
+  }
+  return found;
+}
+
+PyObject* from_python(PyObject*, PyObject* arguments) {
+  const char* operation;
+  PyObject* given[3];
+  if (!PyArg_ParseTuple(arguments, "sO!O!O!", &operation, &PyDict_Type, given, &PyDict_Type, given + 1,
+                        &PyDict_Type, given + 2)) {
+    return nullptr;
+  }
+  const Failure failure = guarded([&] {
+    std::deque<Loan> loans;
+    auto settings = borrow(given[0], false, loans), inputs = borrow(given[1], false, loans),
+         outputs = borrow(given[2], true, loans);
+    // Other threads run until this goes out of scope.
+    const std::unique_ptr<PyThreadState, void (*)(PyThreadState*)> released(PyEval_SaveThread(),
+                                                                            PyEval_RestoreThread);
+    grasp::perform(operation, {Arguments(settings), Arguments(inputs), Arguments(outputs)});
+  });
+  if (!failure.kind) return Py_NewRef(Py_None);
+  PyObject* const kinds[] = {nullptr, PyExc_ValueError, PyExc_MemoryError, PyExc_RuntimeError};
+  PyErr_Clear();
+  return PyErr_Format(kinds[failure.kind], "%s", failure.message);
 }
 
 PyObject* handler(PyObject*, PyObject*) {
-  return PyCapsule_New(reinterpret_cast<void*>(kSweep), nullptr, nullptr);
+  return PyCapsule_New(reinterpret_cast<void*>(kHandler), nullptr, nullptr);
 }
 
 PyObject* has_avx2(PyObject*, PyObject*) {
@@ -125,15 +177,21 @@ PyObject* has_avx2(PyObject*, PyObject*) {
 }
 
 PyMethodDef methods[] = {
-    {"handler", handler, METH_NOARGS, "The sweep, for jax.ffi.register_ffi_target."},
-    {"products_handler", products_handler, METH_NOARGS, "The cross-products, likewise."},
-    {"cross_products", cross_products, METH_VARARGS,
-     "(matrix, origin, tail, factors, out), as in products.hpp."},
+    {"call", from_python, METH_VARARGS, "(operation, settings, inputs, outputs): dicts of arrays by name."},
+    {"handler", handler, METH_NOARGS, "The same for jax.ffi.register_ffi_target."},
     {"has_avx2", has_avx2, METH_NOARGS, "Whether this processor can run the AVX2 build."},
     {}};
 PyModuleDef definition = {
-    PyModuleDef_HEAD_INIT, "native", nullptr, 0, methods, nullptr, nullptr, nullptr, nullptr};
+    PyModuleDef_HEAD_INIT, "engine", nullptr, 0, methods, nullptr, nullptr, nullptr, nullptr};
 
 }  // namespace
 
-PyMODINIT_FUNC GRASP_INIT() { return PyModule_Create(&definition); }
+PyMODINIT_FUNC GRASP_INIT() {
+  PyObject* module = PyModule_Create(&definition);
+  if (module && (PyModule_AddStringConstant(module, "source_digest", GRASP_TEXT(GRASP_SOURCE_DIGEST)) ||
+                 PyModule_AddStringConstant(module, "instructions", grasp::Expression::kInstructionNames) ||
+                 PyModule_AddIntConstant(module, "registers", grasp::Expression::kRegisters))) {
+    Py_CLEAR(module);
+  }
+  return module;
+}

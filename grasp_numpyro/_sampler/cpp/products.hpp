@@ -22,8 +22,8 @@ inline void cross_products(const Rows& rows, double* out) {
   constexpr int kChunk = 32, kTileRows = 4, kTileLanes = 3, kTileColumns = kTileLanes * kLanes;
   const int width = rows.columns + rows.tail_columns;
   const int stride = (width + kTileColumns - 1) / kTileColumns * kTileColumns;
-  std::vector<Lanes> room(size_t(kChunk + stride) * stride / kLanes);
-  double *chunk = reinterpret_cast<double*>(room.data()), *total = chunk + kChunk * stride;
+  std::vector<Lanes> workspace(size_t(kChunk + stride) * stride / kLanes);
+  double *chunk = reinterpret_cast<double*>(workspace.data()), *total = chunk + kChunk * stride;
 
   for (size_t next = 0; next < rows.count;) {
     int filled = 0;

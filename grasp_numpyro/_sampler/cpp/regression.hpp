@@ -1,20 +1,12 @@
-// The Gaussian likelihood, with each coefficient in units of its own noise.
+// The Gaussian likelihood, with each coefficient in units of its own standard error.
 //
-// For target ~ N(X β, σ² I), column j's effect is β_j |X_j| / σ, and its loudness is the log of the effect's
-// prior variance. So the data notice a coefficient when its loudness is above about 0.
+// For target ~ N(X β, σ² I), column j's effect is β_j |X_j| / σ. The effect's prior variance is the column's
+// signal-to-noise ratio, so the data notice a coefficient when its log SNR is above about 0.
 #pragma once
-
-#include <memory>
 
 #include "hierarchy.hpp"
 
 namespace grasp {
-
-// Left uninitialised, since a sweep makes many and lasts microseconds.
-template <class T>
-std::unique_ptr<T[]> scratch(size_t size) {
-  return std::unique_ptr<T[]>(new T[size]);
-}
 
 inline double dot(const double* x, const double* y, int size) {
   Lanes even{}, odd{};
@@ -27,12 +19,42 @@ inline double dot(const double* x, const double* y, int size) {
   return total;
 }
 
-// A tall system has X'X and X'target. A wide one has the columns of X, one after another, and the target.
+// A wide system has the columns of X, one after another, and the target. A tall one has X'X and X'target,
+// and if it is partial, only for the columns that it lists: the likelihood is then flat in the others.
 struct System {
-  bool wide;
-  int columns, length;
+  bool wide, partial;
+  int length;
   const double *matrix, *vector, *norms;
-  double square;  // target'target
+  double sigma, square;   // square is target'target
+  std::vector<int> rows;  // each column's row of the matrix, or −1
+
+  System(const Arguments& inputs, int columns)
+      : wide(inputs.has("columns")),
+        partial(!wide && inputs.has("indexes")),
+        length(wide      ? inputs.length<double>("target")
+               : partial ? inputs.length<int32_t>("indexes")
+                         : columns),
+        matrix(inputs.array<const double>(wide ? "columns" : "gram", size_t(wide ? columns : length) * length)
+                   .data),
+        vector(inputs.array<const double>(wide ? "target" : "cross", length).data),
+        norms(inputs.array<const double>("norms", columns).data),
+        sigma(inputs.number("sigma")),
+        square(wide      ? dot(vector, vector, length)
+               : partial ? 0
+                         : inputs.number("square")),
+        rows(columns, -1) {
+    if (!partial) {
+      std::iota(rows.begin(), rows.end(), 0);
+      return;
+    }
+    // An index one past the last column is padding.
+    const auto indexes = inputs.indexes("indexes", columns);
+    for (int row = 0; row < length; ++row) {
+      if (indexes[row] == columns) continue;
+      inputs.require(rows[indexes[row]] < 0, "indexes", "lists a column twice");
+      rows[indexes[row]] = row;
+    }
+  }
 };
 
 class Regression {
@@ -41,36 +63,39 @@ class Regression {
   double* const z;  // each effect over its prior standard deviation
 
   // `log_scale` is each coefficient's log prior standard deviation apart from τ, δ and λ.
-  Regression(const System& system, double sigma, const double* log_scale, double* z)
-      : size(system.columns),
+  Regression(System system, const double* log_scale, double* z)
+      : size(int(system.rows.size())),
         z(z),
-        system_(system),
-        sigma_(sigma),
+        system_(std::move(system)),
         inverse_norm_(size),
         offset_(size),
         effect_(size),
-        residual_(system.length) {
+        residual_(system_.length) {
     for (int j = 0; j < size; j += kLanes) {
       // Any positive norm is valid, and an empty column needs one.
-      Lanes norm = max(load(system.norms, j, size), 1e-60 * sigma);
+      Lanes norm = max(load(system_.norms, j, size), 1e-60 * system_.sigma);
       store(inverse_norm_.data(), j, size, 1 / norm);
-      store(offset_.data(), j, size, 2 * (load(log_scale, j, size) + log(norm / sigma)));
+      store(offset_.data(), j, size, 2 * (load(log_scale, j, size) + log(norm / system_.sigma)));
     }
     clear();
   }
 
-  // The loudness at τ = δ = λ = 1.
+  bool is_partial() const { return system_.partial; }
+  bool covers(int j) const { return system_.rows[j] >= 0; }
+
+  // The log SNR at τ = δ = λ = 1.
   double offset(int j) const { return offset_[j]; }
   double effect(int j) const { return effect_[j]; }
-  double square() const { return system_.square / (sigma_ * sigma_); }
+  double square() const { return system_.square / (system_.sigma * system_.sigma); }
 
-  // The log likelihood's slope in an effect, and minus its second derivatives.
+  // For columns that it covers: the log likelihood's slope in an effect, and minus its second derivatives.
   double gradient(int j) const {
-    return inverse_norm_[j] * (system_.wide ? dot(row(j), residual_.data(), system_.length) : residual_[j]);
+    return inverse_norm_[j] *
+           (system_.wide ? dot(row(j), residual_.data(), system_.length) : residual_[system_.rows[j]]);
   }
   double gram(int i, int j) const {
     return inverse_norm_[i] * inverse_norm_[j] *
-           (system_.wide ? dot(row(i), row(j), system_.length) : row(i)[j]);
+           (system_.wide ? dot(row(i), row(j), system_.length) : row(i)[system_.rows[j]]);
   }
   double own_precision(int j) const {
     double length = system_.norms[j] * inverse_norm_[j];
@@ -80,7 +105,7 @@ class Regression {
   // Set every effect to 0. z is left for the caller to set.
   void clear() {
     std::fill(effect_.begin(), effect_.end(), 0);
-    for (int i = 0; i < system_.length; ++i) residual_[i] = system_.vector[i] / sigma_;
+    for (int i = 0; i < system_.length; ++i) residual_[i] = system_.vector[i] / system_.sigma;
   }
 
   void set(int j, double effect, double standardised) {
@@ -88,9 +113,9 @@ class Regression {
     effect_[j] = effect, z[j] = standardised;
   }
 
-  // Set some effects if that raises the log likelihood by more than `threshold`.
-  bool judge(int count, const int* columns, const double* effects, const double* standardised,
-             double threshold) {
+  // Set some effects if that raises the log likelihood by more than `threshold`. Says whether it did.
+  bool set_if_accepted(int count, const int* columns, const double* effects, const double* standardised,
+                       double threshold) {
     trial_ = residual_;
     subtract(trial_, count, columns, effects);
     double twice = 0;
@@ -98,8 +123,8 @@ class Regression {
       twice += (residual_[i] - trial_[i]) * (residual_[i] + trial_[i]);
     }
     for (int i = 0; i < count && !system_.wide; ++i) {
-      int j = columns[i];
-      twice += (effects[i] - effect_[j]) * inverse_norm_[j] * (residual_[j] + trial_[j]);
+      const int j = columns[i], at = system_.rows[j];
+      if (at >= 0) twice += (effects[i] - effect_[j]) * inverse_norm_[j] * (residual_[at] + trial_[at]);
     }
     if (!(twice / 2 > threshold)) return false;
     residual_.swap(trial_);
@@ -108,7 +133,7 @@ class Regression {
   }
 
  private:
-  const double* row(int j) const { return system_.matrix + size_t(j) * system_.length; }
+  const double* row(int j) const { return system_.matrix + size_t(system_.rows[j]) * system_.length; }
 
   // Take the changes to some effects from a residual, four rows at a time.
   void subtract(std::vector<double>& residual, int count, const int* columns, const double* effects) const {
@@ -119,6 +144,7 @@ class Regression {
     int found = 0;
     for (int i = 0; i < count; ++i) {
       const int j = columns[i];
+      if (!covers(j)) continue;
       const double change = effects[i] - effect_[j];
       rows[found] = row(j), weights[found] = change * inverse_norm_[j];
       found += !(std::abs(change) < negligible);
@@ -143,7 +169,6 @@ class Regression {
   }
 
   System system_;
-  double sigma_;
   std::vector<double> inverse_norm_, offset_, effect_;
   // (target − Xβ)/σ in a wide system, and X' times that in a tall one.
   std::vector<double> residual_, trial_;
@@ -155,7 +180,7 @@ struct Column {
   Hierarchy* hierarchy;
 
   int part() const { return index - hierarchy->first; }
-  double loudness(const Regression& regression) const {
+  GRASP_INLINE double log_snr(const Regression& regression) const {
     return regression.offset(index) + (hierarchy ? hierarchy->log_variance(part()) : 0);
   }
 };

@@ -25,7 +25,7 @@ Lanes slice_scale(Random& random, Prior log_prior, Lanes x, Lanes count, Lanes l
 }
 
 inline Lanes draw_scale(Random& random, Law law, Lanes a, Lanes b, Lanes x, Lanes count, Lanes log_energy) {
-  if (law.kind == Law::kGamma) {
+  if (law.kind != Law::kBetaPrime && law.kind != Law::kInverseGamma) {
     return slice_scale(random, [&](Lanes at) { return law.log_kernel(at, a, b); }, x, count, log_energy);
   }
   // Under the beta prime, ν ~ IG(a + b, 1 + e^−x) is drawn here and never kept, so it cannot go stale.
@@ -34,9 +34,9 @@ inline Lanes draw_scale(Random& random, Law law, Lanes a, Lanes b, Lanes x, Lane
 }
 
 inline double draw_tau(Random& random, const Hyperprior& prior, double tau, double count, double log_energy) {
-  if (prior.root == 1 && prior.low == -kInfinity && prior.high == kInfinity) {
+  if (prior.is_half_cauchy() && prior.root == 1) {
     double unit = 2 * prior.log_scale;  // τ²/scale² ~ BetaPrime(½, ½)
-    Law law{Law::kBetaPrime, 0};
+    Law law{Law::kBetaPrime};
     return unit +
            draw_scale(random, law, all(.5), all(.5), all(tau - unit), all(count), all(log_energy - unit))[0];
   }
@@ -46,10 +46,12 @@ inline double draw_tau(Random& random, const Hyperprior& prior, double tau, doub
 
 // Draw λ², δ² and τ² in turn with β held. z is β over its prior standard deviation, before and after.
 inline void update_scales(Random& random, Hierarchy& h, double* z) {
-  const int parts = h.local.size;
-  for (int first = 0; first < parts && h.local.exists(); first += kLanes) {
+  const Grouping& groups = *h.groups;
+  const int parts = groups.parts;
+  for (int first = 0; first < parts && h.local.learned; first += kLanes) {
     auto shape = [&](int which) {
-      return exp(gather(first, parts, [&](int part) { return h.local.log_shape(which, h.owner[part]); }));
+      return exp(
+          gather(first, parts, [&](int part) { return h.local.log_shape(which, groups.cell_of(part)); }));
     };
     Lanes old = load(h.local.x, first, parts), own = load(z, first, parts);
     Lanes drawn = draw_scale(random, h.local.law, shape(0), shape(1), old, all(1), log(own * own / 2) + old);
@@ -57,24 +59,31 @@ inline void update_scales(Random& random, Hierarchy& h, double* z) {
     store(z, first, parts, own * exp((old - drawn) / 2));
   }
 
-  for (int first = 0; first < h.group.size && h.group.exists(); first += kLanes) {
-    int end = std::min(first + kLanes, h.group.size);
-    Lanes old = load(h.group.x, first, end), count = gather(first, end, [&](int g) { return h.size_of(g); });
+  // Only groups of one layer are independent given the rest.
+  for (int first = 0, end; first < groups.count && h.group.learned; first = end) {
+    end = first + 1;
+    while (end < std::min(first + kLanes, groups.count) && groups.layer_of(end) == groups.layer_of(first))
+      ++end;
+    auto each_z = [&](int g, auto visit) {
+      for (int i = 0; i < groups.size_of(g); ++i) visit(z[groups.parts_of(g)[i]]);
+    };
+    auto shape = [&](int which) {
+      return exp(gather(first, end, [&](int g) { return h.group.log_shape(which, g); }));
+    };
+    Lanes old = load(h.group.x, first, end),
+          count = gather(first, end, [&](int g) { return groups.size_of(g); });
     Lanes energy = gather(first, end, [&](int g) {
       double total = 0;
-      for (int i = h.starts[g]; i < h.starts[g + 1]; ++i) total += z[h.members[i]] * z[h.members[i]] / 2;
+      each_z(g, [&](double own) { total += own * own / 2; });
       return total;
     });
-    const ScalePrior prior = h.group.prior_of(0);
-    Lanes drawn = draw_scale(random, prior.law, prior.a, prior.b, old, count, log(energy) + old);
+    Lanes drawn = draw_scale(random, h.group.law, shape(0), shape(1), old, count, log(energy) + old);
     Lanes factor = exp((old - drawn) / 2);
     store(h.group.x, first, end, drawn);
-    for (int g = first; g < end; ++g) {
-      for (int i = h.starts[g]; i < h.starts[g + 1]; ++i) z[h.members[i]] *= factor[g - first];
-    }
+    for (int g = first; g < end; ++g) each_z(g, [&](double& own) { own *= factor[g - first]; });
   }
 
-  if (h.tau_prior.free) {
+  if (h.tau_prior.learned) {
     double energy = std::inner_product(z, z + parts, z, 0.0) / 2, old = *h.tau;
     *h.tau = draw_tau(random, h.tau_prior, old, parts, std::log(energy) + old);
     double factor = std::exp((old - *h.tau) / 2);

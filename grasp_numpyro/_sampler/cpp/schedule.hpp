@@ -1,24 +1,53 @@
-// What a sweep does and how often, as `_updates/schedule.py` describes it.
+// What a sweep does and how often. `_sampler/schedule.py` describes each setting.
 #pragma once
 
-#include "transport.hpp"
+#include "arguments.hpp"
+#include "lanes.hpp"
 
 namespace grasp {
 
-struct Schedule {
-  int shapes, scales, passes, rounds, fresh, columns, jumps, block_passes, solve, block, largest_family;
-  Moves of_groups, of_top, collapsed;
+// So many joint moves, each of a kind drawn with equal chances. The arrays have an entry for each kind.
+struct JointMoves {
+  int steps, kinds;
+  const double *a_step, *b_step, *parent_step, *threshold;
+  const int32_t *keep_quantiles, *keep_centre, *keep_largest;
 
-  explicit Schedule(Reader reader) {
-    for (int* count : {&shapes, &scales, &passes, &rounds, &fresh, &columns, &jumps, &block_passes, &solve,
-                       &block, &largest_family}) {
-      *count = reader.count();
-    }
-    for (Moves* moves : {&of_groups, &of_top, &collapsed}) {
-      moves->steps = reader.count(), moves->count = reader.count();
-      moves->kinds = reinterpret_cast<const Kind*>(reader.next);
-      reader.next += moves->count * sizeof(Kind) / sizeof(double);
-    }
+  explicit JointMoves(const Arguments& settings)
+      : steps(settings.count("steps")), kinds(settings.length<double>("a_step")) {
+    settings.require(kinds > 0, "a_step", "is empty");
+    auto numbers = [&](const char* name) { return settings.array<const double>(name, kinds).data; };
+    auto flags = [&](const char* name) { return settings.indexes(name, 1, kinds).data; };
+    a_step = numbers("a_step"), b_step = numbers("b_step"), parent_step = numbers("parent_step");
+    threshold = numbers("threshold"), keep_quantiles = flags("keep_quantiles");
+    keep_centre = flags("keep_centre"), keep_largest = flags("keep_largest");
+  }
+};
+
+struct Schedule {
+  bool shapes, scales, prior_proposals, local_candidates, group_candidates, final_draw, reversible;
+  int passes, rounds, shifts, batches, block_passes, block_size, largest_collapsed;
+  JointMoves local_level, group_level, collapsed;
+
+  explicit Schedule(const Arguments& settings)
+      : shapes(settings.flag("shapes")),
+        scales(settings.flag("scales")),
+        prior_proposals(settings.flag("prior_proposals")),
+        local_candidates(settings.flag("local_candidates")),
+        group_candidates(settings.flag("group_candidates")),
+        final_draw(settings.flag("final_draw")),
+        reversible(settings.flag("reversible")),
+        passes(settings.count("passes")),
+        rounds(settings.count("rounds")),
+        shifts(settings.count("shifts")),
+        batches(settings.count("batches")),
+        block_passes(settings.count("block_passes")),
+        block_size(settings.count("block_size", 1 << 14)),
+        largest_collapsed(settings.count("largest_collapsed")),
+        local_level(settings.section("local_level")),
+        group_level(settings.section("group_level")),
+        collapsed(settings.section("collapsed")) {
+    settings.require(!reversible || !(shapes || scales || final_draw), "reversible",
+                     "rules out the paper's updates and the final draw");
   }
 };
 

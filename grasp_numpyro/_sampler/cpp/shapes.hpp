@@ -1,4 +1,4 @@
-// The paper's gamma-proposal step for the shapes, four sets at a time. `_updates/shapes.py` has the method.
+// The paper's gamma-proposal step for the shapes, four sets at a time. `_sampler/shapes.py` has the method.
 #pragma once
 
 #include "hierarchy.hpp"
@@ -12,28 +12,50 @@ GRASP_INLINE Lanes rough_digamma_gap(Lanes a, Lanes b) {
   return b / (a + b) + a * (b / ((a + 1) * (a + b + 1)) + series);
 }
 
+// How far the search for a mode stays inside a hyperprior's support.
+constexpr double kMargin = 1e-9;
+
 // The law of t = log(shape), given the other shape and `count` scales whose statistic sums to `total`.
 struct ShapeTarget {
   Law law;
-  Hyperprior prior;
+  const Hyperprior& prior;
+  int which;  // 0 for a, and 1 for b
   Lanes other, count, total;
 
-  Lanes log_density(Lanes t) const {
+  Lanes log_likelihood(Lanes t) const {
     Lanes own = exp(t);
-    Lanes normaliser = law.kind == Law::kBetaPrime ? log_beta(own, other) : log_gamma(own);
-    return prior.log_density(t) - count * normaliser - total * own;
+    return -count * law.log_normaliser(which ? other : own, which ? own : other) - total * own;
   }
+  Lanes log_density(Lanes t) const { return prior.log_density(t) + log_likelihood(t); }
 
   // Positive numbers whose difference is about the slope.
   struct Slope {
     Lanes rise, fall;
   };
   GRASP_INLINE Slope slope(Lanes t) const {
-    Lanes own = exp(t), rise = 2 * prior.root / (1 + exp(2 * prior.standard(t))), fall = all(prior.root);
-    if (law.kind == Law::kBetaPrime)
-      return {rise + count * rough_digamma_gap(own, other), fall + total * own};
-    return {rise + count + own * (0.5772 * count + max(-total, 0)),
-            fall + own * (count * rough_digamma_gap(all(1), own) + max(total, 0))};
+    const Slope first = prior_slope(t), second = likelihood_slope(t);
+    return {first.rise + second.rise, first.fall + second.fall};
+  }
+
+ private:
+  GRASP_INLINE Slope prior_slope(Lanes t) const {
+    if (prior.other.exists()) return by_differences(t, [&](Lanes at) { return prior.other(at); });
+    return {2 * prior.root / (1 + exp(2 * prior.standard(t))), all(prior.root)};
+  }
+
+  GRASP_INLINE Slope likelihood_slope(Lanes t) const {
+    if (law.kind == Law::kExpressions) return by_differences(t, [&](Lanes at) { return log_likelihood(at); });
+    Lanes own = exp(t);
+    if (law.kind == Law::kBetaPrime) return {count * rough_digamma_gap(own, other), total * own};
+    return {count + own * (0.5772 * count + max(-total, 0)),
+            own * (count * rough_digamma_gap(all(1), own) + max(total, 0))};
+  }
+
+  template <class Function>
+  Slope by_differences(Lanes t, Function function) const {
+    const Lanes left = max(t - 1e-4, prior.low + kMargin), right = min(t + 1e-4, prior.high - kMargin);
+    const Lanes slope = (function(right) - function(left)) / (right - left);
+    return {max(slope, 0) + 1, max(-slope, 0) + 1};
   }
 };
 
@@ -67,7 +89,8 @@ class GammaProposal {
 
   // Newton steps on log(rise/fall) inside a shrinking bracket. Gives the curvature at the mode.
   Lanes find_mode(const ShapeTarget& target) {
-    Lanes low = all(-kSearchRange), high = all(kSearchRange), curvature{};
+    Lanes low = all(std::max(-kSearchRange, target.prior.low) + kMargin), curvature{};
+    Lanes high = all(std::min(kSearchRange, target.prior.high) - kMargin);
     Lanes excess = target.count * target.other - 1;
     mode_ = min(max(where((excess > 0) & (target.total > 0), log(excess / target.total)), low), high);
     Mask open = ~Mask{};
@@ -79,7 +102,9 @@ class GammaProposal {
       Lanes newton = mode_ + min(max(-f / df, -8), 8);
       Mask settled = (abs(rise - fall) < 0.3 * sqrt(-df * fall)) & (abs(f) < 0.1);
       Lanes next = ((newton > low) & (newton < high)) ? newton : settled ? mode_ : (low + high) / 2;
-      curvature = open ? where(df < 0, -df * fall) : curvature;
+      // Against an end of the support the slope does not vanish, and it sets the width.
+      curvature =
+          open ? where(df < 0, -df * fall) + where(~settled, (rise - fall) * (rise - fall)) : curvature;
       mode_ = open ? next : mode_;
       open &= ~settled & (high - low > 1e-8);
     }
@@ -94,29 +119,28 @@ struct Acceptance {
   double total = 0, steps = 0;
 };
 
-// Update a and then b for each set of a level. Set s has `members` from starts[s] to the next start.
-inline void update_shapes(Random& random, Level& level, const int* starts, const int* members,
-                          Acceptance& report) {
-  if (!level.priors[0].free && !level.priors[1].free) return;
-  for (int first = 0; first < level.sets; first += kLanes) {
+// Update a and then b for each set of a level. Set s has size_of(s) scales, at positions member(s, i).
+template <class SizeOf, class Member>
+void update_shapes(Random& random, Level& level, SizeOf size_of, Member member, Acceptance& report) {
+  for (int first = 0; first < level.sets && level.learns_shapes(); first += kLanes) {
     int end = std::min(first + kLanes, level.sets);
-    Lanes count = gather(first, end, [&](int set) { return starts[set + 1] - starts[set]; }), totals[2] = {};
+    Lanes count = gather(first, end, size_of), totals[2] = {};
     for (int set = first; set < end; ++set) {
-      for (int i = starts[set]; i < starts[set + 1]; i += kLanes) {
-        Lanes x = gather(i, starts[set + 1], [&](int k) { return level.x[members ? members[k] : k]; });
+      for (int i = 0, size = size_of(set); i < size; i += kLanes) {
+        Lanes x = gather(i, size, [&](int k) { return level.x[member(set, k)]; });
         Statistics each = level.law.statistics(1, [&](int) { return x; });
-        Mask real = Lanes{0, 1, 2, 3} < double(starts[set + 1] - i);
+        Mask real = Lanes{0, 1, 2, 3} < double(size - i);
         totals[0][set - first] += sum(where(real, each.below));
         totals[1][set - first] += sum(where(real, each.above));
       }
     }
     for (int which : {0, 1}) {
-      if (!level.priors[which].free) continue;
+      if (!level.priors[which].learned) continue;
       double* own = &level.log_shape(which, 0);
       Lanes other = exp(load(&level.log_shape(1 - which, 0), first, end)), old = load(own, first, end);
       Lanes total =
           Lanes{0, 1, 2, 3} < double(end - first) ? totals[which] : all(totals[which][end - first - 1]);
-      ShapeTarget target{level.law, level.priors[which], other, count, total};
+      ShapeTarget target{level.law, level.priors[which], which, other, count, total};
       GammaProposal proposal(target);
       auto weight = [&](Lanes t) { return target.log_density(t) - proposal.log_density(t); };
       Lanes proposed = proposal.sample(random), gain = weight(proposed);
@@ -129,9 +153,14 @@ inline void update_shapes(Random& random, Level& level, const int* starts, const
 }
 
 inline void update_shapes(Random& random, Hierarchy& h, Acceptance& report) {
-  int all_groups[] = {0, h.group.size};
-  update_shapes(random, h.local, h.starts.data(), h.members.data(), report);
-  update_shapes(random, h.group, all_groups, nullptr, report);
+  const Grouping& groups = *h.groups;
+  const int cell = groups.first_cell();
+  update_shapes(
+      random, h.local, [&](int set) { return groups.size_of(cell + set); },
+      [&](int set, int i) { return groups.parts_of(cell + set)[i]; }, report);
+  update_shapes(
+      random, h.group, [&](int) { return h.group.size / h.group.sets; },
+      [&](int set, int i) { return set + i; }, report);
 }
 
 }  // namespace grasp

@@ -1,9 +1,10 @@
-// One sweep of some hierarchies under a Gaussian likelihood, as a list of steps.
+// One sweep of some hierarchies under a Gaussian likelihood, as a list of steps. See docs/sampler.md.
 #pragma once
 
 #include "block.hpp"
 #include "scales.hpp"
 #include "shapes.hpp"
+#include "shifts.hpp"
 
 namespace grasp {
 
@@ -11,139 +12,187 @@ class Sweep {
  public:
   Acceptance acceptance;
 
-  // `focus` is how often each coefficient has mattered, which sets its odds of being in the block.
+  // `relevance` sets each column's odds of being in the block. Where the schedule has batches, only `batch`
+  // of the local moves is run, and the number after the last stands for the moves of the group level.
   Sweep(uint64_t seed, const Schedule& schedule, std::vector<Hierarchy>& hierarchies, Regression& regression,
-        const double* focus)
+        const double* relevance, int batch)
       : random_(seed),
         schedule_(schedule),
         hierarchies_(hierarchies),
         regression_(regression),
-        focus_(focus) {}
+        relevance_(relevance),
+        batch_(batch),
+        order_{schedule.reversible && random_.uniform()[0] < 0.5} {}
 
-  // Gives the factor by which σ has grown, or NaN if the caller must draw σ and the coefficients.
+  // Gives the factor by which σ has grown, or NaN if there was no joint draw of σ and the coefficients.
   double run(double dof) {
     for (Hierarchy& h : hierarchies_) {
       if (schedule_.shapes) update_shapes(random_, h, acceptance);
       if (schedule_.scales) update_scales(random_, h, regression_.z + h.first);
     }
     if (schedule_.passes) find_effects();
-    if (regression_.size <= schedule_.block) {
-      Block block(pieces(), regression_, schedule_);
-      for (int pass = 1; pass <= schedule_.passes; ++pass) {
-        move_hierarchies(false);
-        for (int turn = 0; turn < schedule_.block_passes; ++turn) block.move(random_);
-        if (schedule_.block_passes && (pass < schedule_.passes || !schedule_.solve)) block.draw(random_);
-      }
-      return schedule_.solve ? block.solve(random_, dof) : kNaN;
-    }
-    for (int pass = 0; pass < schedule_.passes; ++pass) {
-      move_hierarchies(schedule_.columns);
-      if (!schedule_.block_passes) continue;
-      Block block(focused(pieces()), regression_, schedule_);
-      for (int turn = 0; turn < schedule_.block_passes; ++turn) block.move(random_);
-      block.draw(random_);
-    }
+    if (regression_.is_partial() || regression_.size <= schedule_.block_size) return run_with_one_block(dof);
+    order_.for_each(schedule_.passes, [&](int) {
+      order_.in_turn([&] { move_hierarchies(true); }, [&] { visit_random_block(); });
+    });
     return kNaN;
   }
 
  private:
-  void move_hierarchies(bool columns) {
-    for (Hierarchy& h : hierarchies_) {
-      for (int round = 0; round < schedule_.rounds; ++round) {
-        move_top(h);
-        for (int g = 0; g < h.groups(); ++g) {
-          if (schedule_.fresh && !round && h.group.exists()) refresh_group(h, g);
-          move_group(h, g);
-          if (columns && h.local.exists()) update_columns(random_, h, g, regression_);
-        }
-      }
-      move_top(h);
-    }
+  // The block holds every column that the likelihood covers.
+  double run_with_one_block(double dof) {
+    Block block(covered(all_segments(kByCells), regression_), regression_, schedule_, order_);
+    const bool final_draw = schedule_.final_draw && !regression_.is_partial();
+    order_.for_each(schedule_.passes, [&](int pass) {
+      const bool last = pass + 1 == schedule_.passes;
+      order_.in_turn([&] { move_hierarchies(regression_.is_partial()); },
+                     [&] { visit(block, !(last && final_draw)); });
+    });
+    return final_draw ? block.draw_with_sigma(random_, dof) : kNaN;
   }
 
-  int first_fixed() const { return hierarchies_.back().first + hierarchies_.back().local.size; }
+  void visit(Block& block, bool then_draw) {
+    if (!schedule_.block_passes) return;
+    order_.in_turn([&] { visit_overlapping_layer(block); },
+                   [&] { order_.for_each(schedule_.block_passes, [&](int) { block.move(random_); }); });
+    if (then_draw) block.draw(random_);
+  }
+
+  void visit_random_block() {
+    if (!schedule_.block_passes) return;
+    Block block(choose_segments(random_, all_segments(kByCells), relevance_, schedule_.block_size),
+                regression_, schedule_, order_);
+    visit(block, true);
+  }
+
+  // Where a block holds every column, cut it again by a random layer of the groups that are not cells.
+  void visit_overlapping_layer(const Block& block) {
+    int first = INT_MAX, end = 0;
+    for (const Hierarchy& h : hierarchies_) {
+      if (!h.groups->overlaps() || !h.group.learned) continue;
+      first = std::min(first, int(h.groups->partition > 0)), end = std::max(end, h.groups->layers);
+    }
+    if (!end || block.size() < regression_.size) return;
+    const int layer = first + int(random_.uniform()[0] * (end - first));
+    Block(all_segments(layer), regression_, schedule_, order_).move(random_);
+  }
+
+  std::vector<Segment> all_segments(int layer) const {
+    return segments(hierarchies_, regression_.size, schedule_, layer);
+  }
 
   void find_effects() {
     auto set = [&](Column column) {
       double z = regression_.z[column.index];
-      regression_.set(column.index, std::exp(column.loudness(regression_) / 2) * z, z);
+      regression_.set(column.index, std::exp(column.log_snr(regression_) / 2) * z, z);
     };
+    int j = 0;
     for (Hierarchy& h : hierarchies_) {
-      for (int part = 0; part < h.local.size; ++part) set({h.first + part, &h});
+      for (int part = 0; part < h.local.size; ++part) set({j++, &h});
     }
-    for (int j = first_fixed(); j < regression_.size; ++j) set({j, nullptr});
+    for (; j < regression_.size; ++j) set({j, nullptr});
   }
 
-  std::vector<Piece> pieces() const {
-    std::vector<Piece> found;
-    for (Hierarchy& h : hierarchies_) {
-      for (int g = 0; g < h.groups(); ++g) {
-        bool whole = h.size_of(g) && h.size_of(g) <= schedule_.largest_family;
-        for (int i = 0; i < (whole ? 1 : h.size_of(g)); ++i) {
-          found.push_back({{h.first + h.parts_of(g)[i], &h}, whole ? h.size_of(g) : 1, whole});
-        }
-      }
-    }
-    for (int j = first_fixed(); j < regression_.size; ++j) found.push_back({{j, nullptr}, 1, false});
-    return found;
+  bool in_batch(int number) const { return !schedule_.batches || number % schedule_.batches == batch_; }
+
+  // The moves with the coefficients partly centred, and if asked those of single columns.
+  void move_hierarchies(bool columns) {
+    if (!schedule_.rounds) return;
+    order_.for_each(int(hierarchies_.size()), [&](int number) {
+      Hierarchy& h = hierarchies_[number];
+      const Grouping& groups = *h.groups;
+      // Odd turns are the groups', and the group level has the turns before and after each.
+      order_.for_each(2 * schedule_.rounds + 1, [&](int turn) {
+        if (turn % 2 == 0) return move_group_level(h);
+        order_.for_each(groups.count + !groups.partition, [&](int g) {
+          if (groups.is_cell(g)) return move_cell(h, g, turn == 1, columns);
+          if (in_batch(g)) move_overlapping_group(h, g);
+        });
+      });
+    });
   }
 
-  // As many pieces as fit in a block. The choice must not depend on the state, so warm-up sets the odds.
-  std::vector<Piece> focused(const std::vector<Piece>& pieces) {
-    const int count = int(pieces.size());
-    std::vector<double> odds(count), wait(count);
-    for (int k = 0; k < count; ++k) {
-      for (int i = 0; i < pieces[k].size; ++i) odds[k] = std::max(odds[k], focus_[pieces[k].column(i).index]);
-    }
-    double least = 0.1 * std::accumulate(odds.begin(), odds.end(), 0.0) / count + 1e-300;
-    for (int k = 0; k < count; k += kLanes) {
-      store(wait.data(), k, count, -random_.log_uniform() / (load(odds.data(), k, count) + least));
-    }
-    std::vector<int> order(count);
-    std::iota(order.begin(), order.end(), 0);
-    const int most = std::min(count, schedule_.block);
-    std::partial_sort(order.begin(), order.begin() + most, order.end(),
-                      [&](int i, int j) { return wait[i] < wait[j]; });
-    std::vector<Piece> chosen;
-    for (int k = 0, size = 0; k < most && (size += pieces[order[k]].size) <= schedule_.block; ++k) {
-      chosen.push_back(pieces[order[k]]);
-    }
-    return chosen;
+  void move_cell(Hierarchy& h, int g, bool first_round, bool columns) {
+    order_.in_turn(
+        [&] {
+          if (schedule_.prior_proposals && first_round && in_batch(g)) propose_from_prior(h, g);
+        },
+        [&] {
+          if (in_batch(g)) move_parts(h, g, schedule_.local_level);
+        },
+        [&] {
+          if (!columns || !schedule_.local_candidates || !h.local.learned) return;
+          update_columns(random_, h, g, regression_, order_, [&](int part) { return in_batch(part); });
+        });
   }
 
-  void move_top(Hierarchy& h) {
-    if (!h.group.exists() || !schedule_.of_top.steps) return;
-    family_.read_groups(h, regression_);
-    centred_.hold_groups(family_, h, regression_);
-    if (transport_.run(random_, family_, schedule_.of_top, centred_))
-      centred_.judge(random_, family_, regression_);
+  // The λ of such a group belong to several cells, so its δ moves alone or against them all.
+  void move_overlapping_group(Hierarchy& h, int g) {
+    order_.in_turn([&] { order_.for_each(schedule_.shifts, [&](int) { shift_group(random_, h, g); }); },
+                   [&] {
+                     if (!schedule_.group_candidates) return;
+                     set_.read_parts(h, g, regression_), centred_.hold_parts(set_, h, regression_);
+                     if (moves_.choose_parent(random_, set_, centred_)) accept_or_reject();
+                   },
+                   [&] { move_parts(h, g, schedule_.local_level); });
   }
 
-  void move_group(Hierarchy& h, int g) {
-    if (!schedule_.of_groups.steps) return;
-    family_.read_parts(h, g, regression_);
-    centred_.hold_parts(family_, h, g, regression_);
-    if (transport_.run(random_, family_, schedule_.of_groups, centred_))
-      centred_.judge(random_, family_, regression_);
+  void move_group_level(Hierarchy& h) {
+    const Grouping& groups = *h.groups;
+    if (!groups.count || (schedule_.batches && batch_ < schedule_.batches)) return;
+    // Where one set of scales holds all δ and τ, its moves follow their ridge.
+    const bool one_set = h.group.learned && h.group.common_shapes;
+    const int layers = h.group.learned ? groups.layers : 1;
+    order_.in_turn(
+        [&] {
+          if (one_set) return move_groups(h, [&] { set_.read_groups(h, regression_); });
+          if (groups.partition) move_parts(h, groups.count, schedule_.group_level);
+        },
+        [&] {
+          if (one_set || !h.group.learned || !h.group.learns_shapes()) return;
+          order_.for_each(groups.count,
+                          [&](int g) { move_groups(h, [&] { set_.read_group(h, g, regression_); }); });
+        },
+        [&] {
+          if (one_set && layers == 1) return;
+          order_.for_each(layers * schedule_.shifts, [&](int turn) { shift_tau(random_, h, turn % layers); });
+        });
   }
 
-  // Propose all that is a group's own afresh from the prior. A group that is switched off mostly accepts.
-  void refresh_group(Hierarchy& h, int g) {
-    family_.read_parts(h, g, regression_);
-    centred_.hold_parts(family_, h, g, regression_);
-    double before = centred_.at(family_);
-    family_.redraw(random_);
-    if (random_.log_uniform()[0] < centred_.at(family_) - before)
-      centred_.judge(random_, family_, regression_);
+  void move_parts(Hierarchy& h, int g, const JointMoves& moves) {
+    if (!moves.steps) return;
+    set_.read_parts(h, g, regression_), centred_.hold_parts(set_, h, regression_);
+    if (moves_.run(random_, set_, moves, centred_)) accept_or_reject();
   }
+
+  template <class Read>
+  void move_groups(Hierarchy& h, Read read) {
+    if (!schedule_.group_level.steps) return;
+    read(), centred_.hold_groups(set_, h, regression_);
+    if (moves_.run(random_, set_, schedule_.group_level, centred_)) accept_or_reject();
+  }
+
+  // An independence proposal of all that is a group's own. A group that is switched off mostly accepts.
+  void propose_from_prior(Hierarchy& h, int g) {
+    set_.read_parts(h, g, regression_);
+    if (!set_.can_redraw()) return;
+    centred_.hold_parts(set_, h, regression_);
+    double before = centred_.at(set_);
+    set_.redraw(random_);
+    if (random_.log_uniform()[0] < centred_.at(set_) - before) accept_or_reject();
+  }
+
+  void accept_or_reject() { centred_.accept_or_reject(random_, set_, regression_); }
 
   Random random_;
   const Schedule& schedule_;
   std::vector<Hierarchy>& hierarchies_;
   Regression& regression_;
-  const double* focus_;
-  Family family_;
-  Transport transport_;
+  const double* relevance_;
+  const int batch_;
+  const Order order_;
+  ScaleSet set_;
+  JointMover moves_;
   Centred centred_;
 };
 

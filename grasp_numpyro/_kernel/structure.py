@@ -1,6 +1,6 @@
 """The static facts of a model: its sites, its terms, and what depends on what."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +14,7 @@ from .._model.distributions import Flat, Jeffreys
 from .._model.terms import Term, prototype_trace, tagged_sites
 from .._sampler.state import Spec
 from .dependence import Dependence, dependences
-from .reading import BoundModel, form_of, log_density, observations, unwrap
+from .tracing import BoundModel, log_density, observations, site_augmentation, unwrap
 
 
 class Coefficients(NamedTuple):
@@ -24,11 +24,13 @@ class Coefficients(NamedTuple):
 
 
 def _is_augmentable(site: Mapping[str, Any], augment: bool | None) -> bool:
-    if (form := form_of(site)) is None:
+    if (augmentation := site_augmentation(site)) is None:
         return False
-    if form.draw is None or augment is not None:
-        return form.draw is None or bool(augment)
-    return form.counts is None or counts_suit_augmentation(form.counts(unwrap(site)[0], site["value"]))
+    if augmentation.draw is None or augment is not None:
+        return augmentation.draw is None or bool(augment)
+    return augmentation.counts is None or counts_suit_augmentation(
+        augmentation.counts(unwrap(site)[0], site["value"])
+    )
 
 
 def _obstacle(term: Term, sites: Mapping[str, str], trace: Mapping[str, Any]) -> str | None:
@@ -54,13 +56,13 @@ def _obstacle(term: Term, sites: Mapping[str, str], trace: Mapping[str, Any]) ->
     return None
 
 
-class Survey:
+class ModelStructure:
     """The static facts of a model, gathered from one abstract run."""
 
     def __init__(self, bound: BoundModel, augment: bool | None) -> None:
-        jax.eval_shape(lambda: self._look(prototype_trace(bound.model, bound.args, bound.kwargs), augment))
+        jax.eval_shape(lambda: self._read(prototype_trace(bound.model, bound.args, bound.kwargs), augment))
 
-    def _look(self, trace: Mapping[str, Any], augment: bool | None) -> None:
+    def _read(self, trace: Mapping[str, Any], augment: bool | None) -> None:
         samples = {name: site for name, site in trace.items() if site["type"] == "sample"}
         self.latent = {
             name: jax.ShapeDtypeStruct(jnp.shape(site["value"]), jnp.result_type(site["value"]))
@@ -79,11 +81,14 @@ class Survey:
             self.sparse |= {name} if term.sparse else set()
         self.hierarchy = {site for _, sites in self.terms.values() for site in sites.values()}
         self.others = tuple(name for name in samples if name not in self.hierarchy)
-        self.forms = {
-            name: form_of(samples[name]) for name in self.others if _is_augmentable(samples[name], augment)
+        self.values = sum(jnp.size(samples[name]["value"]) for name in self.others)
+        self.augmentations = {
+            name: site_augmentation(samples[name])
+            for name in self.others
+            if _is_augmentable(samples[name], augment)
         }
         self.deterministic = {name for name, site in trace.items() if site["type"] == "deterministic"}
-        data = {name: observations(samples[name]) for name in self.forms}
+        data = {name: observations(samples[name]) for name in self.augmentations}
         self.rows = {name: found.value.size for name, found in data.items()}
         self.scalar_scale = {
             name for name, found in data.items() if found.scale is None or found.scale.ndim == 0
@@ -103,24 +108,41 @@ def _prior_kind(site: Mapping[str, Any]) -> str | None:
     return "normal" if type(fn) is dist.Normal else None
 
 
-def find_uses(bound: BoundModel, survey: Survey) -> dict[tuple[Any, str], Dependence]:
+def find_uses(bound: BoundModel, structure: ModelStructure) -> dict[tuple[Any, str], Dependence]:
     """How every part of the log density outside the hierarchies depends on latent sites and coefficients."""
 
     def outputs(inputs: dict[Any, Any]) -> dict[Any, Any]:
         coefficients = {key.term: value for key, value in inputs.items() if isinstance(key, Coefficients)}
-        reading = bound.read({name: inputs[name] for name in survey.latent}, coefficients)
+        trace = bound.trace({name: inputs[name] for name in structure.latent}, coefficients)
         found = {
-            (Coefficients(name), "scale"): jnp.asarray(reading.terms[name].scale) for name in survey.terms
+            (Coefficients(name), "scale"): jnp.asarray(trace.terms[name].scale) for name in structure.terms
         }
-        for name in survey.others:
-            site = reading.sites[name]
-            if name in survey.forms:
+        for name in structure.others:
+            site = trace.sites[name]
+            if name in structure.augmentations:
                 found |= {(name, k): v for k, v in observations(site)._asdict().items() if v is not None}  # type: ignore[misc]
-            elif survey.priors.get(name) not in ("flat", "jeffreys"):
+            elif structure.priors.get(name) not in ("flat", "jeffreys"):
                 found[name, "density"] = log_density(site)  # type: ignore[index]
         return found
 
     coefficients = {
-        Coefficients(name): survey.latent[sites["z"]] for name, (_, sites) in survey.terms.items()
+        Coefficients(name): structure.latent[sites["z"]] for name, (_, sites) in structure.terms.items()
     }
-    return dependences(outputs, {**survey.latent, **coefficients})
+    return dependences(outputs, {**structure.latent, **coefficients})
+
+
+def has_hessian(bound: BoundModel, structure: ModelStructure, terms: Sequence[str]) -> bool:
+    """Whether JAX can differentiate the log density twice in these terms' coefficients.
+
+    A likelihood that calls other code, and gives its gradient by `custom_vjp`, cannot be.
+    """
+
+    def log_likelihood(coefficients: dict[str, Any], values: dict[str, Any]) -> Any:
+        return bound.trace(values, coefficients).log_density(structure.others)
+
+    coefficients = {name: structure.latent[structure.terms[name][1]["z"]] for name in terms}
+    try:
+        jax.eval_shape(jax.hessian(log_likelihood), coefficients, structure.latent)
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return True

@@ -20,13 +20,13 @@ from numpyro import handlers
 
 from .._model.terms import Term
 from .plan import Plan, TermPlan
-from .reading import BoundModel, TermMessenger
 from .sites import read_stack, unstack
+from .tracing import BoundModel, TermMessenger
 
-HELD = "_grasp_held"
+CONDITIONING = "_grasp_conditioning"
 
 
-class _Anchor(NamedTuple):
+class _TermState(NamedTuple):
     """A term as it stands. The curvature is None if its coefficients are held."""
 
     scale: Any
@@ -38,30 +38,34 @@ class _Anchor(NamedTuple):
         return growth if self.curvature is None else jnp.sqrt(1 + (self.sd * growth) ** 2 * self.curvature)
 
 
-class Held(NamedTuple):
+class Conditioning(NamedTuple):
+    """The values on which the inner kernel is conditioned, and each term as it stood at them."""
+
     plan: Plan
     values: Mapping[str, Array]
-    anchors: Mapping[str, _Anchor]
+    terms: Mapping[str, _TermState]
 
 
-def hold(plan: Plan, bound: BoundModel, values: Mapping[str, Array], curvature: Array) -> Held:
+def conditioning_at(
+    plan: Plan, bound: BoundModel, values: Mapping[str, Array], curvature: Array
+) -> Conditioning:
     """`curvature` has an entry for each coefficient that the inner kernel moves."""
-    reading = bound.read(values)
+    trace = bound.trace(values)
     curvatures = unstack(curvature, [term.shape for term in plan.other_terms])
     by_term = {term.name: part for term, part in zip(plan.other_terms, curvatures, strict=True)}
-    anchors = {}
+    terms = {}
     for term in plan.terms:
-        stack, scales, _ = read_stack([term], reading)
+        stack, scales, _ = read_stack([term], trace)
         sd = stack.sd(scales).reshape(term.shape)
-        anchors[term.name] = _Anchor(reading.terms[term.name].scale, sd, by_term.get(term.name))
-    return Held(plan, values, anchors)
+        terms[term.name] = _TermState(trace.terms[term.name].scale, sd, by_term.get(term.name))
+    return Conditioning(plan, values, terms)
 
 
-def inner_coefficients(held: Held) -> dict[str, Array]:
+def inner_coefficients(conditioning: Conditioning) -> dict[str, Array]:
     """w, by the site of z."""
     return {
-        t.sites["z"]: held.values[t.sites["z"]] * held.anchors[t.name].stretch()
-        for t in held.plan.other_terms
+        t.sites["z"]: conditioning.values[t.sites["z"]] * conditioning.terms[t.name].stretch()
+        for t in conditioning.plan.other_terms
     }
 
 
@@ -75,12 +79,12 @@ def _tau_follows(term: TermPlan, scale: Any) -> bool:
     )
 
 
-class _Hold(TermMessenger):
+class _Condition(TermMessenger):
     """Rewrites the terms' sites, and notes the values of τ and z that the inner kernel's values imply."""
 
-    def __init__(self, held: Held) -> None:
-        self.held = held
-        self.terms = {term.name: term for term in held.plan.terms}
+    def __init__(self, conditioning: Conditioning) -> None:
+        self.conditioning = conditioning
+        self.terms = {term.name: term for term in conditioning.plan.terms}
         self.implied: dict[str, Array] = {}
         self.coefficients: dict[str, Array] = {}
         self.log_jacobian: Any = 0.0
@@ -89,18 +93,18 @@ class _Hold(TermMessenger):
     def _growth(self, name: str, term: Term) -> tuple[Any, Any]:
         """The growth of the term's scale, split into what τ takes up and what z does."""
         plan = self.terms[name]
-        growth = term.scale / self.held.anchors[name].scale if plan.scale_inputs else 1.0
+        growth = term.scale / self.conditioning.terms[name].scale if plan.scale_inputs else 1.0
         return (growth, 1.0) if _tau_follows(plan, term.scale) else (None, growth)
 
     def on_site(self, name: str, role: str, term: Term, msg: Any) -> None:
         if name not in self.terms or msg["is_observed"]:
             return
-        plan, value = self.terms[name], self.held.values[msg["name"]]
+        plan, value = self.terms[name], self.conditioning.values[msg["name"]]
         for_tau, for_z = self._growth(name, term)
         if role == "z":
-            width = jnp.broadcast_to(self.held.anchors[name].stretch(for_z), plan.shape)
+            width = jnp.broadcast_to(self.conditioning.terms[name].stretch(for_z), plan.shape)
             msg["fn"] = dist.Normal(0.0, width).to_event(1)
-            if plan in self.held.plan.other_terms:
+            if plan in self.conditioning.plan.other_terms:
                 return
         elif role == "tau" and for_tau is not None:
             value = self.implied[msg["name"]] = (value[..., None] / for_tau)[..., 0]
@@ -112,32 +116,35 @@ class _Hold(TermMessenger):
     def postprocess_message(self, msg: Any) -> None:
         for term, name in self.names.items():
             if name in self.terms and msg.get("name") == self.terms[name].sites["z"]:
-                anchor, growth = self.held.anchors[name], self._growth(name, term)[1]
-                z = self.implied[msg["name"]] = msg["value"] / anchor.stretch(growth)
-                self.coefficients[name] = anchor.sd * (
-                    msg["value"] if anchor.curvature is None else growth * z
+                before, growth = self.conditioning.terms[name], self._growth(name, term)[1]
+                z = self.implied[msg["name"]] = msg["value"] / before.stretch(growth)
+                self.coefficients[name] = before.sd * (
+                    msg["value"] if before.curvature is None else growth * z
                 )
 
     def on_coefficients(self, name: str, msg: Any) -> None:
         msg["value"] = self.coefficients.get(name, msg["value"])
 
 
-def _run(model: Callable[..., Any], held: Held, args: Any, kwargs: Any) -> _Hold:
-    block = held.plan.block
+def _run(model: Callable[..., Any], conditioning: Conditioning, args: Any, kwargs: Any) -> _Condition:
+    block = conditioning.plan.block
     drawn = () if block is None else (*block.normal, *block.flat, *filter(None, [block.sigma]))
-    handler = _Hold(held)
+    handler = _Condition(conditioning)
     with handler:
-        handlers.condition(model, data={name: held.values[name] for name in drawn})(*args, **kwargs)
+        handlers.condition(model, data={name: conditioning.values[name] for name in drawn})(*args, **kwargs)
     return handler
 
 
-def held_model(model: Callable[..., Any], *args: Any, **kwargs: Any) -> None:
-    held = kwargs.pop(HELD)
-    numpyro.factor("_grasp_jacobian", _run(model, held, args, kwargs).log_jacobian)
+def conditioned_model(model: Callable[..., Any], *args: Any, **kwargs: Any) -> None:
+    """The model that the inner kernel samples. Its `Conditioning` comes as a keyword argument."""
+    conditioning = kwargs.pop(CONDITIONING)
+    numpyro.factor("_grasp_jacobian", _run(model, conditioning, args, kwargs).log_jacobian)
 
 
-def release(bound: BoundModel, held: Held, moved: Mapping[str, Array]) -> dict[str, Array]:
+def implied_values(
+    bound: BoundModel, conditioning: Conditioning, moved: Mapping[str, Array]
+) -> dict[str, Array]:
     """The model's own values after the inner kernel has moved its sites."""
     with handlers.substitute(data=dict(moved)):
-        implied = _run(bound.model, held, bound.args, bound.kwargs).implied
-    return {**held.values, **moved, **implied}
+        implied = _run(bound.model, conditioning, bound.args, bound.kwargs).implied
+    return {**conditioning.values, **moved, **implied}

@@ -1,6 +1,6 @@
 """Running a model at given values, and reading its sites."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -46,9 +46,15 @@ class _SetCoefficients(TermMessenger):
         msg["value"] = self.coefficients.get(name, msg["value"])
 
 
-class Reading(NamedTuple):
+class ModelTrace(NamedTuple):
+    """The sites of one run of a model, and its terms, by name."""
+
     sites: Mapping[str, Any]
     terms: Mapping[str, Term]
+
+    def log_density(self, names: Iterable[str]) -> Array:
+        """The log density of these sample sites together."""
+        return sum((log_density(self.sites[name]) for name in names), jnp.zeros(()))
 
 
 @dataclass(frozen=True)
@@ -59,12 +65,12 @@ class BoundModel:
     args: tuple[Any, ...]
     kwargs: Mapping[str, Any]
 
-    def read(self, values: Mapping[str, Any], coefficients: Mapping[str, Array] | None = None) -> Reading:
+    def trace(self, values: Mapping[str, Any], coefficients: Mapping[str, Array] | None = None) -> ModelTrace:
         """Run it at the latent values. A term named in `coefficients` returns those instead of its own."""
         setter = _SetCoefficients(coefficients or {})
         with handlers.trace() as sites, setter:
             handlers.substitute(self.model, data=dict(values))(*self.args, **self.kwargs)
-        return Reading(sites, setter.terms)
+        return ModelTrace(sites, setter.terms)
 
 
 def unwrap(site: Mapping[str, Any]) -> tuple[Any, Any]:
@@ -84,15 +90,15 @@ def unwrap(site: Mapping[str, Any]) -> tuple[Any, Any]:
     return fn, weight
 
 
-def form_of(site: Mapping[str, Any]) -> Augmentation | None:
+def site_augmentation(site: Mapping[str, Any]) -> Augmentation | None:
     return augmentation_of(unwrap(site)[0])
 
 
 def observations(site: Mapping[str, Any]) -> Observations:
-    """The values and parameters of a site that has a form. A scale common to all values stays a scalar."""
+    """An augmentable site's values and parameters. A scale common to all values stays a scalar."""
     fn, weight = unwrap(site)
-    form = augmentation_of(fn)
-    assert form is not None
+    augmentation = augmentation_of(fn)
+    assert augmentation is not None
     shape = jnp.broadcast_shapes(
         jnp.shape(site["value"]), site["fn"].shape(), () if weight is None else weight.shape
     )
@@ -100,12 +106,12 @@ def observations(site: Mapping[str, Any]) -> Observations:
     def vector(array: Any) -> Any:
         return None if array is None else jnp.broadcast_to(jnp.asarray(array, float), shape).ravel()
 
-    scale = None if form.scale is None else jnp.asarray(getattr(fn, form.scale), float)
+    scale = None if augmentation.scale is None else jnp.asarray(getattr(fn, augmentation.scale), float)
     return Observations(
         vector(site["value"]),
-        vector(getattr(fn, form.linear)),
+        vector(getattr(fn, augmentation.linear)),
         scale.reshape(()) if scale is not None and scale.size == 1 else vector(scale),
-        vector(form.shape and getattr(fn, form.shape)),
+        vector(augmentation.shape and getattr(fn, augmentation.shape)),
         vector(weight),
     )
 

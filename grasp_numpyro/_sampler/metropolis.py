@@ -1,0 +1,141 @@
+"""The engine's moves as Metropolis–Hastings proposals, for a likelihood L that only JAX can evaluate.
+
+The engine runs a reversible schedule under a Gaussian stand-in Q for L. Its result is accepted with
+probability min(1, (L/Q)(β*) / (L/Q)(β)), which is exact for any Q that does not depend on what moves
+(Liu, 2001, on surrogate transitions).
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._base import random
+from . import engine
+from .schedule import Schedule
+from .stack import Stack
+from .state import Scales
+
+# The Hessian's columns are found so many values of the likelihood's rows at a time.
+_BATCH_VALUES = 2**21
+
+
+class LogLikelihood(NamedTuple):
+    """A function of all the coefficients, and about how many rows it sums over."""
+
+    function: Callable[[Array], Array]
+    rows: int
+
+
+class Current(NamedTuple):
+    """The state of the chain, with its coefficients and their log likelihood."""
+
+    scales: list[Scales]
+    z: Array
+    beta: Array
+    value: Array
+
+    @classmethod
+    def at(cls, stack: Stack, scales: list[Scales], z: Array, likelihood: LogLikelihood) -> "Current":
+        beta = stack.sd(scales) * z
+        return cls(scales, z, beta, likelihood.function(beta))
+
+
+def _accept_or_reject(key: Array, old: Current, new: Current, change_of_q: Any) -> tuple[Current, Array]:
+    log_ratio = new.value - old.value - change_of_q
+    chance = jnp.where(log_ratio < jnp.inf, jnp.exp(jnp.minimum(log_ratio, 0)), 0)
+    return jax.tree.map(partial(jnp.where, random.uniforms(key) < chance), new, old), chance
+
+
+def centred_proposals(
+    key: Array,
+    schedule: Schedule,
+    stack: Stack,
+    current: Current,
+    likelihood: LogLikelihood,
+    precision: Array,
+) -> tuple[Current, Array]:
+    """Each batch of the partly centred moves, and twice those of the group level, with Q flat.
+
+    Any `precision` is valid. A larger one holds β more tightly, so that more is accepted and less moves.
+    Also gives the mean acceptance probability of the level that fared worse.
+    """
+    system = engine.partial_system(jnp.sqrt(precision))
+
+    def propose(current: Current, inputs: tuple[Array, Array]) -> tuple[Current, Array]:
+        move_key, accept_key = random.split(inputs[0])
+        swept = engine.sweep(
+            move_key, schedule, stack, *current[:2], system, jnp.ones_like(precision), batch=inputs[1]
+        )
+        return _accept_or_reject(accept_key, current, Current.at(stack, *swept[:2], likelihood), 0.0)
+
+    batches = np.minimum(np.arange(schedule.batches + 2), schedule.batches)
+    current, chances = lax.scan(propose, current, (random.split(key, len(batches)), batches))
+    return current, jnp.minimum(chances[:-2].mean(), chances[-2:].mean())
+
+
+def expand(likelihood: LogLikelihood, beta: Array, indexes: Array) -> tuple[Array, Array]:
+    """The gradient and minus the Hessian at β, in the listed coefficients. One past the last is padding."""
+    gradient, along = jax.linearize(
+        jax.grad(lambda step: likelihood.function(beta.at[indexes].add(step, mode="drop"))),
+        jnp.zeros(len(indexes)),
+    )
+    # Batches of equal size leave no remainder to compile.
+    most = max(_BATCH_VALUES // max(likelihood.rows, len(beta)), 1)
+    size = max(each for each in range(1, min(most, len(indexes)) + 1) if len(indexes) % each == 0)
+    hessian = lax.map(along, jnp.eye(len(indexes)), batch_size=size)
+    return gradient, -(hessian + hessian.T) / 2
+
+
+def _is_semidefinite(matrix: Array) -> Array:
+    size = jnp.sqrt(jnp.where(jnp.diag(matrix) == 0, 1, jnp.diag(matrix)))
+    return jnp.isfinite(
+        jnp.linalg.cholesky(matrix / jnp.outer(size, size) + 1e-10 * jnp.eye(len(size)))
+    ).all()
+
+
+def block_proposals(
+    key: Array,
+    schedule: Schedule,
+    stack: Stack,
+    current: Current,
+    likelihood: LogLikelihood,
+    precision: Array,
+    relevance: Array,
+    reference: Array,
+    repeats: int,
+) -> Current:
+    """The moves of a block of columns, with Q the second-order expansion of log L in them.
+
+    The expansion is about `reference` for the block and the present values of the other coefficients. The
+    block is all columns if they fit. Where log L is not concave there, nothing is proposed.
+    """
+    block_key, move_key = random.split(key)
+    if len(reference) <= schedule.block_size:
+        indexes = jnp.arange(len(reference), dtype=np.int32)
+    else:
+        indexes = engine.choose_block(block_key, schedule, stack, relevance)
+
+    def of_block(values: Array) -> Array:
+        return values.at[indexes].get(mode="fill", fill_value=0)
+
+    centre = of_block(reference)
+    gradient, gram = expand(likelihood, current.beta.at[indexes].set(centre, mode="drop"), indexes)
+    norms = jnp.sqrt(precision.at[indexes].set(jnp.diag(gram), mode="drop"))
+    cross = gradient + gram @ centre
+    system = engine.partial_system(norms, indexes, gram, cross)
+
+    def propose(turn: Array, current: Current) -> Current:
+        sweep_key, accept_key = random.split(random.fold_in(move_key, turn))
+        swept = engine.sweep(sweep_key, schedule, stack, *current[:2], system, relevance)
+        new = Current.at(stack, *swept[:2], likelihood)
+        before, after = of_block(current.beta), of_block(new.beta)
+        change_of_q = (after - before) @ (gradient - gram @ ((after + before) / 2 - centre))
+        return _accept_or_reject(accept_key, current, new, change_of_q)[0]
+
+    usable = _is_semidefinite(gram) & jnp.isfinite(cross).all()
+    return lax.fori_loop(0, jnp.where(usable, repeats, 0), propose, current)
