@@ -33,18 +33,16 @@ def own_programs(monkeypatch):
 
 
 @pytest.fixture
-def sweep(request, monkeypatch, own_programs):
-    """With "jax" the native sweep is switched off. Otherwise the test must reach it."""
-    from grasp_numpyro._sampler import native
+def schedules(monkeypatch, own_programs):
+    """The schedules with which the engine is called. The test must reach it."""
+    from grasp_numpyro._sampler import engine
 
-    name, schedules, call = getattr(request, "param", "native"), [], native.sweep
+    seen, call = [], engine.sweep
 
-    def recorded(key, schedule, *rest):
-        schedules.append(schedule)
-        return call(key, schedule, *rest)
+    def recorded(key, schedule, *rest, **options):
+        seen.append(schedule)
+        return call(key, schedule, *rest, **options)
 
-    monkeypatch.setattr(native, "sweep", recorded)
-    if name == "jax":
-        monkeypatch.setattr(native, "is_available", lambda: False)
-    yield schedules
-    assert bool(schedules) == (name == "native"), f"The {name} sweep did not run."
+    monkeypatch.setattr(engine, "sweep", recorded)
+    yield seen
+    assert seen, "The engine did not run."

@@ -23,7 +23,7 @@ ShapeArgument: TypeAlias = float | str | Sequence[float] | Hyperprior | dist.Dis
 TauArgument: TypeAlias = float | str | Hyperprior | dist.Distribution
 
 
-class _Given(NamedTuple):
+class GivenLevel(NamedTuple):
     """A `Level` as a prior states it, before the rows and the groups are known."""
 
     law: Law
@@ -33,7 +33,7 @@ class _Given(NamedTuple):
 
 
 _LEARNED = HalfCauchy()
-_HORSESHOE = _Given(BetaPrimeLaw(), 0.5, 0.5)
+_HORSESHOE = GivenLevel(BetaPrimeLaw(), 0.5, 0.5)
 
 
 def _checked(value: Any, name: str) -> Any:
@@ -54,7 +54,7 @@ def _checked(value: Any, name: str) -> Any:
     )
 
 
-def _sized(level: _Given | None, rows: float | None, sets: int | None) -> Level | None:
+def _sized(level: GivenLevel | None, rows: float | None, sets: int | None) -> Level | None:
     """A level with "1/n" filled in and per-group values counted."""
     if level is None:
         return None
@@ -95,7 +95,7 @@ class Prior(ABC):
             object.__setattr__(self, item.name, _checked(getattr(self, item.name), item.name))
 
     @abstractmethod
-    def _levels(self) -> tuple[_Given | None, _Given | None]:
+    def _levels(self) -> tuple[GivenLevel | None, GivenLevel | None]:
         """The local and the group level."""
 
     def resolve(
@@ -174,9 +174,9 @@ class GRASP(Prior):
         group_shapes = (_LEARNED, _LEARNED) if group is None else _from_mean(group, "group")
         return cls(*local_shapes, *group_shapes, tau=tau)
 
-    def _levels(self) -> tuple[_Given | None, _Given | None]:
+    def _levels(self) -> tuple[GivenLevel | None, GivenLevel | None]:
         law = BetaPrimeLaw()
-        return _Given(law, self.a_local, self.b_local, True), _Given(law, self.a_group, self.b_group)
+        return GivenLevel(law, self.a_local, self.b_local, True), GivenLevel(law, self.a_group, self.b_group)
 
 
 @dataclass(frozen=True)
@@ -189,15 +189,15 @@ class GIGG(Prior):
     a: ShapeArgument = "1/n"
     b: ShapeArgument = _LEARNED
 
-    def _levels(self) -> tuple[_Given | None, _Given | None]:
-        return _Given(InverseGammaLaw(), None, self.b, True), _Given(GammaLaw(), self.a, None, True)
+    def _levels(self) -> tuple[GivenLevel | None, GivenLevel | None]:
+        return GivenLevel(InverseGammaLaw(), None, self.b, True), GivenLevel(GammaLaw(), self.a, None, True)
 
 
 @dataclass(frozen=True)
 class GroupHorseshoePlus(Prior):
     """λ and δ both HalfCauchy(1)."""
 
-    def _levels(self) -> tuple[_Given | None, _Given | None]:
+    def _levels(self) -> tuple[GivenLevel | None, GivenLevel | None]:
         return _HORSESHOE, _HORSESHOE
 
 
@@ -205,7 +205,7 @@ class GroupHorseshoePlus(Prior):
 class GroupOnlyHorseshoe(Prior):
     """δ ~ HalfCauchy(1), and no local scales."""
 
-    def _levels(self) -> tuple[_Given | None, _Given | None]:
+    def _levels(self) -> tuple[GivenLevel | None, GivenLevel | None]:
         return None, _HORSESHOE
 
 
@@ -213,7 +213,7 @@ class GroupOnlyHorseshoe(Prior):
 class Horseshoe(Prior):
     """λ ~ HalfCauchy(1), and no group scales."""
 
-    def _levels(self) -> tuple[_Given | None, _Given | None]:
+    def _levels(self) -> tuple[GivenLevel | None, GivenLevel | None]:
         return _HORSESHOE, None
 
 
@@ -221,8 +221,8 @@ class Horseshoe(Prior):
 class StrawdermanBerger(Prior):
     """λ² ~ BetaPrime(½, 1), and no group scales."""
 
-    def _levels(self) -> tuple[_Given | None, _Given | None]:
-        return _Given(BetaPrimeLaw(), 0.5, 1.0), None
+    def _levels(self) -> tuple[GivenLevel | None, GivenLevel | None]:
+        return GivenLevel(BetaPrimeLaw(), 0.5, 1.0), None
 
 
 @dataclass(frozen=True)
@@ -231,8 +231,8 @@ class NEG(Prior):
 
     b: ShapeArgument = _LEARNED
 
-    def _levels(self) -> tuple[_Given | None, _Given | None]:
-        return _Given(BetaPrimeLaw(), 1.0, self.b), None
+    def _levels(self) -> tuple[GivenLevel | None, GivenLevel | None]:
+        return GivenLevel(BetaPrimeLaw(), 1.0, self.b), None
 
 
 @dataclass(frozen=True)
@@ -247,16 +247,16 @@ class NBP(Prior):
         """Fix the shapes as a = μν and b = (1 − μ)ν."""
         return cls(*_from_mean((mu, nu), "(mu, nu)"), tau=tau)
 
-    def _levels(self) -> tuple[_Given | None, _Given | None]:
-        return _Given(BetaPrimeLaw(), self.a, self.b), None
+    def _levels(self) -> tuple[GivenLevel | None, GivenLevel | None]:
+        return GivenLevel(BetaPrimeLaw(), self.a, self.b), None
 
 
 @dataclass(frozen=True)
 class BayesianLasso(Prior):
     """λ² ~ Exponential(1), and no group scales."""
 
-    def _levels(self) -> tuple[_Given | None, _Given | None]:
-        return _Given(GammaLaw(), 1.0, None), None
+    def _levels(self) -> tuple[GivenLevel | None, GivenLevel | None]:
+        return GivenLevel(GammaLaw(), 1.0, None), None
 
 
 @dataclass(frozen=True)
@@ -269,15 +269,15 @@ class StudentT(Prior):
         positive_number(self.df, "df")
         super().__post_init__()
 
-    def _levels(self) -> tuple[_Given | None, _Given | None]:
-        return _Given(InverseGammaLaw(self.df / 2), None, self.df / 2), None
+    def _levels(self) -> tuple[GivenLevel | None, GivenLevel | None]:
+        return GivenLevel(InverseGammaLaw(self.df / 2), None, self.df / 2), None
 
 
 @dataclass(frozen=True)
 class Ridge(Prior):
     """The global scale τ alone."""
 
-    def _levels(self) -> tuple[_Given | None, _Given | None]:
+    def _levels(self) -> tuple[GivenLevel | None, GivenLevel | None]:
         return None, None
 
 

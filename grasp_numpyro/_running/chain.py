@@ -113,7 +113,11 @@ class Chain:
         return dict(self._program.shapes)
 
     def solver(self) -> str:
-        return self._program.sampler.algorithm["solver"]
+        return self.algorithm()["solver"]
+
+    def algorithm(self) -> dict[str, str]:
+        """What runs, as `ShrinkageGibbs.algorithm` describes it."""
+        return dict(self._program.sampler.algorithm)
 
     def start(self, seed: int, chain: int) -> State:
         key = np.random.SeedSequence(seed, spawn_key=(chain,)).generate_state(2)

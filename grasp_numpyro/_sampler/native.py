@@ -15,6 +15,7 @@ from types import ModuleType
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -130,14 +131,26 @@ def call(
     operation: str, settings: Mapping[str, Any], inputs: Mapping[str, Any], outputs: Mapping[str, Any]
 ) -> dict[str, Array]:
     """The same on JAX arrays: as one XLA operation on a CPU, and through the host from any other device."""
-    arrays = _flatten(inputs)
+    arrays = {name: jnp.asarray(value) for name, value in _flatten(inputs).items()}
     shapes = {name: jax.ShapeDtypeStruct(like.shape, like.dtype) for name, like in _flatten(outputs).items()}
 
     def through_host(arrays: dict[str, Array]) -> dict[str, Array]:
-        def run(arrays: dict[str, Array]) -> dict[str, np.ndarray]:
-            return call_on_host(operation, settings, arrays, shapes)
+        # A callback's thread may have float64 switched off, and JAX would round. So numbers travel as bits.
+        def as_words(arrays: dict[str, Array]) -> dict[str, Array]:
+            return {name: lax.bitcast_convert_type(x, np.uint32).ravel() for name, x in arrays.items()}
 
-        return jax.pure_callback(run, shapes, arrays, vmap_method="sequential")
+        def run(words: dict[str, Array]) -> dict[str, np.ndarray]:
+            given = {name: np.asarray(x).view(types[name]) for name, x in words.items()}
+            found = call_on_host(operation, settings, given, shapes)
+            return {name: x.ravel().view(np.uint32) for name, x in found.items()}
+
+        def from_words(words: Array, like: jax.ShapeDtypeStruct) -> Array:
+            words = words.reshape(-1, 2) if like.dtype.itemsize == 8 else words
+            return lax.bitcast_convert_type(words, like.dtype).reshape(like.shape)
+
+        types, wanted = {name: x.dtype for name, x in arrays.items()}, jax.eval_shape(as_words, shapes)
+        found = jax.pure_callback(run, wanted, as_words(arrays), vmap_method="sequential")
+        return {name: from_words(found[name], like) for name, like in shapes.items()}
 
     if (target := _xla_target(engine())) is None:
         return through_host(arrays)

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from agreement import assert_agrees, both_sweeps, chain_sampler, small_data
+from agreement import assert_agrees, chain_sampler, small_data
 from oracle import Hierarchy, gaussian_posterior, general_posterior
 from scipy import stats
 from scipy.special import expit, log_expit
@@ -109,7 +109,6 @@ def test_family_with_weights_and_an_offset(name):
     check(name, "auto", weighted=True)
 
 
-@both_sweeps
 def test_augmented_family():
     check("bernoulli", "auto", weighted=False)
 

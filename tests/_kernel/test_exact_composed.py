@@ -9,10 +9,10 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from agreement import assert_agrees, both_sweeps, float64, small_data  # noqa: F401
+from agreement import assert_agrees, float64, small_data  # noqa: F401
 from numpyro import handlers
 from numpyro.distributions import constraints
-from numpyro.infer import MCMC, NUTS, HMCGibbs
+from numpyro.infer import MCMC, NUTS, Gibbs, HMCGibbs
 from oracle import Hierarchy, Level, gaussian_posterior, general_posterior
 from scipy import stats
 from scipy.special import expit
@@ -82,7 +82,6 @@ def clinic_posterior(**options):
     return found
 
 
-@both_sweeps
 def test_random_effects():
     kernel = grasp.ShrinkageGibbs(composed_models.random_effects)
     assert_agrees(sampler(kernel, X, GROUPS, CLINIC, 5, CLINIC_Y), clinic_posterior)
@@ -107,7 +106,6 @@ def test_updates_inside_the_hmc_gibbs_of_a_user():
     assert_agrees(sampler(kernel, *args, draws=10_000), clinic_posterior)
 
 
-@both_sweeps
 def test_two_terms():
     terms = {
         "genes.": Hierarchy(members=((0, 1), (2,))),
@@ -175,7 +173,6 @@ def test_scope_uneven_noise_masked_nan_and_a_second_outcome():
 
 
 @pytest.mark.slow
-@both_sweeps
 def test_condition_and_imputed_responses():
     def model():
         sigma = numpyro.sample("sigma", dist.HalfNormal(2.0))
@@ -194,7 +191,6 @@ def test_condition_and_imputed_responses():
 
 
 @pytest.mark.slow
-@both_sweeps
 def test_plate_of_outcomes_with_a_hierarchy_each():
     responses = np.stack([Y, SECOND_Y])
 
@@ -254,3 +250,45 @@ def test_one_term_for_the_mean_and_one_for_the_noise():
     exact = partial(posterior, log_density, {"mean.": small, "noise.": small}, {"level": 0}, scaled=False)
     assert_agrees(sampler(kernel), exact)
     assert (kernel.updates["mean.z"], kernel.updates["noise.z"]) == ("Gaussian (tall)", "NUTS")
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+def test_as_a_block_of_the_gibbs_kernel_of_numpyro():
+    args, model = (X, GROUPS, CLINIC, 5, CLINIC_Y), composed_models.random_effects
+    kernel = Gibbs([(grasp.ShrinkageGibbs(model), None), (NUTS(model), ["clinic_sd"])])
+    assert_agrees(sampler(kernel, *args, draws=10_000), clinic_posterior)
+
+
+@pytest.mark.slow
+def test_its_own_blocks_make_a_gibbs_kernel():
+    args = (X, GROUPS, CLINIC, 5, CLINIC_Y)
+    kernel = Gibbs(grasp.ShrinkageGibbs(composed_models.random_effects).blocks)
+    assert_agrees(sampler(kernel, *args, draws=20_000), clinic_posterior)
+
+
+@pytest.mark.slow
+def test_a_likelihood_that_has_no_second_derivative_in_jax():
+    def on_host(function, eta, shape):
+        return jax.pure_callback(function, jax.ShapeDtypeStruct(shape, float), eta)
+
+    @jax.custom_vjp
+    def log_likelihood(eta):
+        return on_host(lambda eta: -np.sum((Y - np.asarray(eta)) ** 2) / 2, eta, ())
+
+    log_likelihood.defvjp(
+        lambda eta: (log_likelihood(eta), on_host(lambda eta: Y - np.asarray(eta), eta, (N,))),
+        lambda gradient, weight: (weight * gradient,),
+    )
+
+    def model():
+        level = numpyro.sample("level", dist.Normal())
+        numpyro.factor("y", log_likelihood(level + grasp.linear_term("genes", X, GROUPS)))
+
+    def log_density(draws):
+        level = column(draws, "level")
+        return normal(Y, level + draws["genes.beta"] @ X.T, 1) + normal(level, 0, 1)
+
+    kernel = grasp.ShrinkageGibbs(model)
+    assert_agrees(sampler(kernel), partial(posterior, log_density, GENES, {"level": 0}, scaled=False))
+    assert "collapsed block" not in kernel.algorithm["moves"]

@@ -183,3 +183,28 @@ def test_standardize_by_scales_the_prior_and_keeps_the_units_of_the_user():
     beta = np.r_[[2.0, -2.0, 1.0] / frame.to_numpy().std(axis=0)[:3], 0]
     np.testing.assert_allclose(sites["g.beta"]["value"], beta)
     np.testing.assert_allclose(eta, (frame[:5] - frame.mean()) @ beta)
+
+
+def test_the_kernel_says_what_runs(run):
+    assert run.sampler.algorithm == {"sweep": "paper", "solver": "tall", "moves": "conditional scales"}
+
+
+def test_its_state_has_the_blocks_of_its_base_class(run):
+    gibbs, inner = run.last_state.block_states
+    assert inner is run.last_state.hmc_state
+    assert gibbs.z is run.last_state.z
+
+
+def test_its_blocks_name_their_sites_before_and_after_a_run(run):
+    inner = NUTS(model)
+    (gibbs, select), second = grasp.ShrinkageGibbs(model, inner).blocks
+    assert second == (inner, None) and gibbs.model is model
+    assert set(select(handlers.trace(handlers.seed(model, 0)).get_trace(X, Y))) == {"g.tau", "g.z"}
+    assert set(run.sampler.blocks[0][1]) == {"g.tau", "g.z", "level"}
+
+
+def test_precomputed_arrays_give_the_same_sweep():
+    kernel = grasp.ShrinkageGibbs(model, sampler="paper")
+    state = kernel.init(jax.random.key(0), 10, None, (X, Y), {})
+    sweep = jax.jit(lambda X, known: kernel.sample(state, (X, Y), {}, precomputed=known).z["g.beta"])
+    np.testing.assert_allclose(sweep(X, kernel.precompute((X, Y), {})), sweep(X, None), rtol=1e-9)

@@ -7,8 +7,8 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 import scipy.sparse
-from agreement import assert_agrees, assert_fit_agrees, both_sweeps, chain_sampler, small_data
-from invariance import Joint, groups_of
+from agreement import assert_agrees, assert_fit_agrees, chain_sampler, small_data
+from invariance import groups_of
 from oracle import HALF_CAUCHY, HalfCauchyRoot, Hierarchy, Level, TruncatedHalfCauchy, gaussian_posterior
 from scipy import integrate, stats
 
@@ -16,8 +16,7 @@ import grasp_numpyro as grasp
 from grasp_numpyro._model.design import CompressedDesign, SparseDesign
 from grasp_numpyro._model.groups import as_groups
 from grasp_numpyro._running.chain import Chain, Problem
-from grasp_numpyro._sampler import collapsed, focus, moves, native, schedule
-from grasp_numpyro._sampler.stack import Member, Stack
+from grasp_numpyro._sampler import schedule
 
 X, ETA, RNG = small_data()
 Y = 1 + ETA + RNG.normal(size=len(X))
@@ -90,13 +89,11 @@ PRIORS = {
     "product_without_partition": (grasp.GRASP(), Hierarchy(members=CHAINED, partition=0)),
     "latent": (grasp.GRASP(), Hierarchy(members=CHAINED, latent=True)),
 }
-ONLY_IN_JAX = {name for name in PRIORS if "product" in name} | {"gigg_per_group", "numpyro_hyperpriors"}
 QUICK = {
-    ("auto", "native"): {"default", "gigg", "group_only_fixed_tau_latent"},
-    ("auto", "jax"): {"default", "horseshoe_plus_truncated_tau_product"},
-    ("paper", "native"): {"default", "lasso", "ridge", "student_t"},
-    ("paper", "jax"): set(),
+    "auto": {"default", "gigg", "group_only_fixed_tau_latent", "horseshoe_plus_truncated_tau_product"},
+    "paper": {"default", "lasso"},
 }
+SLOW = {"auto": (pytest.mark.slow, pytest.mark.ci), "paper": pytest.mark.slow}
 # With a tiny shape the paper's sweep takes thousands of steps to cross a scale's tail.
 TINY_SHAPES = {
     "default",
@@ -118,38 +115,29 @@ def compressed(X, y):
 
 
 @pytest.mark.parametrize(
-    ("name", "sampler", "sweep"),
+    ("name", "sampler"),
     [
-        pytest.param(name, sampler, sweep, marks=() if name in quick else pytest.mark.slow)
-        for (sampler, sweep), quick in QUICK.items()
+        pytest.param(name, sampler, marks=() if name in quick else SLOW[sampler])
+        for sampler, quick in QUICK.items()
         for name in PRIORS
-        if sweep == "jax" or name not in ONLY_IN_JAX
     ],
-    indirect=["sweep"],
 )
-def test_prior(name, sampler, sweep):
+def test_prior(name, sampler):
     prior, hierarchy = PRIORS[name]
     problem = Problem(*compressed(X, Y), groups_of(hierarchy), prior)
     sample = chain_sampler(problem, sampler, solver="tall", longer=10 if name in TINY_SHAPES else 1)
     assert_agrees(sample, partial(gaussian_posterior, X, Y, hierarchy))
 
 
-@pytest.mark.parametrize("name", PRIORS)
-def test_which_priors_the_native_sweep_serves(name):
-    member = Member(*Joint(*PRIORS[name], rows=N).structure, ())
-    assert native.serves(Stack((member,), np.zeros(member.size))) == (name not in ONLY_IN_JAX)
-
-
-@both_sweeps
 @pytest.mark.parametrize("sampler", SAMPLERS)
-def test_wide_solver_with_weights_and_an_unpenalized_column(sampler, sweep):
+def test_wide_solver_with_weights_and_an_unpenalized_column(sampler):
     """Columns of zeros leave the posterior of the rest alone, and put it beyond one block of columns."""
     prior, hierarchy = PRIORS["default"]
     # Empty columns slow the paper's sweep, so it gets fewer, and no tiny shapes with long tails to cross.
     if sampler == "paper":
         prior = grasp.GRASP(a_local=0.5, a_group=0.5)
         hierarchy = Hierarchy(Level(a=0.5, per_group=True), Level(a=0.5))
-    size = schedule.SMALL.block + 10 if sampler == "auto" and native.is_available() else 75
+    size = schedule.SMALL.block_size + 10 if sampler == "auto" else 75
     design = np.column_stack([X, np.linspace(-1, 2, N) + X[:, 0]])
     padded = np.column_stack([design, np.zeros((N, size - 5))])
     groups = as_groups(
@@ -166,12 +154,10 @@ def test_wide_solver_with_weights_and_an_unpenalized_column(sampler, sweep):
     assert_agrees(
         sample, partial(gaussian_posterior, design, Y, hierarchy, weights=WEIGHTS, unpenalized=(4,))
     )
-    assert all(each == schedule.PAPER or each.block < size for each in sweep)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["auto", "paper"])
-@both_sweeps
 def test_more_columns_than_rows_without_an_intercept(sampler):
     """The tails are light, because three rows leave nothing to stop σ from reaching the end of float64."""
     prior = grasp.GRASP(b_local=1.5, b_group=1.5, tau=grasp.HalfCauchy(root=3))
@@ -226,7 +212,6 @@ def test_oracle_matches_quadrature_for_ridge():
         assert abs(mean - moment / total) < 4 * error
 
 
-@both_sweeps
 def test_a_group_of_empty_columns_stays_finite_and_raises_no_alarm():
     """Its scales follow their prior, which reaches far beyond float64."""
     chain = Chain(Problem(*compressed(X * [1, 1, 0, 0], Y), groups_of(Hierarchy())), "auto", 500)
@@ -235,30 +220,19 @@ def test_a_group_of_empty_columns_stays_finite_and_raises_no_alarm():
     assert not sample_stats["saturated"].any()
 
 
-def check_three_groups():
-    hierarchy = Hierarchy(members=((0, 2), (1,), (3,)))
-    sample = chain_sampler(Problem(*compressed(X, Y), groups_of(hierarchy)), "auto")
-    assert_agrees(sample, partial(gaussian_posterior, X, Y, hierarchy))
-
-
-def test_the_native_schedule_of_large_designs_on_a_small_one(sweep, monkeypatch):
-    lowered = schedule.LARGE._replace(block=3, largest_family=2)
-    monkeypatch.setattr(schedule, "schedule_for", lambda *sizes: lowered)
-    check_three_groups()
-    assert set(sweep) == {lowered}
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("sweep", ["native", "jax"], indirect=True)
-def test_the_jax_moves_of_large_designs_on_a_small_one(sweep, monkeypatch):
-    """In blocks of three columns, the focused sweeps meet groups that do not fit, and empty slots.
-
-    They are native where they can be, as they are under the iterative solver.
-    """
-    serves = native.serves
-    monkeypatch.setattr(native, "serves", lambda stack: stack.shrunk == 3 and serves(stack))
-    monkeypatch.setattr(collapsed, "BLOCK", 3)
-    monkeypatch.setattr(focus, "LEAST_COLUMNS", 0)
-    monkeypatch.setattr(focus, "_TURNS", 2)
-    monkeypatch.setattr(moves, "MANY_GROUPS", 1)
-    check_three_groups()
+@pytest.mark.parametrize(
+    ("solver", "members"),
+    [
+        ("tall", ((0, 2), (1,), (3,))),
+        pytest.param("tall", CHAINED, marks=SLOW["auto"]),
+        pytest.param("iterative", ((0, 2), (1,), (3,)), marks=SLOW["auto"]),
+    ],
+)
+def test_the_schedule_of_large_designs_on_a_small_one(solver, members, schedules, monkeypatch):
+    lowered = schedule.LARGE._replace(block_size=3, largest_collapsed=2)
+    monkeypatch.setattr(schedule, "whole_sweep", lambda *sizes: lowered)
+    hierarchy = Hierarchy(members=members, partition=0 if members == CHAINED else None)
+    sparse = SparseDesign.from_scipy(scipy.sparse.csr_array(X), np.zeros(4), np.ones(4))
+    problem = Problem(X if solver == "tall" else sparse, Y, groups_of(hierarchy))
+    assert_agrees(chain_sampler(problem, "auto", solver=solver), partial(gaussian_posterior, X, Y, hierarchy))
+    assert {each.block_size for each in schedules if each.passes} == {3}

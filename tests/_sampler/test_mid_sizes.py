@@ -5,13 +5,11 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from agreement import both_sweeps
 from numpyro.infer import MCMC
 
 import grasp_numpyro as grasp
 
 pytestmark = pytest.mark.slow
-SWEEPS = ("native", "jax")
 
 
 def data(rows, columns):
@@ -32,24 +30,20 @@ def windows(columns, overlap):
 
 
 @pytest.mark.parametrize(
-    ("rows", "columns", "groups", "sweep"),
+    ("rows", "columns", "groups"),
     [
-        pytest.param(100, 40, windows(40, "product"), "jax", id="product"),
-        *(pytest.param(100, 64, list(range(64)), sweep, id=f"singletons_{sweep}") for sweep in SWEEPS),
-        *(
-            pytest.param(80, 130, windows(130, "latent"), sweep, id=f"wide_latent_{sweep}")
-            for sweep in SWEEPS
-        ),
+        pytest.param(100, 40, windows(40, "product"), id="product"),
+        pytest.param(80, 130, windows(130, "product"), id="wide_product"),
+        pytest.param(100, 64, list(range(64)), id="singletons"),
+        pytest.param(80, 130, windows(130, "latent"), id="wide_latent"),
     ],
-    indirect=["sweep"],
 )
-def test_fit(rows, columns, groups, sweep):
+def test_fit(rows, columns, groups):
     X, y, beta = data(rows, columns)
     idata = grasp.fit(X, y, groups=groups, num_samples=1000, num_chains=1, progress_bar=False)
     assert_recovers(idata.posterior["beta"].to_numpy()[0], beta)
 
 
-@both_sweeps
 def test_plate():
     X, y, beta = data(100, 30)
     signs = np.array([[1.0], [-1.0], [0.5]])

@@ -20,12 +20,6 @@ def float64():
         yield
 
 
-def both_sweeps(test):
-    """Run a test on the native sweep, and among the slow tests on the one in JAX."""
-    sweeps = ["native", pytest.param("jax", marks=pytest.mark.slow)]
-    return pytest.mark.parametrize("sweep", sweeps, indirect=True)(pytest.mark.usefixtures("sweep")(test))
-
-
 def small_data(rows=30, seed=1):
     """X, Xβ and a generator. Of four correlated columns one has a clear effect, and one has none."""
     rng = np.random.default_rng(seed)

@@ -29,11 +29,12 @@ def groups_of(hierarchy):
 
 
 class Joint(NamedTuple):
-    """One prior, as the package and as the oracle have it."""
+    """One prior, as the package and as the oracle have it. `held` are sites that are conditioned on."""
 
     prior: grasp.Prior
     reference: oracle.Hierarchy
     rows: int | None = None
+    held: tuple[str, ...] = ()
 
     @property
     def structure(self):
@@ -42,7 +43,7 @@ class Joint(NamedTuple):
             self.prior, groups_of(self.reference), range(self.reference.columns), self.rows
         )
         free = frozenset(self.reference.draw(np.random.default_rng(0), 1)[0])
-        return Spec(hierarchy, free | {"z"}), layout
+        return Spec(hierarchy, (free | {"z"}).difference(self.held)), layout
 
     def draw(self, rng, count):
         """`Scales` from the oracle's prior, and their log variances."""

@@ -54,7 +54,7 @@ class Weighted(NamedTuple):
 
 
 class Level(NamedTuple):
-    """A variance is gamma(a) / gamma(b) × factor, where a shape that is None drops its gamma.
+    """A variance is (gamma(a) / gamma(b))^power × factor, where a shape that is None drops its gamma.
 
     A shape is a number, a list with one for each group, or a SciPy distribution.
     """
@@ -63,6 +63,7 @@ class Level(NamedTuple):
     b: Any = HALF_CAUCHY
     per_group: bool = False
     factor: float = 1.0
+    power: float = 1.0
 
 
 def _log_gamma(rng, shape):
@@ -105,7 +106,9 @@ class Hierarchy:
             for sign, which, value in ((1, "a", level.a), (-1, "b", level.b)):
                 if value is not None:
                     shape = quantity(f"{which}_{name}", value, size)
-                    total += sign * _log_gamma(rng, shape[:, np.minimum(owner, shape.shape[1] - 1)])
+                    total += (
+                        sign * level.power * _log_gamma(rng, shape[:, np.minimum(owner, shape.shape[1] - 1)])
+                    )
             return total
 
         groups = len(self.members)

@@ -1,4 +1,4 @@
-"""The native cross-products against extended precision, and against the code that they stand in for."""
+"""The engine's cross-products against extended precision, and against the code that they stand in for."""
 
 import jax
 import jax.numpy as jnp
@@ -7,25 +7,26 @@ import pytest
 
 import grasp_numpyro as grasp
 from grasp_numpyro._data import centring
-from grasp_numpyro._sampler import extension
+from grasp_numpyro._sampler import native, products, solvers
 from grasp_numpyro._sampler.solvers import Wide
 
-needs_avx2 = pytest.mark.skipif(not extension.load().has_avx2(), reason="Without AVX2 they are not used.")
+needs_avx2 = pytest.mark.skipif(not native.is_vectorised(), reason="Without AVX2 they are not used.")
+pytestmark = pytest.mark.engine
 
 
 @pytest.mark.parametrize(("rows", "columns", "extra"), [(1, 1, 0), (33, 10, 2), (70, 11, 2), (100, 101, 1)])
 def test_rows_are_shifted_extended_and_scaled(rows, columns, extra):
     rng = np.random.default_rng(0)
     matrix, origin, tail = (rng.normal(size=shape) for shape in ((rows, columns), columns, (rows, extra)))
-    factors, found = rng.normal(size=rows) * (np.arange(rows) % 5 != 3), np.empty((columns + extra,) * 2)
-    extension.load().cross_products(matrix, origin, tail, factors, found)
+    factors = rng.normal(size=rows) * (np.arange(rows) % 5 != 3)
+    found = products.cross_products(matrix, origin, tail, factors, native.call_on_host)
     block = factors[:, None] * np.hstack([matrix - origin, tail]).astype(np.longdouble)
     np.testing.assert_allclose(found, (block.T @ block).astype(float), atol=1e-12)
 
 
 def test_arrays_of_the_wrong_size_are_refused():
-    with pytest.raises(ValueError, match="do not match"):
-        extension.load().cross_products(np.ones((3, 2)), np.ones(2), np.ones(3), np.ones(3), np.empty((2, 2)))
+    with pytest.raises(ValueError, match="'matrix' has 6 values, not 8"):
+        products.cross_products(np.ones((3, 2)), np.ones(2), np.ones((4, 0)), np.ones(4), native.call_on_host)
 
 
 @needs_avx2
@@ -62,8 +63,8 @@ def test_the_wide_solver_draws_the_same_with_and_without_them(monkeypatch):
         return Wide.of(jnp.asarray(X)).given(y).solve(jax.random.key(0), jnp.asarray(scale), 1.0)[:3]
 
     with jax.enable_x64(True):
-        assert extension.products_target() in str(jax.make_jaxpr(solve)())
+        assert "cross_products" in str(jax.make_jaxpr(solve)())
         found = solve()
-        monkeypatch.setattr(extension, "has_fast_products", lambda width: False)
-        for native, in_jax in zip(found, solve(), strict=True):
-            np.testing.assert_allclose(native, in_jax, atol=1e-9)
+        monkeypatch.setattr(solvers, "suits_engine", lambda width: False)
+        for in_engine, in_jax in zip(found, solve(), strict=True):
+            np.testing.assert_allclose(in_engine, in_jax, atol=1e-9)

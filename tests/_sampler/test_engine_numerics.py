@@ -1,16 +1,17 @@
-"""The native sweep's own functions against mpmath, and its random variates against SciPy's laws."""
+"""The engine's own functions against mpmath, and its random variates against SciPy's laws."""
 
 import ctypes
 import shutil
-from importlib import import_module
 from pathlib import Path
 
 import mpmath
 import numpy as np
 import pytest
 from agreement import LIMIT
-from native_builds import NATIVE, compile_library
+from engine_builds import SOURCES, compile_library
 from scipy import special, stats
+
+from grasp_numpyro._sampler import native
 
 EPS, COUNT = np.finfo(float).eps, 400_000
 CHANCE = 2 * stats.norm.sf(LIMIT)
@@ -18,10 +19,10 @@ CHANCE = 2 * stats.norm.sf(LIMIT)
 
 @pytest.fixture(scope="module", params=[(), ("-mavx2", "-mfma")], ids=["generic", "avx2"])
 def call(request, tmp_path_factory):
-    if request.param and not import_module("grasp_numpyro._base._native_generic").has_avx2():
+    if request.param and not native.engine().has_avx2():
         pytest.skip("This processor lacks AVX2.")
-    source = shutil.copy(Path(__file__).with_name("native_numerics.cpp"), tmp_path_factory.mktemp("numerics"))
-    library = ctypes.CDLL(str(compile_library(Path(source), "-O3", f"-I{NATIVE}", *request.param)))
+    source = shutil.copy(Path(__file__).with_name("engine_numerics.cpp"), tmp_path_factory.mktemp("numerics"))
+    library = ctypes.CDLL(str(compile_library(Path(source), "-O3", f"-I{SOURCES}", *request.param)))
 
     def call(name, x, y=0.0):
         arrays = [np.resize(np.asarray(each, float), -(-len(x) // 4) * 4) for each in (x, y, 0)]

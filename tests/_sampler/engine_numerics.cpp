@@ -1,4 +1,4 @@
-// The elementary functions and random variates of `native/`, on arrays whose lengths are multiples of four.
+// The elementary functions and random variates of the engine, on arrays whose lengths are multiples of four.
 #include "laws.hpp"
 
 using namespace grasp;

@@ -1,4 +1,4 @@
-"""Compiling the headers in `native/` for a test."""
+"""Compiling the engine's sources for a test."""
 
 import os
 import shlex
@@ -10,7 +10,7 @@ from pathlib import Path
 
 import jax
 
-NATIVE = Path(__file__).parents[2] / "grasp_numpyro" / "_sampler" / "cpp"
+SOURCES = Path(__file__).parents[2] / "grasp_numpyro" / "_sampler" / "cpp"
 
 
 def compile_library(source, *flags):
@@ -22,12 +22,12 @@ def compile_library(source, *flags):
 
 
 def mutant(folder, name, edits):
-    """The sweep's module, built from a copy in which each (file, old, new) is replaced."""
-    folder = shutil.copytree(NATIVE, folder / "native")
+    """The engine, built from a copy in which each (file, old, new) is replaced."""
+    folder = shutil.copytree(SOURCES, folder / "cpp")
     for file, old, new in edits:
         source = (folder / file).read_text(encoding="utf-8")
         assert source.count(old) == 1, f"{file} has changed: say where this mistake would be now."
         (folder / file).write_text(source.replace(old, new), encoding="utf-8")
-    flags = ["-O1", "-fvisibility=hidden", f"-DGRASP_INIT=PyInit_{name}"]
+    flags = ["-O1", "-fvisibility=hidden", f"-DGRASP_INIT=PyInit_{name}", "-DGRASP_SOURCE_DIGEST=mutant"]
     flags += ["-isystem", jax.ffi.include_dir(), "-isystem", sysconfig.get_path("include")]
     return module_from_spec(spec_from_file_location(name, compile_library(folder / "module.cpp", *flags)))

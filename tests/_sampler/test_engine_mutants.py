@@ -1,0 +1,145 @@
+"""Each mistake that is planted in the engine, or in the correction of its proposals, fails a check."""
+
+from functools import partial
+
+import pytest
+from agreement import float64  # noqa: F401
+from engine_builds import mutant
+from engine_steps import AS_PROPOSAL, TALL, Regression, check_final_draw
+
+from grasp_numpyro._sampler import metropolis, native
+
+pytestmark = pytest.mark.slow
+
+
+def checking(name, step, **options):
+    return lambda: Regression(name, **options).check(step)
+
+
+def checking_reversal():
+    Regression("small").check_reversible(AS_PROPOSAL)
+
+
+# For each mistake, the check that must notice it, and then each header with its text before and after.
+MUTANTS = {
+    "lambda_without_delta": (
+        checking("light", "scales"),
+        (
+            "scales.hpp",
+            "log(own * own / 2) + old",
+            "log(own * own / 2) + old + gather(first, parts, [&](int k) { return h.other_groups(k, -1); })",
+        ),
+    ),
+    "tau_without_delta": (
+        checking("light", "scales"),
+        (
+            "scales.hpp",
+            "*h.tau = draw_tau(",
+            "energy = 0;"
+            "for (int k = 0; k < parts; ++k) energy += z[k] * z[k] * std::exp(h.other_groups(k, -1)) / 2;"
+            "*h.tau = draw_tau(",
+        ),
+    ),
+    "overlapping_groups_drawn_at_once": (
+        checking("light_chained", "scales"),
+        ("scales.hpp", " && groups.layer_of(end) == groups.layer_of(first)", ""),
+    ),
+    "no_hastings_term": (checking("grasp", "shapes"), ("shapes.hpp", " - proposal.log_density(t)", "")),
+    "stale_nu": (
+        checking("grasp", "paper"),
+        (
+            "hierarchy.hpp",
+            "struct Level {",
+            "inline std::vector<double> stale; inline Lanes lag; struct Level {",
+        ),
+        (
+            "shapes.hpp",
+            "const int cell =",
+            "stale.assign(h.local.log_shapes, h.local.log_shapes + 2 * h.local.sets); const int cell =",
+        ),
+        (
+            "scales.hpp",
+            "Lanes old = load(h.local.x, first, parts)",
+            "lag = gather(first, parts, [&](int k) { int cell = groups.cell_of(k);"
+            "  return std::exp(stale[cell]) + std::exp(stale[h.local.sets + cell]); });"
+            "Lanes old = load(h.local.x, first, parts)",
+        ),
+        (
+            "scales.hpp",
+            "store(h.local.x, first, parts, drawn);",
+            "store(h.local.x, first, parts, drawn), lag = Lanes{};",
+        ),
+        ("scales.hpp", "random.log_gamma(a + b)", "random.log_gamma(lag > 0 ? lag : a + b)"),
+    ),
+    "no_jacobian_of_the_quantile_map": (
+        checking("grasp", "local_largest"),
+        ("joint_moves.hpp", "log_laplace_ - log_laplace", "Lanes{}"),
+    ),
+    "no_jacobian_of_the_stretch_map": (
+        checking("grasp", "group_stretch"),
+        ("joint_moves.hpp", ": stretch,", ": Lanes{},"),
+    ),
+    "steps_counted_by_what_is_accepted": (
+        checking("grasp", "local_stretch"),
+        ("joint_moves.hpp", "done += lane + 1", "done += kLanes"),
+    ),
+    "proposals_always_accepted": (
+        checking("grasp", "local_stretch"),
+        ("regression.hpp", "if (!(twice / 2 > threshold)) return false;", ""),
+    ),
+    "prior_proposals_without_their_likelihood": (
+        checking("grasp", "prior_proposals"),
+        ("sweep.hpp", "centred_.at(set_) - before)", "0 * (centred_.at(set_) - before))"),
+    ),
+    "candidates_without_their_density": (
+        checking("grasp", "block_columns"),
+        ("candidates.hpp", "factor / height_", "factor"),
+    ),
+    "held_effects_without_their_prior": (
+        checking("light", "block", boost=3e4),
+        ("collapsed.hpp", "total -= log_snr[i] + held_[i] * held_[i] * exp(-log_snr[i]);", ""),
+    ),
+    "shifts_from_a_fixed_place": (
+        checking("chained", "shifts"),
+        ("shifts.hpp", "std::floor(4 * u[1])", "1.0"),
+    ),
+    "tau_counted_once_for_each_group": (
+        checking("chained", "group"),
+        ("centred.hpp", "of_group(g) - parent", "of_group(g)"),
+    ),
+    "never_backwards": (checking_reversal, ("sweep.hpp", "random_.uniform()[0] < 0.5", "false")),
+    "one_degree_of_freedom_too_many": (
+        partial(check_final_draw, TALL, 19.0),
+        ("block.hpp", "all(dof / 2)", "all(dof / 2 + 0.5)"),
+    ),
+}
+# Each takes a build, so CI plants one mistake of each sort.
+IN_CI = {
+    "no_hastings_term",
+    "no_jacobian_of_the_quantile_map",
+    "candidates_without_their_density",
+    "never_backwards",
+}
+
+
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.ci] * (n in IN_CI)) for n in MUTANTS])
+def test_mutant(name, tmp_path, monkeypatch):
+    check, *edits = MUTANTS[name]
+    built = mutant(tmp_path, name, edits)
+    monkeypatch.setattr(native, "engine", lambda: built)
+    with pytest.raises(AssertionError, match="standard errors"):
+        check()
+
+
+@pytest.mark.ci
+def test_block_proposals_that_forget_their_approximation(monkeypatch):
+    accept = metropolis._accept_or_reject
+    monkeypatch.setattr(metropolis, "_accept_or_reject", lambda key, old, new, _: accept(key, old, new, 0.0))
+    with pytest.raises(AssertionError, match="standard errors"):
+        Regression("small", boost=4).check_block_proposals(64)
+
+
+def test_centred_proposals_that_are_always_accepted(monkeypatch):
+    monkeypatch.setattr(metropolis, "_accept_or_reject", lambda key, old, new, _: (new, 1.0))
+    with pytest.raises(AssertionError, match="standard errors"):
+        Regression("small", boost=4).check_centred_proposals()
