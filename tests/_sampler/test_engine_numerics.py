@@ -33,7 +33,7 @@ def call(request, tmp_path_factory):
 
 
 def exactly(function, *arguments):
-    with mpmath.workdps(60):
+    with mpmath.workdps(160):
         return np.array([float(function(*map(mpmath.mpf, each))) for each in zip(*arguments, strict=True)])
 
 
@@ -79,7 +79,12 @@ def test_log_gamma(call):
 
 
 def test_log_beta_does_not_cancel(call):
-    a, b = (axis.ravel() for axis in np.meshgrid(*[np.geomspace(1e-15, 1e15, 47)] * 2))
+    a, b = (
+        axis.ravel()
+        for axis in np.meshgrid(
+            np.geomspace(1e-15, 1e15, 47), np.r_[np.geomspace(1e-15, 1e15, 47), 1e29, 1e31, 1e40, 1e100]
+        )
+    )
     expected = exactly(lambda a, b: mpmath.loggamma(a) + mpmath.loggamma(b) - mpmath.loggamma(a + b), a, b)
     np.testing.assert_allclose(call("log_beta", a, b), expected, rtol=1e-14, atol=1e-12)
 

@@ -180,7 +180,7 @@ class Block {
     bool moved = false;
     order_.in_turn(
         [&] { moved |= schedule_.group_candidates && moves_.choose_parent(random, set_, collapsed_); },
-        [&] { moved |= moves_.run(random, set_, schedule_.collapsed, collapsed_); });
+        [&] { moved |= h.groups->is_cell(g) && moves_.run(random, set_, schedule_.collapsed, collapsed_); });
     if (moved) set_.keep(), find_variances(first, first + set_.size);
   }
 

@@ -1,4 +1,4 @@
-// The log gamma and log beta functions, for arguments up to 1e38.
+// The log gamma and log beta functions, where the smallest argument is below 1e38.
 #pragma once
 
 #include "lanes.hpp"
@@ -28,9 +28,11 @@ inline Lanes log_gamma(Lanes x) { return log_gamma_shifted(x) - log(rising(x)); 
 // log B(a, b), with the two large log-gammas cancelled by hand.
 GRASP_INLINE Lanes log_beta(Lanes a, Lanes b) {
   Lanes small = min(a, b), large = max(a, b), from = large + 8, to = from + small;
-  Lanes gap = (from - 0.5) * log1p(small / from) + small * (log_in_range(to) - 1);
+  Lanes share = small / from, gap = (from - 0.5) * log1p(share) + small * (log_in_range(to) - 1);
   gap += stirling_tail(to) - stirling_tail(from);
-  return log_gamma_shifted(small) - gap + log(rising(a + b) / rising(large) / rising(small));
+  // Far below the size at which a rising product overflows, the ratio of two depends on `share` alone.
+  Lanes capped = min(large, 1e30), both = large < 1e30 ? a + b : capped * (1 + share);
+  return log_gamma_shifted(small) - gap + log(rising(both) / rising(capped) / rising(small));
 }
 
 }  // namespace grasp

@@ -133,8 +133,7 @@ class Sweep {
                      if (!schedule_.group_candidates) return;
                      set_.read_parts(h, g, regression_), centred_.hold_parts(set_, h, regression_);
                      if (moves_.choose_parent(random_, set_, centred_)) accept_or_reject();
-                   },
-                   [&] { move_parts(h, g, schedule_.local_level); });
+                   });
   }
 
   void move_group_level(Hierarchy& h) {
