@@ -16,7 +16,7 @@ from scale import timed
 from scipy.linalg import cholesky
 
 import grasp_numpyro as grasp
-from grasp_numpyro._data.options import ModelOptions
+from grasp_numpyro._api.arguments import from_arrays
 from grasp_numpyro._data.prepare import prepare
 from grasp_numpyro._results.container import group
 from grasp_numpyro._running.chain import Chain
@@ -70,8 +70,8 @@ def sweep(rows: int, columns: int, groups: int, sampler: str, quick: bool) -> Fi
     """A sweep of one chain after its warm-up, and the linear algebra that no such sweep can avoid."""
     X, y, labels = correlated_blocks(rows, columns, groups)
     warmup, seconds = (2, 0.05) if quick else (100, 1.0)
-    options = ModelOptions(groups=labels)
-    chain = Chain(prepare(X, y, options).problem, sampler, warmup)
+    data, options, _ = from_arrays(X, y, groups=labels)
+    chain = Chain(prepare(data, options).problem, sampler, warmup)
     state = chain.advance(chain.start(0, 0), 1, warmup)[0]
     block = 2 if quick else max(5, 20_000 // columns)
 

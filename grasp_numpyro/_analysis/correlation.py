@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from .._base.arguments import check_count
+from .._base.arguments import whole_number
 from .._base.labels import coordinate
 from .._model.hierarchy import Hierarchy, Level, Shape
 from .._model.hyperpriors import Hyperprior, positive_number
@@ -52,7 +52,7 @@ def prior_correlation(
             "Pass draws=100_000 for its distribution, or fix the shapes."
         )
     if draws is not None:
-        check_count(draws, "draws", 1)
+        draws = whole_number(draws, "draws", least=1)
     with jax.enable_x64(True):
         keys = jax.random.split(jax.random.key(seed), len(learned))
         values = {
@@ -83,9 +83,9 @@ def posterior_correlation(idata: InferenceData) -> xr.DataArray:
         ValueError: If the fit has no groups, or did not store its shapes.
     """
     record, posterior = read_record(idata), group(idata, "posterior")
-    if record.groups is None:
+    if record.options.groups is None:
         raise ValueError("This fit has no groups, so there is no correlation within a group.")
-    groups, layout = record.groups, build_layout(record.groups, record.penalized)
+    groups, layout = record.options.groups, build_layout(record.options.groups, record.penalized)
     hierarchy = record.hierarchy()
     lead = (posterior.sizes["chain"], posterior.sizes["draw"])
     values = {}

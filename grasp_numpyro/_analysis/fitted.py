@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import sparse
 
 from .._base.labels import Label, listing
+from .._families.base import Family
 from .._formulas.design import Design
 from .._model.design import CompressedDesign, SparseDesign
 from .._model.groups import Groups
@@ -33,7 +34,7 @@ class Fitted:
     draws: dict[str, np.ndarray]
     columns: Columns
     unpenalized: tuple[int, ...] = ()
-    family: str | None = None
+    family: Family | None = None
     formula: Design | None = None
     named: bool = False
     term: str | None = None
@@ -55,6 +56,10 @@ class Fitted:
         """The draws of all chains along one axis."""
         values = self.draws[role]
         return values.reshape(-1, *values.shape[2:])
+
+    def parameters(self) -> dict[str, np.ndarray]:
+        """The flat draws of the family's own parameters."""
+        return {} if self.family is None else {name: self.flat(name) for name in self.family.parameters}
 
     def level(self, columns: Columns) -> np.ndarray:
         """The linear predictor, less any offset, at the origin of `columns`."""
@@ -157,11 +162,11 @@ def _from_fit(idata: Any, trusted: bool) -> Fitted:
         matrix, shift = X * scale, centre
     return Fitted(
         tuple(record.columns),
-        record.groups,
+        record.options.groups,
         draws,
         Columns.of(matrix, ones=ones, weights=problem.weights, shift=shift),
-        tuple(record.unpenalized),
-        record.family,
+        tuple(record.options.unpenalized),
+        record.options.family,
         None if record.formula is None else Design.from_dict(record.formula, trusted),
         record.named,
         y=record.scaling.y_centre + record.scaling.y_scale * np.asarray(problem.y),

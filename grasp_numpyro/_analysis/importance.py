@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.labels import Label
-from .._families.table import get_family
+from .._families.base import Family
 from .columns import blocks_of
 from .fitted import Fitted, thinned
 
@@ -52,23 +52,26 @@ def importance(fitted: Fitted) -> Importance:
     return Importance(members, share.T, np.sqrt(variance).T, sparsity.T)
 
 
-def bayesian_r2(fitted: Fitted) -> np.ndarray:
+def bayesian_r2(fitted: Fitted, family: Family) -> np.ndarray:
     """Chains × draws of var(mean) / (var(mean) + var(noise)).
 
     The noise variance is σ² for the Gaussian family. For the others, whose modelled variance need not be
     finite, it is that of the residuals, in up to 1,000 draws since each costs a pass over the rows.
     """
     columns = fitted.columns
-    if fitted.family == "gaussian":
+    if family.fits_from_moments:
         explained = columns.mean_square(fitted.flat("beta")).reshape(fitted.shape)
         return explained / (explained + fitted.draws["sigma"] ** 2)
     few = thinned(fitted, 1000)
-    family, beta, level = get_family(str(few.family)), few.flat("beta"), few.level(columns)
+    parameters, beta, level = few.parameters(), few.flat("beta"), few.level(columns)
     # Where the offset only shifts the response it is known, not explained, as in the Gaussian family.
     known = few.offset if family.has_scale else 0.0
     r2 = np.empty(len(beta))
     for block in blocks_of(len(beta), len(few.y)):
-        mean = few.trials * family.inverse_link(few.offset + level[block, None] + columns.values(beta[block]))
+        eta = few.offset + level[block, None] + columns.values(beta[block])
+        mean = family.mean(
+            eta, {name: values[block, None] for name, values in parameters.items()}, few.trials
+        )
         explained, residual = (_variance(values, columns.weights) for values in (mean - known, few.y - mean))
         r2[block] = _ratio(explained, explained + residual)
     return r2.reshape(few.shape)

@@ -53,7 +53,7 @@ class NewLevels:
         level, record, hierarchy = self._unseen[k], self._record, self._hierarchy
         rng = np.random.default_rng([self._seed, zlib.crc32(level.label.encode())])
         owners = self._owners(level.like)
-        latent = record.groups is not None and record.groups.overlap == "latent"
+        latent = record.options.groups is not None and record.options.groups.overlap == "latent"
         size = self._posterior.sizes["chain"] * self._posterior.sizes["draw"]
         total = np.zeros(size)
         for part in [(owner,) for owner in owners] if latent else [owners]:
@@ -67,12 +67,16 @@ class NewLevels:
                     log_variance = np.asarray(_log_variance(local.law, rng.integers(2**63), a, b, size))
                 log_sd = log_sd + log_variance / 2
             total += np.exp(np.minimum(log_sd, _MAX_LOG_SD)) * rng.standard_normal(size)
-        sigma = self._stored("sigma") if "sigma" in self._posterior else 1.0
+        sigma = self._stored("sigma") if record.options.family.has_scale else 1.0
         return sigma * total / np.median([record.scaling.scale[j] for j in level.like])
 
     def _owners(self, siblings: Sequence[int]) -> tuple[int, ...]:
         """The groups that most of the seen levels are in."""
-        members = [set(columns) for columns in self._record.groups.members] if self._record.groups else []
+        members = (
+            [set(columns) for columns in self._record.options.groups.members]
+            if self._record.options.groups
+            else []
+        )
         owners = Counter(tuple(g for g, columns in enumerate(members) if j in columns) for j in siblings)
         return owners.most_common(1)[0][0]
 

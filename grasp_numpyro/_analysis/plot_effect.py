@@ -14,13 +14,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_BANDS = 7
-_LINK_SCALES = {
-    "bernoulli": "the log odds",
-    "binomial": "the log odds",
-    "poisson": "the log mean",
-    "negative_binomial": "the log mean",
-    None: "the linear predictor",
-}
 
 
 def plot_effect(
@@ -74,8 +67,10 @@ def plot_effect(
 
 
 def _scale_name(fitted: Fitted) -> str:
-    if fitted.family in _LINK_SCALES:
-        return _LINK_SCALES[fitted.family]
+    if fitted.family is None:
+        return "the linear predictor"
+    if fitted.family.link_scale is not None:
+        return fitted.family.link_scale
     return "the response" if fitted.formula is None else plain([fitted.formula.response], 26)[0]
 
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._base.arguments import check_count, check_probability
+from .._base.arguments import check_probability, whole_number
 from .._base.labels import Label, column_references
 from .axes import GUIDE, axes_for_rows, axes_or_new, draw_rows, interval_name, name_rows, plain
 from .fitted import Fitted, read_fitted
@@ -35,7 +35,7 @@ def plot_importance(
         The axes.
     """
     check_probability(prob, "prob")
-    check_count(max_groups, "max_groups", 1)
+    max_groups = whole_number(max_groups, "max_groups", least=1)
     measures = importance(read_fitted(idata, term))
     ranking, names = measures.ranking(), list(measures.members)
     shown, rest = ranking[:max_groups], ranking[max_groups:]

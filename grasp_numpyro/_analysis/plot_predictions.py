@@ -7,12 +7,12 @@ import pandas as pd
 
 from .._base.arguments import check_probability
 from .._data.inputs import read_vector, shared_index
-from .._data.observations import Draws, expected_value
 from .._data.record import Record
 from .._data.rows import read_trials
 from .._formulas.design import Design
 from .._formulas.frames import read_columns
 from .._results.container import group, read_record, stored_rows
+from .._results.draws import Draws
 from .axes import GUIDE, axes_or_new, interval_name, plain
 from .predict import predict
 from .tables import estimates
@@ -73,21 +73,24 @@ def plot_predictions(
     shown = table[["mean", "lower", "upper", "y"]].div(table["trials"], axis=0)
 
     ax = axes_or_new(ax, 5.2, 5.0)
-    count, binary = len(shown), record.family in ("bernoulli", "binomial")
-    if with_intervals := count <= _MOST_INTERVALS and record.family != "bernoulli":
+    count, is_proportion = len(shown), record.options.family.is_proportion
+    if with_intervals := count <= _MOST_INTERVALS and not record.options.family.is_binary:
         ax.hlines(shown["y"], shown["lower"], shown["upper"], color="C0", alpha=0.3, linewidth=0.8)
     size, alpha = np.clip(500 / np.sqrt(count), 4, 18), np.clip(15 / np.sqrt(count), 0.05, 0.9)
     ax.scatter(
         shown["mean"], shown["y"], s=size, alpha=alpha, linewidths=0, rasterized=count > 5000, zorder=2
     )
-    if binary:
+    if is_proportion:
         _draw_calibration(ax, shown, (table["trials"] * table["weights"]).to_numpy())
     limits = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
     ax.plot(limits, limits, **GUIDE)
     name = "" if formula is None else f" {plain([formula.response], 30)[0]}"
     note = f" ({interval_name(prob)} of the mean)" if with_intervals else ""
     ax.set(
-        xlim=limits, ylim=limits, xlabel=f"Predicted{' probability' * binary}{note}", ylabel=f"Observed{name}"
+        xlim=limits,
+        ylim=limits,
+        xlabel=f"Predicted{' probability' * is_proportion}{note}",
+        ylabel=f"Observed{name}",
     )
     ax.set_title(f"{count:,} {'training ' * (X is None)}rows", fontsize="medium")
     return ax
@@ -96,12 +99,12 @@ def plot_predictions(
 def _training_table(idata: Any, record: Record, prob: float) -> pd.DataFrame:
     if (rows := stored_rows(idata)) is None:
         raise ValueError("This result holds only a summary of its training rows. Pass rows as X and y.")
-    rows, draws = rows.counted(), Draws.of(record.family, group(idata, "posterior"))
+    rows, draws = rows.counted(), Draws.of(record.options.family, group(idata, "posterior"))
     parts = []
     for chunk in draws.chunks(len(rows.y)):
         part = rows.take(chunk)
         eta = draws.linear(part.X, part.offset)
-        mean = expected_value(record.family, eta, None if part.trials is None else part.trials[:, None])
+        mean = draws.mean(eta, part.trials)
         few = len(rows.y) <= _MOST_INTERVALS
         parts.append(estimates(mean.T, prob) if few else pd.DataFrame({"mean": mean.mean(axis=1)}))
     ones = {name: 1.0 if (own := getattr(rows, name)) is None else own for name in ("trials", "weights")}
@@ -120,7 +123,7 @@ def _responses(
         y, index = response.evaluate(read_columns(X, list(response.variables)), formula.scope), None
     if trials is None and formula is not None and "trials" in formula.roles:
         trials = formula.numbers("trials", read_columns(X, list(formula.roles["trials"].variables)))
-    if trials is None and record.family == "binomial":
+    if trials is None and record.options.family.takes_trials:
         raise ValueError("Pass trials, the number of trials in each row of X.")
     count = len(next(iter(X.values()))) if isinstance(X, dict) else np.shape(X)[0]
     if record.labels is not None:
@@ -130,7 +133,7 @@ def _responses(
                 f"y must hold the labels of the fit, {record.labels[0]!r} and {record.labels[1]!r}."
             )
         y = texts == record.labels[1]
-    return read_vector(y, "y", count, index), read_trials(trials, record.family, count, index)
+    return read_vector(y, "y", count, index), read_trials(trials, record.options.family, count, index)
 
 
 def _draw_calibration(ax: "Axes", shown: pd.DataFrame, weights: np.ndarray) -> None:

@@ -16,11 +16,11 @@ from .._base.blas import one_blas_thread
 from .._base.resources import usable_cores
 from .._data.dask import predict_lazily
 from .._data.inputs import is_dask
-from .._data.observations import Draws, expected_value, sample, stratified_noise
 from .._data.record import Record
-from .._families.table import get_family
+from .._families.location_scale import LocationScale
 from .._formulas.design import Design
 from .._results.container import InferenceData, whole_fit
+from .._results.draws import Draws
 from .._running.settings import Settings
 from .new_levels import NewLevels
 from .new_rows import NewRows, read_new_rows
@@ -105,9 +105,9 @@ def predict_draws(
     for chunk in draws.chunks(count):
         values = batch.linear(chunk)
         if kind == "mean":
-            values = expected_value(draws.family, values, batch.trials(chunk))
+            values = draws.mean(values, batch.trials(chunk))
         elif kind == "response":
-            values = sample(draws.family, rng, values, draws.parameters, batch.trials(chunk))
+            values = draws.sample(rng, values, batch.trials(chunk))
         result[..., chunk] = draws.by_chain(values)
     coords = {name: predictor.posterior[name].to_numpy() for name in ("chain", "draw")}
     return xr.DataArray(result, coords | {"obs": np.arange(count)}, ("chain", "draw", "obs"), name="y")
@@ -129,7 +129,7 @@ class _Batch:
         return eta
 
     def trials(self, chunk: slice) -> np.ndarray | None:
-        return None if self.rows.trials is None else self.rows.trials[chunk, None]
+        return None if self.rows.trials is None else self.rows.trials[chunk]
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,7 +152,7 @@ class _Predictor:
             raise ValueError(f"new_levels must be 'error' or 'prior', not {new_levels!r}.")
         record, posterior = whole_fit(idata)
         formula = None if record.formula is None else Design.from_dict(record.formula, trusted)
-        draws, seed = Draws.of(record.family, posterior), Settings(seed=seed).seed
+        draws, seed = Draws.of(record.options.family, posterior), Settings(seed=seed).seed
         # Workers are sent no second copy of the large variables.
         scales = posterior.drop_vars(["beta", "log_lambda"], errors="ignore").drop_attrs()
         return cls(replace(record, formula=None), formula, scales, draws, kind, new_levels, seed)
@@ -173,17 +173,17 @@ def _summarise(
     predictor: _Predictor, prob: float, threads: int, X: Any, offset: Any, trials: Any
 ) -> pd.DataFrame:
     batch, draws, kind = predictor.read(X, offset, trials), predictor.draws, predictor.kind
-    has_scale = get_family(draws.family).has_scale
-    bounded = kind != "linear" and draws.family in ("bernoulli", "binomial")
+    family = draws.family
+    bounded = kind != "linear" and family.is_proportion
     noise = None
-    if kind == "response" and has_scale:
-        noise = stratified_noise(draws.family, np.random.default_rng(predictor.seed), draws.parameters)
+    if kind == "response" and isinstance(family, LocationScale):
+        noise = family.stratified_noise(np.random.default_rng(predictor.seed), draws.parameters)
     table = np.empty((len(batch.rows.index), 4))
 
     @np.errstate(over="ignore", invalid="ignore")
     def fill(chunk: slice) -> None:
         eta, row_trials = batch.linear(chunk), batch.trials(chunk)
-        values = eta if kind == "linear" else expected_value(draws.family, eta, row_trials)
+        values = eta if kind == "linear" else draws.mean(eta, row_trials)
         heavy = np.empty(0, dtype=int)
         if batch.new_levels is not None and not bounded:
             heavy = np.flatnonzero(batch.new_levels.affects(chunk))
@@ -192,8 +192,8 @@ def _summarise(
         if noise is not None:
             values += noise
         elif kind == "response":
-            values = _counts_row_by_row(draws, eta, row_trials, predictor.seed)
-        lower, upper = central_interval(values, prob, whole=kind == "response" and not has_scale)
+            values = _responses_row_by_row(draws, eta, row_trials, predictor.seed)
+        lower, upper = central_interval(values, prob, whole=kind == "response" and family.is_discrete)
         low, high = central_interval(values[heavy], 2 * ndtr(1.0) - 1)
         values -= values.mean(axis=1, keepdims=True)
         sd = np.sqrt(np.einsum("ij,ij->i", values, values) / values.shape[1])
@@ -205,14 +205,15 @@ def _summarise(
     return pd.DataFrame(table, batch.rows.index, ["mean", "sd", "lower", "upper"], copy=False)
 
 
-def _counts_row_by_row(draws: Draws, eta: np.ndarray, trials: np.ndarray | None, seed: int) -> np.ndarray:
-    """Draw counts from the same random numbers for every row, so that its place does not matter."""
+def _responses_row_by_row(draws: Draws, eta: np.ndarray, trials: np.ndarray | None, seed: int) -> np.ndarray:
+    """Draw responses from the same random numbers for every row, so that its place does not matter."""
     rng = np.random.default_rng(seed)
-    start, counts = rng.bit_generator.state, np.empty(eta.shape)
-    for i, row in enumerate(eta):
+    start, responses = rng.bit_generator.state, np.empty(eta.shape)
+    for i in range(len(eta)):
         rng.bit_generator.state = start
-        counts[i] = sample(draws.family, rng, row, draws.parameters, None if trials is None else trials[i])
-    return counts
+        row = slice(i, i + 1)
+        responses[row] = draws.sample(rng, eta[row], None if trials is None else trials[row])
+    return responses
 
 
 def central_interval(values: np.ndarray, prob: float, whole: bool = False) -> tuple[np.ndarray, np.ndarray]:

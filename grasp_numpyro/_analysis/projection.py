@@ -1,7 +1,7 @@
 """Projecting posterior draws onto a subset of the columns.
 
 A projection replaces a draw by the coefficients, zero outside the subset, whose predictions at the training
-rows are closest in deviance to the draw's own. A submodel is judged by the projection of the posterior mean
+rows are closest in deviance to the draw's own. A submodel is scored by the projection of the posterior mean
 prediction: `loss` is the deviance a row that this gives up on new responses, and `p_as_good` the posterior
 probability that it gives up none.
 """
@@ -15,8 +15,10 @@ from scipy.special import logsumexp
 
 from .._base.blas import one_blas_thread
 from .._base.warnings import ConvergenceWarning, warn
+from .._families.base import Family
+from .._families.deviance import Deviance
+from .._families.location_scale import LocationScale
 from .columns import Columns, blocks_of
-from .deviance import Deviance, NegativeBinomialDeviance
 
 # Pseudo-rows come from cross-products, which leave exact dependencies with singular values near 1e-8.
 RANK_TOLERANCE = 1e-6
@@ -36,14 +38,13 @@ class Submodel(NamedTuple):
 class Projected(NamedTuple):
     """Projected draws.
 
-    `level` is the linear predictor at the columns' origin. The signal that is left out turns into noise:
-    `added_variance` under squared loss, and a smaller `dispersion` in a family that has one.
+    `level` is the linear predictor at the columns' origin. `parameters` are the family's own, in which the
+    signal that is left out has turned into noise.
     """
 
     beta: np.ndarray
     level: np.ndarray
-    added_variance: np.ndarray | float = 0.0
-    dispersion: np.ndarray | None = None
+    parameters: dict[str, np.ndarray]
 
 
 class Projector(Protocol):
@@ -58,7 +59,7 @@ class Projector(Protocol):
         """The draws of the coefficients."""
 
     def score(self, positions: np.ndarray) -> Submodel:
-        """Judge the submodel on these columns."""
+        """Score the submodel on these columns."""
 
     def project(self, positions: np.ndarray) -> Projected:
         """Project every draw onto these columns."""
@@ -84,11 +85,16 @@ def _dropped(beta: np.ndarray, positions: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class SquaredProjector:
-    """Least squares, which needs only cross-products. With centred columns the level stays as it is."""
+    """Least squares, which needs only cross-products. With centred columns the level stays as it is.
+
+    `family` is None for a term of a composed model.
+    """
 
     columns: Columns
     beta: np.ndarray
     level: np.ndarray
+    family: LocationScale | None
+    parameters: dict[str, np.ndarray]
 
     def score(self, positions: np.ndarray) -> Submodel:
         columns, mean = self.columns, self.beta.mean(axis=0)
@@ -111,7 +117,10 @@ class SquaredProjector:
         recovered = dropped @ columns.moments_with((block @ to_beta).T).T
         beta = self.beta - dropped
         beta[:, positions] += recovered @ to_beta.T
-        return Projected(beta, self.level, columns.mean_square(self.beta - beta))
+        if self.family is None:
+            return Projected(beta, self.level, {})
+        sigma = self.family.widened_scale(self.parameters["sigma"], columns.mean_square(self.beta - beta))
+        return Projected(beta, self.level, self.parameters | {"sigma": sigma})
 
 
 class DevianceProjector:
@@ -123,11 +132,14 @@ class DevianceProjector:
         beta: np.ndarray,
         level: np.ndarray,
         offset: np.ndarray,
-        deviance: Deviance,
-        dispersion: np.ndarray | None = None,
+        family: Family,
+        parameters: dict[str, np.ndarray],
     ) -> None:
         self.columns, self.beta, self.level = columns, beta, level
-        self._offset, self._deviance, self._dispersion = offset, deviance, dispersion
+        self._offset, self._family, self._parameters = offset, family, parameters
+        # Submodels are scored at the posterior medians of the family's parameters.
+        deviance = family.deviance({name: np.median(values, axis=0) for name, values in parameters.items()})
+        self._deviance = deviance
         self._blocks = list(blocks_of(len(beta), len(offset)))
         # The link of the mean prediction, in logs, because under separation the mean rounds to 0 or 1.
         sums = (logsumexp(deviance.log_odds_parts(self._eta(part)), axis=1) for part in self._blocks)
@@ -153,22 +165,20 @@ class DevianceProjector:
         basis, to_beta = self._basis(positions)
         beta = self.beta - _dropped(self.beta, positions)
         level = self.level.copy()
-        dispersion = None if self._dispersion is None else self._dispersion.copy()
+        family, parameters = self._family, {name: values.copy() for name, values in self._parameters.items()}
         block = columns.block(positions)
         for draw in range(len(beta)):
-            deviance = self._deviance if dispersion is None else NegativeBinomialDeviance(dispersion[draw])
+            own = {name: values[draw] for name, values in self._parameters.items()}
             eta = self._eta(slice(draw, draw + 1))[0]
-            best = self._minimize(basis, eta, deviance)
+            best = self._minimize(basis, eta, family.deviance(own))
             change = best - (weights * (level[draw] + block @ beta[draw, positions])) @ basis
             beta[draw, positions] += to_beta @ change[: to_beta.shape[1]]
             if columns.centred:
                 level[draw] += change[-1]
-            if dispersion is not None:
-                # Match the mean squared error about the projected mean, beyond Poisson noise.
-                full, kept = np.exp(eta), np.exp(self._offset + basis @ best)
-                excess = full**2 / dispersion[draw] + (full - kept) ** 2
-                dispersion[draw] = (weights @ kept**2) / (weights @ excess)
-        return Projected(beta, level, dispersion=dispersion)
+            kept = self._offset + basis @ best
+            for name, value in family.projected_parameters(own, eta, kept, weights).items():
+                parameters[name][draw] = value
+        return Projected(beta, level, parameters)
 
     def _eta(self, draws: slice) -> np.ndarray:
         return self._offset + self.level[draws, None] + self.columns.values(self.beta[draws])

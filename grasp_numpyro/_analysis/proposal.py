@@ -13,7 +13,7 @@ from numpyro.distributions import biject_to
 LogDensity = Callable[[Array], ArrayLike]
 
 
-class _Family(NamedTuple):
+class _ExponentialFamily(NamedTuple):
     """A law whose log density is log_base(x) plus a linear function of two statistics."""
 
     law: Callable[..., dist.Distribution]
@@ -30,16 +30,16 @@ def _over_x(x: Array) -> Array:
     return -jnp.log(x)
 
 
-_FAMILIES = {
-    "gamma": _Family(dist.Gamma, lambda x: (jnp.log(x), -x), lambda *natural: natural, _over_x),
-    "inverse_gamma": _Family(
+_EXPONENTIAL_FAMILIES = {
+    "gamma": _ExponentialFamily(dist.Gamma, lambda x: (jnp.log(x), -x), lambda *natural: natural, _over_x),
+    "inverse_gamma": _ExponentialFamily(
         dist.InverseGamma, lambda x: (-jnp.log(x), -1 / x), lambda *natural: natural, _over_x
     ),
-    "log_normal": _Family(
+    "log_normal": _ExponentialFamily(
         dist.LogNormal, lambda x: (jnp.log(x), jnp.log(x) ** 2), _normal_parameters, _over_x
     ),
-    "normal": _Family(dist.Normal, lambda x: (x, x**2), _normal_parameters, jnp.zeros_like),
-    "beta": _Family(
+    "normal": _ExponentialFamily(dist.Normal, lambda x: (x, x**2), _normal_parameters, jnp.zeros_like),
+    "beta": _ExponentialFamily(
         dist.Beta,
         lambda x: (jnp.log(x), jnp.log1p(-x)),
         lambda *natural: natural,
@@ -137,9 +137,11 @@ def fit_proposal(log_density: LogDensity, points: ArrayLike, *, family: str = "g
         >>> round(float(proposal.distribution.concentration), 3), round(float(proposal.distribution.rate), 3)
         (3.0, 4.0)
     """
-    if family not in _FAMILIES:
-        raise ValueError(f"Unknown family {family!r}. Choose one of {', '.join(map(repr, _FAMILIES))}.")
-    chosen = _FAMILIES[family]
+    if family not in _EXPONENTIAL_FAMILIES:
+        raise ValueError(
+            f"Unknown family {family!r}. Choose one of {', '.join(map(repr, _EXPONENTIAL_FAMILIES))}."
+        )
+    chosen = _EXPONENTIAL_FAMILIES[family]
     points = jnp.asarray(points, float)
     if points.ndim == 0 or len(points) < 3:
         raise ValueError(

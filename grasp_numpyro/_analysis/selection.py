@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from .._base.arguments import check_count, check_probability
+from .._base.arguments import check_probability, whole_number
 from .._base.labels import Label, listing
 from .._base.warnings import warn
-from .._families.table import get_family
+from .._families.location_scale import LocationScale
 from .._results.container import group, with_posterior
-from .deviance import BinomialDeviance, Deviance, NegativeBinomialDeviance, PoissonDeviance
 from .fitted import Fitted, read_fitted, thinned, thinning
 from .plot_path import plot_path
 from .predict import predict
@@ -118,21 +117,21 @@ def select(
     if by not in ("groups", "columns"):
         raise ValueError(f'by must be "groups" or "columns", but is {by!r}.')
     check_probability(min_probability, "min_probability")
-    check_count(max_size, "max_size", 1)
-    check_count(max_draws, "max_draws", 1)
+    max_size = whole_number(max_size, "max_size", least=1)
+    max_draws = whole_number(max_draws, "max_draws", least=1)
     fitted = read_fitted(idata, term)
     if not fitted.has_design:
         raise ValueError("select needs the design, which coefficients() does not see. Use linear_term().")
     candidates = fitted.penalized_members() if by == "groups" else fitted.penalized_columns()
     if size is not None:
-        check_count(size, "size", 0)
+        size = whole_number(size, "size", least=0)
         if size > len(candidates):
             raise ValueError(f"size is {size}, but there are only {len(candidates)} penalized {by}.")
 
-    squared = fitted.family is None or get_family(fitted.family).has_scale
+    squared = fitted.family is None or fitted.family.has_scale
     kept_draws = slice(None) if squared else thinning(fitted, max_draws)
     fitted = fitted if squared else thinned(fitted, max_draws)
-    projector = _projector(fitted, squared)
+    projector = _projector(fitted)
     search = Search(projector, list(candidates.values()), np.array(fitted.unpenalized, int), min_probability)
     steps = search.path(size or 0, max(max_size, size or 0))
     suggested = next((k for k, step in enumerate(steps) if search.acceptable(step)), None)
@@ -160,20 +159,16 @@ def select(
     )
 
 
-def _projector(fitted: Fitted, squared: bool) -> Projector:
+def _projector(fitted: Fitted) -> Projector:
     # A composed model is taken to have an intercept of its own, or a column's mean would pass for signal.
     has_intercept = "intercept" in fitted.draws or fitted.family is None
     columns = fitted.columns if has_intercept else fitted.columns.from_zero()
-    beta = fitted.flat("beta")
-    if squared:
-        return SquaredProjector(columns.compact, beta, fitted.level(columns))
-    dispersion = fitted.flat("dispersion") if fitted.family == "negative_binomial" else None
-    deviance: Deviance = PoissonDeviance() if fitted.family == "poisson" else BinomialDeviance()
-    if dispersion is not None:
-        deviance = NegativeBinomialDeviance(float(np.median(dispersion)))
+    family, beta, parameters = fitted.family, fitted.flat("beta"), fitted.parameters()
+    if family is None or isinstance(family, LocationScale):
+        return SquaredProjector(columns.compact, beta, fitted.level(columns), family, parameters)
     columns = columns.reweighted(fitted.trials)
     offset = np.broadcast_to(fitted.offset, columns.ones.shape)
-    return DevianceProjector(columns, beta, fitted.level(columns), offset, deviance, dispersion)
+    return DevianceProjector(columns, beta, fitted.level(columns), offset, family, parameters)
 
 
 def _path_table(steps: list[Step], names: list[Label]) -> pd.DataFrame:
@@ -192,15 +187,7 @@ def _path_table(steps: list[Step], names: list[Label]) -> pd.DataFrame:
 def _projected_result(
     idata: Any, fitted: Fitted, kept_draws: slice, projected: Projected, intercept: np.ndarray
 ) -> Any:
-    draws = {"beta": projected.beta, "intercept": intercept}
-    if "sigma" in fitted.draws:
-        # The signal that was left out becomes noise. Laplace noise has variance 2σ².
-        added = projected.added_variance / (2 if fitted.family == "laplace" else 1)
-        draws["sigma"] = np.sqrt(fitted.flat("sigma") ** 2 + added)
-    if projected.dispersion is not None:
-        draws["dispersion"] = projected.dispersion
-    if "df" in fitted.draws:
-        draws["df"] = fitted.flat("df")
+    draws = {"beta": projected.beta, "intercept": intercept, **projected.parameters}
     roles = [role for role in draws if role in fitted.draws]
     posterior = group(idata, "posterior")[roles].isel(draw=kept_draws).transpose("chain", "draw", ...)
     data = {role: draws[role].reshape(posterior[role].shape) for role in roles}

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arguments import check_count
+from .._base.arguments import whole_number
 
 _WITHIN = 0.8
 _ACROSS = 0.2
@@ -113,7 +113,7 @@ def simulate(
     if not isinstance(snr, Real) or not snr > 0:
         raise ValueError(f"snr must be a positive number, not {snr!r}.")
     if rows is not None:
-        check_count(rows, "rows", 1)
+        rows = whole_number(rows, "rows", least=1)
     usual_rows, blocks = _DESIGNS[design.lower()]
     rows = usual_rows if rows is None else rows
     rng = np.random.default_rng(seed)

@@ -16,7 +16,6 @@ from .importance import Importance, bayesian_r2, importance
 from .tables import as_html, as_text, estimates, mixing
 
 _SHOWN_ROWS = 20
-_MODEL_ROLES = ("intercept", "sigma", "df", "dispersion")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -125,11 +124,10 @@ def _group_table(fitted: Fitted, measures: Importance, prob: float, threshold: f
 
 
 def _model_table(fitted: Fitted, prob: float) -> pd.DataFrame:
-    draws = {role: fitted.draws[role] for role in _MODEL_ROLES if role in fitted.draws}
-    if fitted.family is not None:
-        draws["r2"] = bayesian_r2(fitted)
-    if not draws:
+    if fitted.family is None:
         return _table(np.empty((*fitted.shape, 0)), prob, pd.Index([]))
+    roles = [role for role in ("intercept", *fitted.family.parameters) if role in fitted.draws]
+    draws = {role: fitted.draws[role] for role in roles} | {"r2": bayesian_r2(fitted, fitted.family)}
     return pd.concat([_table(values[..., None], prob, pd.Index([name])) for name, values in draws.items()])
 
 
@@ -143,7 +141,7 @@ def _owners(fitted: Fitted) -> list[Any]:
 
 
 def _title(fitted: Fitted) -> str:
-    what = f"term {fitted.term!r}" if fitted.family is None else f"{fitted.family} regression"
+    what = f"term {fitted.term!r}" if fitted.family is None else f"{fitted.family.name} regression"
     groups = "" if fitted.groups is None else f", groups: {len(fitted.groups.names):,}"
     chains, draws = fitted.shape
     return f"{what} (columns: {len(fitted.labels):,}{groups}, chains × draws: {chains} × {draws:,})"

@@ -11,14 +11,17 @@ from .._analysis.predict import predict
 from .._base.labels import listing
 from .._base.optional import require
 from .._data.inputs import Matrix, read_design, shared_index
-from .._data.observations import Draws, expected_value
-from .._data.options import ModelOptions
-from .._data.prepare import Labelled, prepare
+from .._data.prepare import prepare
+from .._data.read import read_data
 from .._data.rows import Rows, read_weights
+from .._families.bernoulli import Bernoulli
+from .._families.table import family_names, get_family
+from .._model.options import ModelOptions
 from .._model.priors import Prior
 from .._results.container import group
+from .._results.draws import Draws
 from .._running.settings import NUM_CHAINS, NUM_SAMPLES, NUM_WARMUP, Settings
-from .fit import sample_posterior
+from .sampling import raise_if_interrupted, sample_posterior
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -29,7 +32,6 @@ except ImportError:
     require("sklearn", "sklearn")
     raise
 
-_REGRESSION_FAMILIES = ("gaussian", "student_t", "laplace", "poisson", "negative_binomial")
 _ARRAY_CHECKS = {"accept_sparse": "csr", "dtype": np.float64}
 
 
@@ -84,8 +86,8 @@ class _GRASPEstimator(BaseEstimator):
         names = getattr(self, "feature_names_in_", None)
         columns = list(range(self.n_features_in_) if names is None else names)
         groups = self.groups(columns) if callable(self.groups) else self.groups
-        options = ModelOptions(
-            groups, self.prior, family, self.unpenalized, self.fit_intercept, self.standardize
+        options = ModelOptions.from_arguments(
+            family=family, prior=self.prior, intercept=self.fit_intercept, standardize=self.standardize
         )
         state = self.random_state
         settings = Settings(
@@ -99,17 +101,16 @@ class _GRASPEstimator(BaseEstimator):
             progress_bar=False,
         )
         merged = _merge_repeats(rows)
-        X = merged.X if names is None else Labelled(merged.X, columns)
-        prepared = prepare(X, merged.y, options, weights=merged.weights)
+        data = read_data(merged.X, merged.y, options.family, weights=merged.weights, columns=names)
+        prepared = prepare(data, options.with_groups(data.columns, groups, self.unpenalized))
         idata = sample_posterior(replace(prepared, rows=rows), settings)
-        if group(idata, "sample_stats").attrs["interrupted"]:
-            raise KeyboardInterrupt
+        raise_if_interrupted(idata)
         self.idata_, self._family = idata, family
         draws = self._draws()
         return draws.beta.mean(axis=0), 0.0 if draws.intercept is None else float(draws.intercept.mean())
 
     def _draws(self) -> Draws:
-        return Draws.of(self._family, group(self.idata_, "posterior"))
+        return Draws.of(get_family(self._family), group(self.idata_, "posterior"))
 
     def _new_rows(self, X: Any) -> Matrix:
         check_is_fitted(self)
@@ -118,7 +119,7 @@ class _GRASPEstimator(BaseEstimator):
     def _posterior_mean(self, X: Matrix, sign: int = 1) -> np.ndarray:
         draws = self._draws()
         parts = (sign * draws.linear(X[chunk], None) for chunk in draws.chunks(X.shape[0]))
-        return np.concatenate([expected_value(self._family, eta).mean(axis=1) for eta in parts])
+        return np.concatenate([draws.mean(eta, None).mean(axis=1) for eta in parts])
 
 
 class GRASPRegressor(RegressorMixin, _GRASPEstimator):
@@ -181,9 +182,10 @@ class GRASPRegressor(RegressorMixin, _GRASPEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Sample the posterior. `sample_weight` holds frequency weights: 2 means that a row occurs twice."""
-        if self.family not in _REGRESSION_FAMILIES:
+        allowed = family_names(lambda family: not family.is_proportion)
+        if self.family not in allowed:
             raise ValueError(
-                f"family must be one of {listing(_REGRESSION_FAMILIES)}, not {self.family!r}. "
+                f"family must be one of {listing(allowed, len(allowed))}, not {self.family!r}. "
                 "For a binary response use GRASPClassifier."
             )
         rows = self._checked_rows(X, y, sample_weight, numeric=True)
@@ -196,8 +198,8 @@ class GRASPRegressor(RegressorMixin, _GRASPEstimator):
         With `return_std`, also return the standard deviation of a new response, which includes the noise.
         """
         X = self._new_rows(X)
-        has_log_link = self._family in ("poisson", "negative_binomial")
-        mean = self._posterior_mean(X) if has_log_link else X @ self.coef_ + self.intercept_
+        is_linear = get_family(self._family).has_scale
+        mean = X @ self.coef_ + self.intercept_ if is_linear else self._posterior_mean(X)
         if not return_std:
             return mean
         return mean, predict(self.idata_, X, kind="response")["sd"].to_numpy(copy=True)
@@ -234,7 +236,7 @@ class GRASPClassifier(ClassifierMixin, _GRASPEstimator):
         if len(present := np.unique(rows.counted().y)) < 2:
             raise ValueError(f"y holds only one class, {listing(present)}, but two are needed.")
         coef, intercept = self._sample(
-            replace(rows, y=(rows.y == classes[1]).astype(np.float64)), "bernoulli"
+            replace(rows, y=(rows.y == classes[1]).astype(np.float64)), Bernoulli.name
         )
         self.classes_, self.coef_, self.intercept_ = classes, coef[None, :], np.array([intercept])
         return self

@@ -1,25 +1,16 @@
 """The one-call fit: read the data, run the chains, and label the draws."""
 
 import os
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from numpyro.distributions import Distribution
 
-from .._data.dask import read_moments
-from .._data.inputs import is_dask
-from .._data.options import ModelOptions
-from .._data.prepare import Prepared, prepare
-from .._data.scaling import to_user_units
-from .._data.separation import check_draws_for_separation
+from .._data.prepare import prepare
 from .._model.priors import Prior
-from .._results.build import build_result, check_log_likelihood
-from .._results.container import InferenceData, group
-from .._running.diagnostics import warn_if_unmixed
-from .._running.position import Position
-from .._running.runner import run
+from .._results.container import InferenceData
 from .._running.settings import NUM_CHAINS, NUM_SAMPLES, NUM_WARMUP, Settings
+from .arguments import from_arrays
+from .sampling import sample_posterior
 
 
 def fit(
@@ -95,6 +86,19 @@ def fit(
     Warns:
         ConvergenceWarning: If R-hat or the ESS says not to trust the run.
         DataWarning: For a constant column, an exact fit, or separation.
+
+    Examples:
+        Fifty columns in five groups, of which only the first group has any effect:
+
+        >>> import grasp_numpyro as grasp
+        >>> data = grasp.simulate("distributed", snr=5)
+        >>> idata = grasp.fit(data.X, data.y, groups=data.groups, progress_bar=False)
+        >>> idata.posterior["beta"].shape  # chains, draws, columns
+        (4, 3000, 50)
+        >>> grasp.select(idata).selected
+        [0]
+        >>> list(grasp.predict(idata, data.X[:3]).columns)
+        ['mean', 'sd', 'lower', 'upper']
     """
     settings = Settings(
         num_warmup=num_warmup,
@@ -110,40 +114,19 @@ def fit(
         target_ess=target_ess,
         max_samples=max_samples,
     )
-    options = ModelOptions(
-        groups, prior, family, unpenalized, intercept, standardize, sigma_prior, intercept_prior
+    data, options, _ = from_arrays(
+        X,
+        y,
+        weights=weights,
+        offset=offset,
+        trials=trials,
+        groups=groups,
+        unpenalized=unpenalized,
+        family=family,
+        prior=prior,
+        intercept=intercept,
+        standardize=standardize,
+        sigma_prior=sigma_prior,
+        intercept_prior=intercept_prior,
     )
-    if is_dask(X):
-        X = read_moments(X, y, weights=weights, offset=offset, family=family)
-        y = weights = offset = None
-    prepared = prepare(X, y, options, weights=weights, offset=offset, trials=trials)
-    return sample_posterior(prepared, settings, log_likelihood)
-
-
-def sample_posterior(
-    prepared: Prepared,
-    settings: Settings,
-    log_likelihood: bool | None = None,
-    *,
-    start: Position | None = None,
-    earlier: InferenceData | None = None,
-) -> InferenceData:
-    """Run the chains and build the result. With `start` and `earlier`, continue that earlier result."""
-    record = replace(prepared.record, settings=settings.to_dict())
-    check_log_likelihood(prepared, log_likelihood, settings.num_chains * settings.num_draws)
-    finished = run(
-        prepared.problem,
-        settings,
-        reported=partial(to_user_units, scaling=record.scaling, constant=record.constant),
-        identity=vars(record.scaling),
-        start=start,
-        earlier=None if earlier is None else group(earlier, "posterior"),
-    )
-    idata = build_result(replace(prepared, record=record), finished, log_likelihood, earlier)
-    posterior = group(idata, "posterior")
-    if prepared.rows is not None:
-        check_draws_for_separation(record, prepared.rows, posterior)
-    warn_if_unmixed(
-        posterior, group(idata, "sample_stats"), sampler=settings.sampler, target_ess=settings.target_ess
-    )
-    return idata
+    return sample_posterior(prepare(data, options), settings, log_likelihood)

@@ -1,7 +1,7 @@
 """Comparing priors by K-fold cross-validation."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -14,34 +14,31 @@ from .._base.labels import listing, repeated
 from .._base.warnings import ConvergenceWarning, warn
 from .._data.inputs import aligned_vector, is_dask, shared_index
 from .._data.moments import Moments
-from .._data.observations import Draws, expected_value, log_density
-from .._data.options import ModelOptions
-from .._data.prepare import Labelled, prepare
-from .._data.record import Record
-from .._data.rows import ROW_OPTIONS, Rows
-from .._data.scaling import to_user_units
+from .._data.prepare import prepare
+from .._data.regression_data import RegressionData
+from .._data.rows import ROW_OPTIONS
+from .._model.options import ModelOptions
 from .._model.priors import Prior, as_prior
-from .._results.build import build_result
 from .._results.container import group
+from .._results.draws import Draws
 from .._running.diagnostics import convergence_problems
 from .._running.executors import Workers, check_executor
-from .._running.runner import run
 from .._running.settings import Settings
-from .formula import formula_arguments
+from .arguments import from_arrays, from_formula, refuse_unknown, split
+from .sampling import raise_if_interrupted, run_chains
 
 _RUN_OPTIONS = ("num_warmup", "num_samples", "num_chains", "thinning", "sampler", "target_ess", "max_samples")
 
 
 @dataclass(frozen=True)
-class _Study:
+class _CrossValidation:
     """What every fold needs."""
 
-    rows: Rows
-    fold_of_row: np.ndarray
-    fold_labels: list[Any]
-    record: Record
+    data: RegressionData
     options: ModelOptions
     settings: Settings
+    fold_of_row: np.ndarray
+    fold_labels: list[Any]
 
 
 class _Scores(NamedTuple):
@@ -91,20 +88,20 @@ def kfold(
     """
     candidates = _named(priors)
     check_executor(executor)
-    study = _study(X, y, folds, seed, options)
+    setup = _set_up(X, y, folds, seed, options)
     for prior in candidates.values():
         # This raises now, not after the other priors' fits, if the prior does not suit the groups.
-        replace(study.options, prior=prior).record(study.record.columns, True, len(study.rows.y))
+        replace(setup.options, prior=prior).structure(len(setup.data.columns), len(setup.data.rows.y))
 
-    count = len(study.fold_labels)
+    count = len(setup.fold_labels)
     keys = [(name, fold) for name in candidates for fold in range(count)]
-    finished = _run_all(study, [(candidates[name], fold) for name, fold in keys], executor)
+    finished = _run_all(setup, [(candidates[name], fold) for name, fold in keys], executor)
     scores = {}
     with tqdm(total=len(keys), unit="fit", disable=not progress_bar) as bar:
         for position, result in finished:
             scores[keys[position]] = result
             bar.update()
-    return _table(study, {name: [scores[name, fold] for fold in range(count)] for name in candidates})
+    return _table(setup, {name: [scores[name, fold] for fold in range(count)] for name in candidates})
 
 
 def _named(priors: Any) -> dict[str, Prior]:
@@ -121,28 +118,21 @@ def _named(priors: Any) -> dict[str, Prior]:
     return named
 
 
-def _study(X: Any, y: Any, folds: Any, seed: int, options: dict[str, Any]) -> _Study:
+def _set_up(X: Any, y: Any, folds: Any, seed: int, options: dict[str, Any]) -> _CrossValidation:
     if is_dask(X) or is_dask(y) or isinstance(X, Moments):
         raise TypeError("kfold needs the rows in memory, so it takes neither Dask collections nor Moments.")
     if "prior" in options:
         raise TypeError("kfold takes priors=[...] in place of prior=.")
-    index, kept = shared_index(X, y, *map(options.get, ROW_OPTIONS)), None
-    if isinstance(X, str):
-        X, y, options, kept = formula_arguments(X, y, **options)
-    model = [field.name for field in fields(ModelOptions)]
-    if unknown := [name for name in options if name not in (*model, *_RUN_OPTIONS, *ROW_OPTIONS)]:
-        raise TypeError(f"kfold has no option {listing(unknown)}.")
-
-    def some(names: Iterable[str]) -> dict[str, Any]:
-        return {name: options[name] for name in names if name in options}
-
-    settings = Settings(seed=seed, progress_bar=False, **some(_RUN_OPTIONS))
-    model_options = ModelOptions(**some(model))
-    prepared = prepare(X, y, model_options, **some(ROW_OPTIONS))
-    rows, record = prepared.rows, replace(prepared.record, formula=None)
-    assert rows is not None
+    run, model = split(options, _RUN_OPTIONS)
+    refuse_unknown(model, "kfold", also=["missing"] * isinstance(X, str))
+    settings = Settings(seed=seed, progress_bar=False, **run)
+    index = shared_index(X, y, *map(options.get, ROW_OPTIONS))
+    data, model_options, kept = (from_formula if isinstance(X, str) else from_arrays)(X, y, **model)
+    # What is wrong with all the rows should not be blamed on a fold.
+    prepare(data, model_options)
+    rows = data.rows
     if np.ndim(folds) == 0:
-        strata = rows.y if record.family == "bernoulli" else np.zeros(len(rows.y))
+        strata = rows.y if model_options.family.is_binary else np.zeros(len(rows.y))
         labels = _random_folds(folds, strata, settings.seed)
     else:
         kept = np.ones(len(rows.y), dtype=bool) if kept is None else kept
@@ -150,8 +140,8 @@ def _study(X: Any, y: Any, folds: Any, seed: int, options: dict[str, Any]) -> _S
     fold_of_row, distinct = pd.factorize(labels, sort=True)
     if len(distinct) < 2 or (fold_of_row < 0).any():
         raise ValueError("folds must give every row a label, and at least two labels must differ.")
-    return _Study(
-        rows, fold_of_row, distinct.tolist(), record, replace(model_options, groups=record.groups), settings
+    return _CrossValidation(
+        replace(data, formula=None), model_options, settings, fold_of_row, distinct.tolist()
     )
 
 
@@ -164,58 +154,49 @@ def _random_folds(count: Any, strata: np.ndarray, seed: int) -> np.ndarray:
     return np.argsort(order) % int(count) + 1
 
 
-def _run_all(study: _Study, tasks: list[tuple[Prior, int]], executor: Any) -> Iterator[tuple[int, _Scores]]:
+def _run_all(
+    setup: _CrossValidation, tasks: list[tuple[Prior, int]], executor: Any
+) -> Iterator[tuple[int, _Scores]]:
     if executor is None:
         # The chains of each fit already use every core.
-        yield from enumerate(_score_fold(study, task) for task in tasks)
+        yield from enumerate(_score_fold(setup, task) for task in tasks)
     else:
-        with Workers(executor, study, threads=1) as workers:
+        with Workers(executor, setup, threads=1) as workers:
             yield from workers.completed(_score_fold, tasks)
 
 
-def _score_fold(study: _Study, task: tuple[Prior, int]) -> _Scores:
+def _score_fold(setup: _CrossValidation, task: tuple[Prior, int]) -> _Scores:
     prior, fold = task
-    held_out = study.fold_of_row == fold
-    train, test = study.rows.take(np.flatnonzero(~held_out)), study.rows.take(np.flatnonzero(held_out))
+    held_out = setup.fold_of_row == fold
+    train, test = setup.data.take(np.flatnonzero(~held_out)), setup.data.rows.take(np.flatnonzero(held_out))
+    options, settings = replace(setup.options, prior=prior), setup.settings
     try:
-        prepared = prepare(
-            Labelled(train.X, study.record.columns),
-            train.y,
-            replace(study.options, prior=prior),
-            **{name: getattr(train, name) for name in ROW_OPTIONS},
-        )
+        prepared = prepare(train, options)
     except ValueError as error:
-        raise ValueError(f"Without the rows of fold {study.fold_labels[fold]!r}: {error}") from error
-    settings, record = study.settings, replace(prepared.record, settings=study.settings.to_dict())
-    finished = run(
-        prepared.problem,
-        settings,
-        reported=lambda draws: to_user_units(draws, scaling=record.scaling, constant=record.constant),
-    )
-    if finished.interrupted:
-        raise KeyboardInterrupt
-    idata = build_result(replace(prepared, record=record), finished, False)
+        raise ValueError(f"Without the rows of fold {setup.fold_labels[fold]!r}: {error}") from error
+    idata = run_chains(prepared, settings, log_likelihood=False)
+    raise_if_interrupted(idata)
     posterior = group(idata, "posterior")
     problems = convergence_problems(
         posterior, group(idata, "sample_stats"), sampler=settings.sampler, target_ess=settings.target_ess
     )
 
-    draws = Draws.of(record.family, posterior)
+    draws = Draws.of(options.family, posterior)
     scores = _Scores(np.empty(len(test.y)), np.empty(len(test.y)), problems)
     for chunk in draws.chunks(len(test.y)):
         part = test.take(chunk)
-        eta, trials = draws.linear(part.X, part.offset), None if part.trials is None else part.trials[:, None]
-        densities = log_density(record.family, part.y[:, None], eta, draws.parameters, trials)
+        eta = draws.linear(part.X, part.offset)
+        densities = draws.log_density(part.y, eta, part.trials)
         scores.log_density[chunk] = logsumexp(densities, axis=1) - np.log(eta.shape[1])
-        scores.mean[chunk] = expected_value(record.family, eta, trials).mean(axis=1)
+        scores.mean[chunk] = draws.mean(eta, part.trials).mean(axis=1)
     return scores
 
 
-def _table(study: _Study, scores: Mapping[str, list[_Scores]]) -> pd.DataFrame:
-    order = np.argsort(study.fold_of_row, kind="stable")
-    counted = study.rows.counts()[order]
-    y = study.rows.y[order][counted]
-    weights = np.ones(len(y)) if study.rows.weights is None else study.rows.weights[order][counted]
+def _table(setup: _CrossValidation, scores: Mapping[str, list[_Scores]]) -> pd.DataFrame:
+    rows, order = setup.data.rows, np.argsort(setup.fold_of_row, kind="stable")
+    counted = rows.counts()[order]
+    y = rows.y[order][counted]
+    weights = np.ones(len(y)) if rows.weights is None else rows.weights[order][counted]
 
     def total_and_error(values: np.ndarray) -> tuple[float, float]:
         """A row of weight 2 counts as two held-out rows."""
@@ -230,12 +211,12 @@ def _table(study: _Study, scores: Mapping[str, list[_Scores]]) -> pd.DataFrame:
     for name in ranked:
         mean = np.concatenate([s.mean for s in scores[name]])[counted]
         unmixed = {
-            label: s.problems for label, s in zip(study.fold_labels, scores[name], strict=True) if s.problems
+            label: s.problems for label, s in zip(setup.fold_labels, scores[name], strict=True) if s.problems
         }
         if unmixed:
             label, problems = next(iter(unmixed.items()))
             warn(
-                f"With the prior {name}, the runs of {len(unmixed)} of {len(study.fold_labels)} folds are in "
+                f"With the prior {name}, the runs of {len(unmixed)} of {len(setup.fold_labels)} folds are in "
                 f"doubt. In fold {label!r}: {' '.join(problems)}",
                 ConvergenceWarning,
             )

@@ -9,21 +9,19 @@ from numpyro.distributions import Distribution
 from numpyro.infer import Predictive
 
 from .._base.warnings import warn
-from .._data.centring import mean_and_variance
-from .._data.inputs import check_finite, read_design
-from .._data.observations import Draws, sample
-from .._data.options import ModelOptions
-from .._data.prepare import with_column_scaling
-from .._data.propriety import check_row_count
+from .._data.prepare import prior_record
+from .._data.read import read_in_memory
 from .._data.record import Record
-from .._data.response import read_rows
 from .._data.rows import Rows
 from .._data.scaling import to_user_units
-from .._families.table import get_family
+from .._model.options import ModelOptions
 from .._model.priors import Prior
-from .._model.regression import regression
+from .._model.problem import Problem
+from .._model.regression import declare_regression
+from .._model.terms import Term
 from .._results.build import labelled_draws
 from .._results.container import InferenceData, assemble
+from .._results.draws import Draws
 from .._running.settings import Settings
 
 # Small enough that sums and squares of coefficients stay finite.
@@ -73,21 +71,21 @@ def prior_predictive(
         `observed_data`.
     """
     settings = Settings(num_samples=num_samples, seed=seed)
-    options = ModelOptions(groups, prior, family, (), intercept, standardize, sigma_prior, intercept_prior)
+    options = ModelOptions.from_arguments(
+        family=family,
+        prior=prior,
+        intercept=intercept,
+        standardize=standardize,
+        sigma_prior=sigma_prior,
+        intercept_prior=intercept_prior,
+    )
     _require_proper(options)
-    table = read_design(X)
-    check_finite(table.values, "X", table.columns)
-    count = table.values.shape[0]
-    rows, _ = read_rows(table, np.zeros(count) if y is None else y, family, weights, offset, trials)
-    used = rows.counted()
-    weight = used.total_weight()
-    check_row_count(len(used.y), weight)
-    mean, variance = mean_and_variance(used.X, used.weights)
-    record = with_column_scaling(options.record(table.columns, table.named, weight), mean, np.sqrt(variance))
+    data = read_in_memory(X, y, options.family, weights=weights, offset=offset, trials=trials, needs_y=False)
+    record, rows = prior_record(data, options.with_groups(data.columns, groups, ())), data.rows
 
     parameters = labelled_draws(_draw_parameters(record, settings), record)
-    obs = {"obs": np.arange(count)}
-    simulated = _draw_responses(Draws.of(family, parameters), rows, settings.seed)
+    obs = {"obs": np.arange(len(rows.y))}
+    simulated = _draw_responses(Draws.of(options.family, parameters), rows, settings.seed)
     coords = {"chain": parameters["chain"], "draw": parameters["draw"], **obs}
     result = {"prior": parameters, "prior_predictive": xr.Dataset({"y": (tuple(coords), simulated)}, coords)}
     if y is not None:
@@ -97,7 +95,7 @@ def prior_predictive(
 
 def _require_proper(options: ModelOptions) -> None:
     missing = []
-    if get_family(options.family).has_scale and options.sigma_prior is None:
+    if options.family.has_scale and options.sigma_prior is None:
         missing.append("sigma_prior=dist.HalfNormal(1.0)")
     if options.intercept and options.intercept_prior is None:
         missing.append("intercept_prior=dist.Normal(0.0, 1.0)")
@@ -108,20 +106,17 @@ def _require_proper(options: ModelOptions) -> None:
 
 
 def _draw_parameters(record: Record, settings: Settings) -> dict[str, np.ndarray]:
-    """Draw from the model itself, with one placeholder row that has the weight of them all."""
+    """Draw from the model itself, on one placeholder row."""
+    columns = len(record.columns)
+    problem = Problem(np.zeros((1, columns)), np.zeros(1), record.options, trials=np.ones(1))
+    hierarchy, layout = record.options.structure(columns, record.rows)
+
+    def model() -> None:
+        declare_regression(problem, Term(hierarchy, layout, 1.0))
+
     with jax.enable_x64(True):
-        sites = Predictive(regression, num_samples=settings.num_samples, parallel=True)(
-            jax.random.key(settings.seed),
-            np.zeros((1, len(record.columns))),
-            np.zeros(1),
-            groups=record.groups,
-            prior=record.prior,
-            family=record.family,
-            intercept=record.intercept,
-            weights=np.array([record.rows]),
-            trials=np.ones(1),
-            sigma_prior=record.sigma_prior,
-            intercept_prior=record.intercept_prior,
+        sites = Predictive(model, num_samples=settings.num_samples, parallel=True)(
+            jax.random.key(settings.seed)
         )
         draws = {name: np.array(values)[None] for name, values in sites.items() if name not in ("y", "z")}
     beyond = ~(np.abs(draws["beta"]) <= _LARGEST)
@@ -140,7 +135,6 @@ def _draw_responses(draws: Draws, rows: Rows, seed: int) -> np.ndarray:
     result = draws.empty(len(rows.y), "The simulated responses", "Lower num_samples, or pass fewer rows.")
     for chunk in draws.chunks(len(rows.y)):
         part = rows.take(chunk)
-        trials = None if part.trials is None else part.trials[:, None]
         eta = draws.linear(part.X, part.offset)
-        result[..., chunk] = draws.by_chain(sample(draws.family, rng, eta, draws.parameters, trials))
+        result[..., chunk] = draws.by_chain(draws.sample(rng, eta, part.trials))
     return result

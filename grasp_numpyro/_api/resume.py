@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._base.arguments import whole_number
 from .._base.labels import coordinate, listing
 from .._base.warnings import warn
 from .._data.record import Record
+from .._results.build import posterior_attrs
 from .._results.container import (
     DATA_GROUPS,
     InferenceData,
@@ -22,8 +24,8 @@ from .._results.container import (
 from .._running.chain import Chain
 from .._running.diagnostics import MAX_RHAT, worst_mixing
 from .._running.position import STATE_GROUP, read_position
-from .._running.settings import GROWTH_LIMIT, NUM_WARMUP, Settings, whole_number
-from .fit import sample_posterior
+from .._running.settings import GROWTH_LIMIT, NUM_WARMUP, Settings
+from .sampling import sample_posterior
 
 _EXTENDED_GROUPS = ("posterior", "sample_stats", "log_likelihood", STATE_GROUP)
 
@@ -102,7 +104,7 @@ def resume(
         "target_ess": None,
         "max_samples": None,
     }
-    result["posterior"].attrs.update(replace(record, settings=whole_run).attrs())
+    result["posterior"].attrs.update(posterior_attrs(replace(record, settings=whole_run)))
     return result
 
 
@@ -111,12 +113,12 @@ def _lengths(
 ) -> tuple[int, int | None]:
     """The sweeps to run at least and at most, after `done` of them."""
     if asked is not None:
-        asked = whole_number("num_samples", asked, least=1)
+        asked = whole_number(asked, "num_samples", least=1)
     if not has_target:
         unfinished = recorded.num_draws * recorded.thinning - done
         return asked or (unfinished if unfinished > 0 else done), limit
     limit = (
-        GROWTH_LIMIT * max(done, asked or 0) if limit is None else whole_number("max_samples", limit, least=1)
+        GROWTH_LIMIT * max(done, asked or 0) if limit is None else whole_number(limit, "max_samples", least=1)
     )
     # A first step only: the runner takes the rest from the ESS that it finds.
     return asked or min(max(done // 4, recorded.thinning), limit), limit

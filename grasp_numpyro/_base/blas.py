@@ -2,63 +2,74 @@
 
 JAX factorises matrices with SciPy's LAPACK. When several chains call a threaded BLAS, its threads spin while
 they wait for each other, which can cost many times the work itself, and its rounding depends on their number.
-threadpoolctl does this job in general, but none of the core dependencies brings it.
+
+threadpoolctl's limit is for the calling thread in some libraries (MKL) and for the whole process in others
+(the OpenBLAS of NumPy's and SciPy's wheels). So each thread sets a limit of its own, inside a shared one that
+keeps the first thread to leave from lifting the limit for the rest.
 """
 
-import ctypes
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
-from pathlib import Path
+from typing import Any
 
-import numpy
-import scipy
-from numpy.linalg import _umath_linalg
-from scipy.linalg import cython_lapack
+import scipy.linalg  # noqa: F401 (the controller finds only the libraries that are loaded)
+from threadpoolctl import ThreadpoolController
 
-# The getter and the setter in the wheels of SciPy and NumPy, in a system's OpenBLAS, and in MKL.
-_SYMBOLS = (
-    ("scipy_openblas_get_num_threads", "scipy_openblas_set_num_threads"),
-    ("scipy_openblas_get_num_threads64_", "scipy_openblas_set_num_threads64_"),
-    ("openblas_get_num_threads", "openblas_set_num_threads"),
-    ("MKL_Get_Max_Threads", "MKL_Set_Num_Threads"),
-)
 
-_lock = threading.Lock()
-_holders = 0
-_before: list[int] = []
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _thread_limit() -> AbstractContextManager[Any]:
+    return _libraries().limit(limits=1)
+
+
+@contextmanager
+def _process_limit() -> Iterator[None]:
+    # threadpoolctl lets only the thread that set a process's limit change it, for as long as that thread
+    # lives. A thread that ends at once leaves no such claim, and no limit of its own.
+    with ThreadPoolExecutor(1) as pool:
+        limit = pool.submit(_libraries().limit, limits=1).result()
+    try:
+        yield
+    finally:
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(limit.restore_original_limits).result()
+
+
+class _Shared:
+    """A context that the first of its holders enters, and the last one leaves."""
+
+    def __init__(self, context: Callable[[], AbstractContextManager[Any]]) -> None:
+        self._context, self._lock, self._holders, self._entered = context, threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._holders:
+                self._entered.enter_context(self._context())
+            self._holders += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if not self._holders:
+                self._entered.close()
+
+
+class _PerThread(threading.local):
+    def __init__(self) -> None:
+        self.limit = _Shared(_thread_limit)
+
+
+_process, _thread = _Shared(_process_limit), _PerThread()
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Limit the whole process until the last thread leaves this context. An unknown BLAS is left as it is."""
-    global _holders
-    with _lock:
-        if not _holders:
-            _before[:] = [get() for get, _ in _controls()]
-            for _, set_threads in _controls():
-                set_threads(1)
-        _holders += 1
-    try:
+    """Limit BLAS to one thread until the last caller leaves. An unknown BLAS is left as it is."""
+    with _process, _thread.limit:
         yield
-    finally:
-        with _lock:
-            _holders -= 1
-            if not _holders:
-                for (_, set_threads), count in zip(_controls(), _before, strict=True):
-                    set_threads(count)
-
-
-@cache
-def _controls() -> list[tuple[Callable[[], int], Callable[[int], object]]]:
-    # A search for a symbol covers the libraries that a module links to, except on Windows.
-    paths = [str(module.__file__) for module in (cython_lapack, _umath_linalg)]
-    for package in (scipy, numpy):
-        paths += map(str, Path(str(package.__file__)).parent.with_suffix(".libs").glob("*openblas*.dll"))
-    return [
-        (getattr(library, getter), getattr(library, setter))
-        for library in map(ctypes.CDLL, paths)
-        for getter, setter in _SYMBOLS
-        if hasattr(library, getter) and hasattr(library, setter)
-    ]

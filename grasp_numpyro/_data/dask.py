@@ -11,6 +11,8 @@ import pandas as pd
 
 from .._base.blas import one_blas_thread
 from .._base.optional import require
+from .._families.base import Family
+from .._families.table import family_choices
 from .inputs import is_dask
 from .moments import Moments
 
@@ -18,21 +20,18 @@ from .moments import Moments
 _FAN_IN = 8
 
 
-def require_gaussian(family: Any) -> None:
+def require_moments_suffice(family: Family) -> None:
     """Refuse, before anything is read, a family that would have to gather the rows."""
-    name = getattr(family, "name", family)
-    if name != "gaussian":
+    if not family.fits_from_moments:
+        allowed = family_choices(lambda other: other.fits_from_moments)
         raise ValueError(
-            f'Dask data can only be fitted with family="gaussian": family={name!r} needs every row in each '
+            f"Dask data can only be fitted with {allowed}: family={family.name!r} needs every row in each "
             "sweep. If the rows fit in memory, load them with .compute() first."
         )
 
 
-def read_moments(
-    X: Any, y: Any, *, weights: Any = None, offset: Any = None, family: Any = "gaussian"
-) -> Moments:
+def read_moments(X: Any, y: Any, *, weights: Any = None, offset: Any = None) -> Moments:
     """Summarise Dask data in one pass, or two if the blocks' lengths must be counted to pair them up."""
-    require_gaussian(family)
     if y is None:
         raise TypeError("y is missing. Pass the response, one value for each row of X.")
     X, vectors = _by_rows(X), {"y": y, "weights": weights, "offset": offset}

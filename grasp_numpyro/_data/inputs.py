@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._base.labels import Label, is_missing, listing, plain_label, repeated
+from .frames import column_values, lazy_error, other_frame
 
 Matrix: TypeAlias = np.ndarray | sparse.csr_array
 
@@ -71,15 +72,13 @@ def as_frame(X: Any) -> pd.DataFrame | None:
         return X.to_frame()
     if isinstance(X, Mapping) or (isinstance(X, np.ndarray) and X.dtype.names):
         return pd.DataFrame(X)
-    if is_dask(X) or hasattr(X, "collect"):
-        raise TypeError(f"X is a lazy {type(X).__name__}, and its rows are needed here. Load them first.")
-    if hasattr(X, "to_frame") and getattr(X, "name", None):  # a polars Series
-        X = X.to_frame()
-    # Arrow and polars, a column at a time: polars' own conversion to pandas needs pyarrow.
-    names = getattr(X, "column_names", None) or getattr(X, "columns", None)
-    if names is not None:
-        return pd.DataFrame({name: X[name].to_numpy() for name in names}, copy=False)
-    return None
+    if isinstance(X, pd.Index) and X.name:
+        return X.to_frame(index=False)
+    if is_dask(X):
+        raise lazy_error(X)
+    if isinstance(X, np.ndarray | list | tuple) or sparse.issparse(X) or (frame := other_frame(X)) is None:
+        return None
+    return pd.DataFrame({name: column_values(frame[name]) for name in frame.columns}, copy=False)
 
 
 def read_vector(values: Any, name: str, count: int, index: pd.Index | None) -> np.ndarray:

@@ -10,6 +10,7 @@ import pandas as pd
 from .._base.labels import Label, listing
 from .._base.resources import require_memory
 from .._base.warnings import warn
+from .._families.gaussian import Gaussian
 from .centring import Centred, centred_products, merge
 from .inputs import check_finite, column_labels, read_design, read_vector, shared_index
 from .response import read_rows
@@ -52,7 +53,7 @@ class Moments:
             The summary. A column with mean 1e9 and spread 1 keeps its precision.
         """
         table = read_design(X)
-        rows, _ = read_rows(table, y, "gaussian", weights, offset)
+        rows, _ = read_rows(table, y, Gaussian(), weights, offset)
         return cls(summarise(rows, table.columns), table.columns, table.named, offset is not None)
 
     @classmethod

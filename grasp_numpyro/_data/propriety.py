@@ -4,7 +4,6 @@ import numpy as np
 
 from .._base.labels import listing
 from .._base.warnings import warn
-from .._families.table import get_family
 from .centring import Centred
 from .record import Record
 
@@ -25,27 +24,27 @@ def check_row_count(count: int | None, rows: float) -> None:
 
 def check_flat_columns(record: Record, flat: Centred) -> None:
     """Refuse unpenalized columns that the data cannot pin down. `flat` summarises them and y."""
-    if constant := sorted(set(record.constant) & set(record.unpenalized)):
+    if constant := sorted(set(record.constant) & set(record.options.unpenalized)):
         raise ValueError(
             f"The unpenalized columns {listing(record.columns[j] for j in constant)} are constant, so "
             "they are collinear with the intercept or zero, and the posterior is improper. Drop them: fit "
             "adds its own intercept unless intercept=False."
         )
-    gram = flat.products[:-1, :-1]
-    if not record.flat_intercept:
+    options, gram = record.options, flat.products[:-1, :-1]
+    if not options.flat_intercept:
         gram = gram + flat.rows * np.outer(flat.mean()[:-1], flat.mean()[:-1])
     length = np.sqrt(gram.diagonal())
     values, vectors = np.linalg.eigh(gram / np.outer(length, length))
     if (null := values < _COLLINEAR * len(values)).any():
         involved = np.flatnonzero(np.abs(vectors[:, null]).max(axis=1) > 1e-4)
-        names = listing(record.columns[record.unpenalized[j]] for j in involved)
+        names = listing(record.columns[options.unpenalized[j]] for j in involved)
         raise ValueError(
             f"The unpenalized columns {names} are collinear"
-            f"{' (with each other or the intercept)' if record.flat_intercept else ''}, so the posterior is "
+            f"{' (with each other or the intercept)' if options.flat_intercept else ''}, so the posterior is "
             "improper. Drop one, such as a factor's reference level, or take them out of unpenalized."
         )
-    count = len(values) + record.flat_intercept
-    if get_family(record.family).has_scale and record.sigma_prior is None and flat.rows <= count:
+    count = len(values) + options.flat_intercept
+    if options.family.has_scale and options.sigma_prior is None and flat.rows <= count:
         raise ValueError(
             f"{count} unpenalized coefficients (counting any intercept) leave none of the {flat.rows:g} rows "
             "to estimate sigma from, so the posterior is improper. Penalize some, or give sigma_prior."

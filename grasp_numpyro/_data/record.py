@@ -2,15 +2,11 @@
 
 import json
 from dataclasses import asdict, dataclass, field
-from importlib import metadata
 from typing import Any
 
 from .._base.labels import Label
-from .._model.groups import Groups
 from .._model.hierarchy import Hierarchy
-from .._model.hyperpriors import Hyperprior, hyperprior_from_dict
-from .._model.priors import Prior
-from .._model.terms import structure
+from .._model.options import ModelOptions
 from .scaling import Scaling
 
 FORMAT_VERSION = 1
@@ -24,8 +20,8 @@ class Record:
     Attributes:
         columns: The names of the columns of X, or their positions if `named` is false.
         rows: The number of rows, or the sum of their weights.
-        groups: The groups, with positions as members.
-        unpenalized: The positions of the columns with a flat prior.
+        options: The model.
+        scaling: The sampler's units.
         constant: The positions of the columns that were left out as constant.
         labels: What (failure, success) were called, for a binary response given as text.
         has_offset: Whether the fit had an offset, so that prediction needs one.
@@ -36,14 +32,7 @@ class Record:
     columns: tuple[Label, ...]
     named: bool
     rows: float
-    groups: Groups | None
-    unpenalized: tuple[int, ...]
-    prior: Prior
-    family: str
-    intercept: bool
-    standardize: bool
-    sigma_prior: Hyperprior | None
-    intercept_prior: Hyperprior | None
+    options: ModelOptions
     scaling: Scaling = field(default_factory=lambda: Scaling((), ()))
     constant: tuple[int, ...] = ()
     labels: tuple[str, str] | None = None
@@ -52,22 +41,20 @@ class Record:
     formula: dict[str, Any] | None = None
 
     @property
-    def flat_intercept(self) -> bool:
-        """Whether there is an intercept with a flat prior, which absorbs any shift of the data."""
-        return self.intercept and self.intercept_prior is None
-
-    @property
     def penalized(self) -> tuple[int, ...]:
         """The positions of the columns that the prior shrinks."""
-        return tuple(sorted(set(range(len(self.columns))) - set(self.unpenalized)))
+        return self.options.penalized(len(self.columns))
 
     def hierarchy(self) -> Hierarchy:
-        """The prior with its sizes filled in. It raises if the prior does not go with the groups."""
-        return structure(self.prior, self.groups, self.penalized, self.rows)[0]
+        """Return the prior with its sizes filled in."""
+        return self.options.structure(len(self.columns), self.rows)[0]
 
     def to_json(self) -> str:
-        values = {"format_version": FORMAT_VERSION, **vars(self), "scaling": asdict(self.scaling)}
-        return json.dumps(values, default=lambda value: value.to_dict())
+        """Return the record as one JSON object, in which each of the model's options is a key."""
+        values: dict[str, Any] = {"format_version": FORMAT_VERSION}
+        for name, value in vars(self).items():
+            values |= self.options.saved() if name == "options" else {name: value}
+        return json.dumps(values | {"scaling": asdict(self.scaling)}, default=lambda value: value.to_dict())
 
     @classmethod
     def from_json(cls, text: str) -> "Record":
@@ -78,7 +65,8 @@ class Record:
             if version <= FORMAT_VERSION:
                 for name, read in _READERS.items():
                     values[name] = None if values[name] is None else read(values[name])
-                return cls(**values)
+                own = {name: value for name, value in values.items() if name not in ModelOptions.names()}
+                return cls(**own, options=ModelOptions.from_saved(values))
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise ValueError(f"The record of this fit is damaged: {error!r}.") from error
         raise ValueError(
@@ -86,33 +74,9 @@ class Record:
             "release reads. Upgrade grasp-numpyro."
         )
 
-    def attrs(self) -> dict[str, str | int]:
-        """The attributes of the posterior: the record, and the facts that people look for."""
-        attrs: dict[str, str | int] = {
-            "inference_library": "grasp-numpyro",
-            "inference_library_version": metadata.version("grasp-numpyro"),
-            "format_version": FORMAT_VERSION,
-            "family": self.family,
-            "prior": repr(self.prior),
-            "seed": self.settings["seed"],
-        }
-        if self.labels is not None:
-            attrs["success"] = self.labels[1]
-        return attrs | {RECORD_KEY: self.to_json()}
-
 
 def _read_scaling(values: dict[str, Any]) -> Scaling:
     return Scaling(tuple(values["centre"]), tuple(values["scale"]), values["y_centre"], values["y_scale"])
 
 
-_READERS: dict[str, Any] = {
-    "columns": tuple,
-    "groups": Groups.from_dict,
-    "unpenalized": tuple,
-    "prior": Prior.from_dict,
-    "sigma_prior": hyperprior_from_dict,
-    "intercept_prior": hyperprior_from_dict,
-    "scaling": _read_scaling,
-    "constant": tuple,
-    "labels": tuple,
-}
+_READERS: dict[str, Any] = {"columns": tuple, "scaling": _read_scaling, "constant": tuple, "labels": tuple}

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from .._base.labels import listing
+from .._families.base import Family
 from .inputs import Table, aligned_vector, as_numbers, check_finite, shared_index
-from .rows import Rows, not_counts, read_offset, read_trials, read_weights, refuse_values
+from .rows import Rows, read_offset, read_trials, read_weights
 
 # Alphabetical order would make "control" the success and "case" the failure, so words that say which
 # outcome they are come first.
@@ -17,31 +18,46 @@ _FAILURE_WORDS = {"no", "n", "false", "control", "failure", "negative", "neg", "
 
 
 def read_rows(
-    table: Table, y: Any, family: str, weights: Any = None, offset: Any = None, trials: Any = None
+    table: Table,
+    y: Any,
+    family: Family,
+    weights: Any = None,
+    offset: Any = None,
+    trials: Any = None,
+    *,
+    needs_y: bool = True,
 ) -> tuple[Rows, tuple[str, str] | None]:
-    """Read all that goes with the rows of a design. Return it, and the labels of a binary response."""
+    """Read all that goes with the rows of a design. Return it, and the labels of a binary response.
+
+    Unless it `needs_y`, a response that is left out is read as NaN.
+    """
     count = table.values.shape[0]
     index = shared_index(y, weights, offset, trials) if table.index is None else table.index
     trials = read_trials(trials, family, count, index)
-    response, labels = read_response(y, family, count, index, trials)
+    if y is None and needs_y:
+        raise TypeError("y is missing. Pass the response, one value for each row of X.")
+    if trials is None and family.takes_trials:
+        raise ValueError(f'family="{family.name}" needs trials, the number of trials in each row.')
+    if y is None:
+        response, labels = np.full(count, np.nan), None
+    else:
+        response, labels = _read_response(y, family, count, index, trials)
     weights, offset = read_weights(weights, count, index), read_offset(offset, count, index)
     return Rows(table.values, response, weights, offset, trials), labels
 
 
-def read_response(
-    y: Any, family: str, count: int, index: pd.Index | None, trials: np.ndarray | None = None
+def _read_response(
+    y: Any, family: Family, count: int, index: pd.Index | None, trials: np.ndarray | None
 ) -> tuple[np.ndarray, tuple[str, str] | None]:
     """Return y as numbers, and the labels of (failure, success) if it was a binary response given as text."""
-    if y is None:
-        raise TypeError("y is missing. Pass the response, one value for each row of X.")
     raw, labels = aligned_vector(y, "y", count, index), None
-    if family == "bernoulli" and raw.dtype == object and any(isinstance(item, str) for item in raw):
+    if family.is_binary and raw.dtype == object and any(isinstance(item, str) for item in raw):
         check_finite(np.where(pd.isna(raw), np.nan, 0.0), "y")
-        labels = _binary_labels(raw, _category_order(y))
+        labels = _binary_labels(raw, _category_order(y), family)
         raw = raw == labels[1]
     values = as_numbers(raw, "y")
     check_finite(values, "y")
-    _check_support(values, family, trials)
+    family.check_support(values, trials)
     return values, labels
 
 
@@ -51,13 +67,13 @@ def _category_order(y: Any) -> list[Any] | None:
     return None if categories is None else list(categories)
 
 
-def _binary_labels(raw: np.ndarray, order: list[Any] | None) -> tuple[str, str]:
+def _binary_labels(raw: np.ndarray, order: list[Any] | None, family: Family) -> tuple[str, str]:
     found = [label for label, _ in Counter(raw).most_common()]
     if len(found) == 1:
         raise ValueError(f"y is constant: every row holds {found[0]!r}. Both outcomes are needed.")
     if len(found) > 2 or not all(isinstance(label, str) for label in found):
         raise ValueError(
-            f'y must hold two labels of one type for family="bernoulli", but it holds {listing(found)}. '
+            f'y must hold two labels of one type for family="{family.name}", but it holds {listing(found)}. '
             'Recode it, for example as y == "yes".'
         )
     word = {label: label.strip().casefold() for label in found}
@@ -66,16 +82,3 @@ def _binary_labels(raw: np.ndarray, order: list[Any] | None) -> tuple[str, str]:
     found.sort(key=lambda label: order.index(label) if order else word[label])
     found.sort(key=lambda label: (word[label] in _SUCCESS_WORDS) - (word[label] in _FAILURE_WORDS))
     return str(found[0]), str(found[1])
-
-
-def _check_support(y: np.ndarray, family: str, trials: np.ndarray | None) -> None:
-    if family == "bernoulli":
-        advice = 'Recode it as 0 and 1, or use family="binomial" with trials for counts of successes.'
-        refuse_values(y, (y != 0) & (y != 1), 'y must be 0 or 1 for family="bernoulli"', advice)
-    elif family in ("binomial", "poisson", "negative_binomial"):
-        advice = "Pass the number of successes." if family == "binomial" else "Model a rate with offset."
-        refuse_values(y, not_counts(y), f'y must be a count (0, 1, 2, ...) for family="{family}"', advice)
-    if family == "binomial":
-        if trials is None:
-            raise ValueError('family="binomial" needs trials, the number of trials in each row.')
-        refuse_values(y, y > trials, "y must not exceed trials")

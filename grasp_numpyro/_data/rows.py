@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._families.base import Family
+from .._families.support import not_counts, refuse_values
+from .._families.table import family_choices
 from .centring import total_weight
 from .inputs import Matrix, read_vector
 
@@ -62,26 +65,13 @@ def read_offset(offset: Any, count: int, index: pd.Index | None) -> np.ndarray |
     return None if offset is None else read_vector(offset, "offset", count, index)
 
 
-def read_trials(trials: Any, family: str, count: int, index: pd.Index | None) -> np.ndarray | None:
+def read_trials(trials: Any, family: Family, count: int, index: pd.Index | None) -> np.ndarray | None:
     """Read the binomial family's number of trials."""
     if trials is None:
         return None
-    if family != "binomial":
-        raise ValueError(f'trials is only for family="binomial", but the family is "{family}".')
+    if not family.takes_trials:
+        allowed = family_choices(lambda other: other.takes_trials)
+        raise ValueError(f'trials is only for {allowed}, but the family is "{family.name}".')
     values = read_vector(trials, "trials", count, index)
     refuse_values(values, not_counts(values), "trials must be whole numbers that are not negative")
     return values
-
-
-def not_counts(values: np.ndarray) -> np.ndarray:
-    """Mark the values that are negative or not whole."""
-    return (values < 0) | (values != np.floor(values))
-
-
-def refuse_values(values: np.ndarray, bad: np.ndarray, rule: str, advice: str = "") -> None:
-    """Raise an error that shows the first value that breaks a rule, if any does."""
-    if bad.any():
-        row = int(bad.argmax())
-        value = repr(float(values[row])).removesuffix(".0")
-        message = f"{rule}, but row {row} holds {value} ({bad.sum()} of {len(bad)} rows break this). {advice}"
-        raise ValueError(message.rstrip())

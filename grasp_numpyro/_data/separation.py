@@ -5,65 +5,47 @@ proper, but in that direction it has the prior's heavy tail.
 """
 
 import numpy as np
-import xarray as xr
 from scipy import sparse
 
 from .._base.labels import listing
 from .._base.warnings import warn
 from .inputs import Matrix
-from .observations import Draws
 from .record import Record
 from .rows import Rows
 
 # Beyond this many columns the linear program could take longer than the fit, so the draws are asked instead.
-_MAX_SEARCHED_COLUMNS = 200
+MAX_SEARCHED_COLUMNS = 200
 _TOLERANCE = 1e-6
 
 
 def check_separation(record: Record, rows: Rows, scaled: Matrix) -> None:
     """Refuse separation by flat columns, and warn of any other. `scaled` is X in the sampler's units."""
-    signs = _signs(record.family, rows)
-    flat = _separating(scaled[:, list(record.unpenalized)], signs, record.flat_intercept)
+    signs = record.options.family.separation_signs(rows.y, rows.trials)
+    flat = _separating(scaled[:, list(record.options.unpenalized)], signs, record.options.flat_intercept)
     if flat is not None and not flat.size:
         raise ValueError(
             "y has no successes or no failures (for counts: it is all zero), so the posterior of the flat "
             "intercept is improper. Check y."
         )
     if flat is not None:
-        names = listing(record.columns[record.unpenalized[j]] for j in flat)
+        names = listing(record.columns[record.options.unpenalized[j]] for j in flat)
         raise ValueError(
             f"There is separation by the unpenalized columns {names}: they predict y perfectly in some "
             "rows, so under their flat prior the posterior is improper. Take them out of unpenalized."
         )
-    if len(record.columns) <= _MAX_SEARCHED_COLUMNS:
-        found = _separating(scaled, signs, record.intercept)
+    if len(record.columns) <= MAX_SEARCHED_COLUMNS:
+        found = _separating(scaled, signs, record.options.intercept)
         if found is not None and found.size:
-            _warn_of_separation(f"the columns {listing(record.columns[j] for j in found)} predict")
+            warn_of_separation(f"the columns {listing(record.columns[j] for j in found)} predict")
 
 
-def check_draws_for_separation(record: Record, rows: Rows, posterior: xr.Dataset) -> None:
-    """For designs too wide to be searched, warn if one of a few draws classifies every row correctly."""
-    if record.family not in ("bernoulli", "binomial") or len(record.columns) <= _MAX_SEARCHED_COLUMNS:
-        return
-    some = posterior.isel(draw=slice(None, None, max(posterior.sizes["draw"] // 8, 1)))
-    rows = rows.counted()
-    eta = Draws.of(record.family, some).linear(rows.X, None)
-    if (_signs(record.family, rows)[:, None] * eta > 0).all(axis=0).any():
-        _warn_of_separation("the columns together predict")
-
-
-def _warn_of_separation(subject: str) -> None:
+def warn_of_separation(subject: str) -> None:
+    """Warn of separation by penalized columns. `subject` names them, with its verb."""
     warn(
         f"There is separation: {subject} y perfectly in some or all rows. The data then do not bound the "
         "coefficients, whose size comes from the prior's tail. Report medians rather than means, or use a "
         "lighter tail, such as prior=GRASP(b_local=2, b_group=2, tau='truncated')."
     )
-
-
-def _signs(family: str, rows: Rows) -> np.ndarray:
-    """+1 or −1 where a row's likelihood keeps rising as its linear predictor goes that way, else 0."""
-    most = {"bernoulli": 1.0, "binomial": rows.trials}.get(family, np.inf)
-    return np.where(rows.y == 0, -1.0, np.where(rows.y == most, 1.0, 0.0))
 
 
 def _separating(X: Matrix, signs: np.ndarray, intercept: bool) -> np.ndarray | None:

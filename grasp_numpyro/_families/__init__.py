@@ -1,1 +1,1 @@
-"""The response families: their likelihoods, links and augmentations."""
+"""The response families: a file for each, and `table.py`, which lists them."""

@@ -9,10 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from jax import Array
 
-from .._base import random
 from .polya_gamma import polya_gamma, polya_gamma_one
 
 # A Pólya–Gamma draw costs in proportion to its count, and large counts make the augmented chain slow.
@@ -49,60 +47,24 @@ def counts_suit_augmentation(counts: Any) -> bool:
     return isinstance(counts, jax.core.Tracer) or bool(np.mean(np.asarray(counts)) <= LARGEST_MEAN_COUNT)
 
 
-def _weight(data: Observations) -> Any:
+def weighted_counts_suit_augmentation(counts: Any, weights: Any) -> bool:
+    """The same for rows with weights, which multiply the counts."""
+    return counts_suit_augmentation(counts if weights is None else counts * weights)
+
+
+def weight_of(data: Observations) -> Any:
+    """The power of each value's likelihood."""
     return 1.0 if data.weight is None else data.weight
 
 
-def _student_t(key: Array, data: Observations) -> tuple[Array, Array]:
-    """precision ~ Gamma(weight (df + 1)/2, rate (df + residual²)/2), times df/df: a gamma scale mixture."""
-    weight, residual = _weight(data), (data.value - data.linear) / data.scale
-    concentration = jnp.broadcast_to(weight * (data.shape + 1) / 2, residual.shape)
-    return 2 * jnp.exp(random.log_gammas(key, concentration)) / (data.shape + residual**2), data.value
+def draw_logistic(key: Array, data: Observations, total: Any) -> tuple[Array, Array]:
+    """For e^(value·ψ) / (1 + e^ψ)^total, precision ~ PG(total, ψ) (Polson, Scott and Windle, 2013).
 
-
-def _laplace(key: Array, data: Observations) -> tuple[Array, Array]:
-    """precision ~ InverseGaussian(mean weight/|residual|, shape weight²), by Michael, Schucany and Haas."""
-    normal_key, uniform_key = random.split(key)
-    weight = _weight(data)
-    inverse_mean = weight * jnp.abs(data.value - data.linear) / data.scale
-    half = random.normals(normal_key, inverse_mean.shape) ** 2 / 2
-    # The reciprocal of the smaller root, in a form that holds as the residual goes to 0.
-    inverse = inverse_mean + half + jnp.sqrt(half * (half + 2 * inverse_mean))
-    smaller = random.uniforms(uniform_key, half.shape) * (inverse + inverse_mean) < inverse
-    return weight**2 * jnp.where(smaller, 1 / inverse, inverse / inverse_mean**2), data.value
-
-
-def _logistic(key: Array, data: Observations, total: Any) -> tuple[Array, Array]:
-    """For e^(value·ψ) / (1 + e^ψ)^total, precision ~ PG(total, ψ) (Polson, Scott and Windle, 2013)."""
+    A `total` of None means 1, which has a faster draw.
+    """
     if total is None and data.weight is None:
         precision = polya_gamma_one(key, data.linear)
         return precision, (data.value - 0.5) / precision
     total = 1.0 if total is None else total
-    precision = polya_gamma(key, jnp.broadcast_to(_weight(data) * total, data.linear.shape), data.linear)
-    return precision, _weight(data) * (data.value - total / 2) / jnp.where(precision > 0, precision, 1)
-
-
-FORMS: dict[type, Augmentation] = {
-    dist.Normal: Augmentation("Gaussian", "loc", "scale", None, None),
-    dist.StudentT: Augmentation("gamma mixture", "loc", "scale", "df", _student_t),
-    dist.Laplace: Augmentation("exponential mixture", "loc", "scale", None, _laplace),
-    dist.BernoulliLogits: Augmentation(
-        "Pólya–Gamma", "logits", None, None, lambda key, d: _logistic(key, d, None)
-    ),
-    dist.BinomialLogits: Augmentation(
-        "Pólya–Gamma",
-        "logits",
-        None,
-        "total_count",
-        lambda key, d: _logistic(key, d, d.shape),
-        lambda fn, _: fn.total_count,
-    ),
-    dist.NegativeBinomialLogits: Augmentation(
-        "Pólya–Gamma",
-        "logits",
-        None,
-        "total_count",
-        lambda key, d: _logistic(key, d, d.value + d.shape),
-        lambda _, value: value,
-    ),
-}
+    precision = polya_gamma(key, jnp.broadcast_to(weight_of(data) * total, data.linear.shape), data.linear)
+    return precision, weight_of(data) * (data.value - total / 2) / jnp.where(precision > 0, precision, 1)

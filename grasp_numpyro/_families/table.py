@@ -1,73 +1,51 @@
-"""The response families of `regression`."""
+"""The table of the response families, and the ways to look one up."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
 
-import jax.numpy as jnp
-import numpy as np
-import numpyro.distributions as dist
-from scipy.special import expit
+from numpyro.distributions import Distribution
 
-from .augmentation import FORMS, Augmentation
+from .augmentation import Augmentation
+from .base import Family
+from .bernoulli import Bernoulli
+from .binomial import Binomial
+from .gaussian import Gaussian
+from .laplace import Laplace
+from .negative_binomial import NegativeBinomial
+from .poisson import Poisson
+from .student_t import StudentT
 
-_Builder = Callable[[Any, Mapping[str, Any], Any], dist.Distribution]
-
-
-@dataclass(frozen=True)
-class Family:
-    """A likelihood, given the linear predictor and the family's own parameters."""
-
-    name: str
-    parameters: tuple[str, ...]
-    inverse_link: Callable[[Any], Any]
-    _build: _Builder
-
-    @property
-    def has_scale(self) -> bool:
-        return "sigma" in self.parameters
-
-    def distribution(self, eta: Any, params: Mapping[str, Any], trials: Any = None) -> dist.Distribution:
-        return self._build(eta, params, trials)
-
-
-def _negative_binomial(eta: Any, params: Mapping[str, Any], _: Any) -> dist.Distribution:
-    """Mean e^η and variance mean + mean²/dispersion, in the logit form that Pólya–Gamma draws need."""
-    return dist.NegativeBinomialLogits(params["dispersion"], eta - jnp.log(params["dispersion"]))
-
-
-def _binomial(eta: Any, _: Mapping[str, Any], trials: Any) -> dist.Distribution:
-    if trials is None:
-        raise ValueError('family="binomial" needs `trials`, the number of trials in each row.')
-    return dist.BinomialLogits(eta, trials)
-
-
-_FAMILIES = (
-    Family("gaussian", ("sigma",), np.asarray, lambda eta, p, _: dist.Normal(eta, p["sigma"])),
-    Family("bernoulli", (), expit, lambda eta, p, _: dist.BernoulliLogits(eta)),
-    Family("binomial", (), expit, _binomial),
-    Family("negative_binomial", ("dispersion",), np.exp, _negative_binomial),
-    Family("poisson", (), np.exp, lambda eta, p, _: dist.Poisson(jnp.exp(eta))),
-    Family(
-        "student_t", ("sigma", "df"), np.asarray, lambda eta, p, _: dist.StudentT(p["df"], eta, p["sigma"])
-    ),
-    Family("laplace", ("sigma",), np.asarray, lambda eta, p, _: dist.Laplace(eta, p["sigma"])),
+FAMILIES: tuple[Family, ...] = (
+    Gaussian(),
+    Bernoulli(),
+    Binomial(),
+    NegativeBinomial(),
+    Poisson(),
+    StudentT(),
+    Laplace(),
 )
 
 
 def get_family(name: str) -> Family:
-    for family in _FAMILIES:
+    """Return the family that `family=name` asks for."""
+    for family in FAMILIES:
         if isinstance(name, str) and family.name == name:
             return family
-    allowed = ", ".join(repr(family.name) for family in _FAMILIES)
-    raise ValueError(f"Unknown family {name!r}. The families are {allowed}.")
+    raise ValueError(f"Unknown family {name!r}. The families are {', '.join(map(repr, family_names()))}.")
 
 
-def parameter_prior(name: str) -> dist.Distribution:
-    """The prior of `df` or `dispersion`."""
-    return {"df": dist.Gamma(2.0, 0.1), "dispersion": dist.Gamma(1.0, 0.05)}[name]
+def family_names(having: Callable[[Family], bool] = lambda _: True) -> list[str]:
+    """Return the names of the families that have some property."""
+    return [family.name for family in FAMILIES if having(family)]
 
 
-def augmentation_of(distribution: dist.Distribution) -> Augmentation | None:
-    """The Gaussian form of a NumPyro distribution, if some family has one for it."""
-    return FORMS.get(type(distribution))
+def family_choices(having: Callable[[Family], bool]) -> str:
+    """Spell the families that have some property for a message, as in `family="a" or family="b"`."""
+    return " or ".join(f'family="{name}"' for name in family_names(having))
+
+
+def augmentation_of(distribution: Distribution) -> Augmentation | None:
+    """Return the Gaussian form of a NumPyro distribution, if some family has one for it."""
+    for family in FAMILIES:
+        if family.distribution_type is type(distribution) and family.augmentation is not None:
+            return family.augmentation
+    return None

@@ -12,7 +12,7 @@ from .._base.warnings import warn
 from .expression import Expression
 from .frames import kind_of, read_columns, require_complete
 from .grid import Grid, Variable, effect_grid
-from .rows import Rows
+from .rows import EncodedRows
 from .scope import caller_scope, recall, remember
 from .terms import Factor, Term, TermIndex, TermRows, as_numbers
 
@@ -49,7 +49,7 @@ class Design:
         options = [self.roles[role] for role in _PER_ROW_OPTIONS if role in self.roles and role not in skip]
         return [*found.values(), *options]
 
-    def encode(self, data: Any, new_levels: str = "error", skip: Collection[str] = ()) -> Rows:
+    def encode(self, data: Any, new_levels: str = "error", skip: Collection[str] = ()) -> EncodedRows:
         """Check and evaluate a new frame. `skip` names the options ("offset", "trials") not to read."""
         expressions = self.expressions(skip)
         _require_row_wise(expressions)
@@ -63,9 +63,11 @@ class Design:
                 )
         return self.evaluate(frame, new_levels, skip)
 
-    def evaluate(self, frame: pd.DataFrame, new_levels: str = "error", skip: Collection[str] = ()) -> Rows:
+    def evaluate(
+        self, frame: pd.DataFrame, new_levels: str = "error", skip: Collection[str] = ()
+    ) -> EncodedRows:
         """Evaluate a frame that `read_columns` gave."""
-        rows = Rows(frame.index, self.terms[-1].columns.stop)
+        rows = EncodedRows(frame.index, self.terms[-1].columns.stop)
         factors = {factor.expression.code: factor for term in self.terms for factor in term.factors}
         values = {code: self._factor_values(factor, frame) for code, factor in factors.items()}
         for term in self.terms:

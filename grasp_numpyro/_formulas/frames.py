@@ -14,6 +14,8 @@ from pandas.api import types
 
 from .._base.labels import Label, listing, plain_label, repeated
 from .._base.warnings import warn
+from .._data.frames import other_frame, pandas_column
+from .._data.inputs import is_dask
 from .text import identifier, to_text, with_backticks
 
 _UNIT = r"(?:[%‰$€£¥]|[A-Z]{3})?"
@@ -32,17 +34,16 @@ _FEW_LEVELS = 20
 
 
 def as_table(data: Any) -> Any:
-    """Return a pandas or polars frame."""
-    origin = (type(data).__module__.partition(".")[0], type(data).__name__)
-    if origin == ("polars", "LazyFrame"):
-        return data.collect()
-    if origin == ("polars", "DataFrame") or isinstance(data, pd.DataFrame):
+    """Return a pandas frame, or a narwhals frame whose columns are converted as they are needed."""
+    if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, Mapping):
         is_one_row = all(np.ndim(value) == 0 for value in data.values())
         return pd.DataFrame([data] if is_one_row else data)
-    if hasattr(data, "column_names") and hasattr(data, "to_pandas"):
-        return data.to_pandas()
+    is_column_or_array = hasattr(data, "dtype")
+    if not (is_column_or_array or is_dask(data)) and (frame := other_frame(data, collect=True)) is not None:
+        # An Arrow table that came from pandas remembers its index and the order of its categories.
+        return frame.to_pandas() if frame.implementation.is_pyarrow() else frame
     hint = " For one row use frame.iloc[[i]]." if isinstance(data, pd.Series) else ""
     raise TypeError(
         "A formula needs a pandas or polars data frame, or a mapping of columns, "
@@ -80,17 +81,8 @@ def read_columns(data: Any, wanted: Sequence[str]) -> pd.DataFrame:
         position = {name: j for j, name in enumerate(names)}
         columns, index = {name: table.iloc[:, position[name]] for name in wanted}, table.index
     else:
-        columns, index = {name: _from_polars(table[name]) for name in wanted}, pd.RangeIndex(len(table))
+        columns, index = {name: pandas_column(table[name]) for name in wanted}, pd.RangeIndex(len(table))
     return pd.DataFrame({name: tidy(column).array for name, column in columns.items()}, index, copy=False)
-
-
-def _from_polars(column: Any) -> pd.Series:
-    # Series.to_pandas would need pyarrow.
-    kind = type(column.dtype).__name__
-    if kind in ("Enum", "Categorical"):
-        order = column.dtype.categories.to_list() if kind == "Enum" else None
-        return pd.Series(pd.Categorical(column.to_list(), categories=order))
-    return pd.Series(column.to_list() if kind == "Datetime" and column.dtype.time_zone else column.to_numpy())
 
 
 def tidy(column: pd.Series) -> pd.Series:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .frames import kind_of, level_label
-from .rows import Rows
+from .rows import EncodedRows
 from .terms import Factor, Term, TermRows
 
 
@@ -99,7 +99,7 @@ def effect_grid(
     for term in terms:
         codes = [f.codes(frame[f.expression.name], frame.index)[0] for f in term.categorical]
         part = TermRows(term, term.find_cells(codes, len(frame)), [numbers(f, frame) for f in term.numeric])
-        own = Rows(frame.index, term.columns.stop, [part]).sparse_matrix()[:, term.start :]
+        own = EncodedRows(frame.index, term.columns.stop, [part]).sparse_matrix()[:, term.start :]
         basis = np.hstack([basis, own.toarray()])
     return Grid(frame, basis, columns, x, tuple(name for name in frame.columns if name != x))
 

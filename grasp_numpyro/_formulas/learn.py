@@ -23,7 +23,7 @@ from .frames import (
 )
 from .functions import Categories
 from .grid import Variable
-from .parse import Request
+from .parse import ParsedFormula
 from .terms import Factor, Term, TermIndex, as_column, as_numbers
 from .text import identifier, with_backticks
 
@@ -47,25 +47,25 @@ class TrainingRows:
         return int(np.count_nonzero(~self.kept))
 
 
-def learn_design(request: Request, data: Any) -> Design:
+def learn_design(parsed: ParsedFormula, data: Any) -> Design:
     """Learn everything about a formula that depends on the data."""
-    frame, _ = _complete_rows(request, data)
+    frame, _ = _complete_rows(parsed, data)
     if len(frame) < 2:
         raise ValueError(f"A fit needs at least 2 complete rows, but the data have {len(frame)}.")
-    expressions = deepcopy(request.expressions)
-    values = {code: _learn(expression, frame, request.scope) for code, expression in expressions.items()}
-    used = dict.fromkeys(code for term in request.terms for code in term)
+    expressions = deepcopy(parsed.expressions)
+    values = {code: _learn(expression, frame, parsed.scope) for code, expression in expressions.items()}
+    used = dict.fromkeys(code for term in parsed.terms for code in term)
     factors = {code: _factor(expressions[code], values[code], frame.index) for code in used}
     codes = {c: f.codes(values[c], frame.index)[0] for c, f in factors.items() if f.levels is not None}
 
     terms = [
         Term([factors[c] for c in term], _cells([codes[c] for c in term if c in codes]))
-        for term in request.terms
+        for term in parsed.terms
     ]
-    _leave_unpenalized(terms, request)
+    _leave_unpenalized(terms, parsed)
     terms = [term for term in terms if term.columns]
     if not terms:
-        raise ValueError(f"The formula {request.text!r} gives no columns: its factors have only one level.")
+        raise ValueError(f"The formula {parsed.text!r} gives no columns: its factors have only one level.")
     for before, term in pairwise(terms):
         term.start = before.columns.stop
 
@@ -73,16 +73,18 @@ def learn_design(request: Request, data: Any) -> Design:
     # A design with thousands of variables keeps fewer values of each, so that its record stays small.
     size = int(np.clip(20_000 // max(len(shown), 1), 21, 500))
     variables = {name: Variable.of(column, size if name in shown else 0) for name, column in frame.items()}
-    roles = {role: expressions[code] for role, code in request.roles.items()}
-    design = Design(request.text, tuple(terms), variables, roles, request.scope)
+    roles = {role: expressions[code] for role, code in parsed.roles.items()}
+    design = Design(parsed.text, tuple(terms), variables, roles, parsed.scope)
     for expression in design.expressions():
-        _probe(expression, values[expression.code], frame, request.scope)
+        _probe(expression, values[expression.code], frame, parsed.scope)
     return design
 
 
-def training_rows(request: Request, design: Design, data: Any, allow_sparse: bool = False) -> TrainingRows:
+def training_rows(
+    parsed: ParsedFormula, design: Design, data: Any, allow_sparse: bool = False
+) -> TrainingRows:
     """Evaluate the design, the response and the weights on the training rows, or a part of them."""
-    frame, kept = _complete_rows(request, data)
+    frame, kept = _complete_rows(parsed, data)
     rows = design.evaluate(frame)
     filled = sum(term.width for term in design.terms)
     is_sparse = (
@@ -94,23 +96,23 @@ def training_rows(request: Request, design: Design, data: Any, allow_sparse: boo
     return TrainingRows(X, y, design.numbers("weights", frame), rows.offset, rows.trials, kept)
 
 
-def witness_rows(request: Request, data: Any) -> pd.DataFrame:
+def covering_rows(parsed: ParsedFormula, data: Any) -> pd.DataFrame:
     """Return a few rows that hold every combination of levels in a term, and the extremes of each number."""
-    frame, _ = _complete_rows(request, data)
+    frame, _ = _complete_rows(parsed, data)
     if frame.empty:
         return frame
     positions, levels = [], {}
     for _, column in frame.items():
         if kind_of(column) != "text" and not isinstance(column.dtype, pd.CategoricalDtype):
             positions += [column.argmin(), column.argmax()]
-    for code in dict.fromkeys(code for term in request.terms for code in term):
+    for code in dict.fromkeys(code for term in parsed.terms for code in term):
         # A spline is never a factor, and its knots may not be defined by so few rows.
         if not code.startswith(("bs(", "cr(", "cs(", "cc(", "poly(")):
-            expression = deepcopy(request.expressions[code])
-            value = _learn(expression, frame, request.scope)
+            expression = deepcopy(parsed.expressions[code])
+            value = _learn(expression, frame, parsed.scope)
             if _is_categorical(value, expression.name, frame.index):
                 levels[code] = pd.factorize(as_column(value, expression.name, frame.index))[0]
-    for term in request.terms:
+    for term in parsed.terms:
         if cells := {code: levels[code] for code in term if code in levels}:
             positions += pd.DataFrame(cells).drop_duplicates().index.tolist()
     return frame.iloc[np.unique(np.array(positions, dtype=int))]
@@ -122,9 +124,9 @@ def report_dropped(count: int, total: int) -> None:
         warn(f"Dropped {count} of {total} rows because they have missing values; {total - count} remain.")
 
 
-def _complete_rows(request: Request, data: Any) -> tuple[pd.DataFrame, np.ndarray]:
-    frame = read_columns(data, request.columns)
-    if not request.drop_missing:
+def _complete_rows(parsed: ParsedFormula, data: Any) -> tuple[pd.DataFrame, np.ndarray]:
+    frame = read_columns(data, parsed.columns)
+    if not parsed.drop_missing:
         require_complete(frame, 'Fill them in, or pass missing="drop" to leave those rows out.')
         return frame, np.ones(len(frame), dtype=bool)
     kept = frame.notna().all(axis=1).to_numpy()
@@ -200,17 +202,17 @@ def _cells(codes: list[np.ndarray]) -> list[list[int]]:
     return sorted(pd.DataFrame(np.transpose(codes)).drop_duplicates().to_numpy().tolist()) if codes else [[]]
 
 
-def _leave_unpenalized(terms: list[Term], request: Request) -> None:
+def _leave_unpenalized(terms: list[Term], parsed: ParsedFormula) -> None:
     """Mark the unpenalized terms, and drop the slots that the intercept or a simpler one of them spans.
 
     A flat prior on every level of a factor beside the intercept would make the posterior improper.
     """
     index = TermIndex(terms)
-    for name in request.unpenalized:
+    for name in parsed.unpenalized:
         for term in index.find(name, "unpenalized"):
             term.unpenalized = True
 
-    spanned: set[frozenset[str]] = {frozenset()} if request.intercept else set()
+    spanned: set[frozenset[str]] = {frozenset()} if parsed.intercept else set()
     for term in sorted((term for term in terms if term.unpenalized), key=lambda term: len(term.factors)):
         names = [factor.expression.code for factor in (*term.categorical, *term.numeric)]
         complete = {f.expression.code for f in term.factors if f.levels is not None or f.sums_to_one}

@@ -8,23 +8,25 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._base.optional import require
+from .._families.table import family_choices
 from .expression import Expression
 from .frames import require_columns, warn_of_row_numbers
 from .functions import vocabulary
 from .scope import caller_scope
 from .text import identifier, names_in, to_code, to_text, with_backticks
 
+_WITH_TRIALS = family_choices(lambda family: family.takes_trials)
 _HINTS = {
     "factor": "Write C(x) for a factor.",
     "ns": "Write cr(x, df=...) for a natural cubic spline.",
     "s": "Write bs(x, df=...) for a smooth term.",
-    "cbind": 'Put the successes on the left and pass family="binomial" with trials="column".',
+    "cbind": f'Put the successes on the left and pass {_WITH_TRIALS} with trials="column".',
     "Q": "Put the column's name in backticks.",
 }
 
 
 @dataclass(frozen=True)
-class Request:
+class ParsedFormula:
     """A parsed formula.
 
     Attributes:
@@ -58,7 +60,7 @@ def read_formula(
     unpenalized: Sequence[str] = (),
     intercept: bool | None = None,
     missing: str = "error",
-) -> Request:
+) -> ParsedFormula:
     """Parse a formula for a frame with these columns. `options` holds the weights, offset and trials."""
     if not isinstance(formula, str):
         raise TypeError(f'The formula must be text such as "y ~ a + b", not {type(formula).__name__}.')
@@ -90,12 +92,12 @@ def read_formula(
     scope = _borrowed_objects(codes, known)
     expressions = {code: _expression(code, columns, known, scope) for code in codes}
     has_intercept = has_intercept and (intercept is None or bool(intercept))
-    request = Request(
+    parsed = ParsedFormula(
         formula, terms, has_intercept, expressions, roles, scope, tuple(unpenalized), missing == "drop"
     )
-    require_columns(request.columns, columns)
-    warn_of_row_numbers(request.columns)
-    return request
+    require_columns(parsed.columns, columns)
+    warn_of_row_numbers(parsed.columns)
+    return parsed
 
 
 def _terms(code: str, available: list[str], formula: str) -> tuple[str, list[list[str]]]:

@@ -12,8 +12,8 @@ from .._data.dask import in_block, reduce_blocks
 from .._data.moments import Moments
 from .design import Design
 from .frames import column_names, read_columns
-from .learn import learn_design, report_dropped, training_rows, witness_rows
-from .parse import Request
+from .learn import covering_rows, learn_design, report_dropped, training_rows
+from .parse import ParsedFormula
 
 # Knots and centres come from a uniform sample of this many rows, which places a quantile to about 0.002.
 SAMPLE_ROWS = 100_000
@@ -21,63 +21,69 @@ SAMPLE_ROWS = 100_000
 _SLAB_VALUES = 8_000_000
 
 
-class _Survey(NamedTuple):
-    """What the first pass keeps: the rows with the lowest lottery tickets, and those with rare values."""
+class _Subsample(NamedTuple):
+    """What the first pass keeps: the rows with the lowest random keys, and those with rare values."""
 
     rows: int
     complete: int
     sample: pd.DataFrame
-    tickets: np.ndarray
-    witnesses: pd.DataFrame
+    keys: np.ndarray
+    covering: pd.DataFrame
 
 
-def read_partitions(request: Request, data: Any) -> tuple[Design, Moments]:
+def read_partitions(parsed: ParsedFormula, data: Any) -> tuple[Design, Moments]:
     """Learn a formula from all partitions of a Dask frame, and summarise its design."""
     dask = require("dask", "dask")
     used = [
         column
         for column, name in zip(data.columns, column_names(data), strict=True)
-        if name in request.columns
+        if name in parsed.columns
     ]
     partitions = data[used].to_delayed()
-    shared = dask.delayed(request, traverse=False)
+    shared = dask.delayed(parsed, traverse=False)
 
-    surveys = [dask.delayed(in_block)(_survey, shared, part, seed) for seed, part in enumerate(partitions)]
-    survey = reduce_blocks(_merge, surveys)
-    report_dropped(survey.rows - survey.complete, survey.rows)
-    frame = survey.sample if survey.complete <= SAMPLE_ROWS else _stack([survey.sample, survey.witnesses])
-    design = learn_design(request, frame)
-    _require_row_wise(design, read_columns(frame, request.columns))
+    subsamples = [
+        dask.delayed(in_block)(_subsample, shared, part, seed) for seed, part in enumerate(partitions)
+    ]
+    first_pass = reduce_blocks(_merge, subsamples)
+    report_dropped(first_pass.rows - first_pass.complete, first_pass.rows)
+    frame = (
+        first_pass.sample
+        if first_pass.complete <= SAMPLE_ROWS
+        else _stack([first_pass.sample, first_pass.covering])
+    )
+    design = learn_design(parsed, frame)
+    _require_row_wise(design, read_columns(frame, parsed.columns))
 
     learned = dask.delayed(design, traverse=False)
     parts = [dask.delayed(in_block)(_moments, shared, learned, part) for part in partitions]
     return design, reduce_blocks(sum, parts)
 
 
-def _complete(request: Request, part: pd.DataFrame) -> pd.DataFrame:
-    if not request.drop_missing:
+def _complete(parsed: ParsedFormula, part: pd.DataFrame) -> pd.DataFrame:
+    if not parsed.drop_missing:
         return part
-    return part[read_columns(part, request.columns).notna().all(axis=1).to_numpy()]
+    return part[read_columns(part, parsed.columns).notna().all(axis=1).to_numpy()]
 
 
-def _survey(request: Request, part: pd.DataFrame, seed: int) -> _Survey:
-    complete = _complete(request, part).reset_index(drop=True)
-    witnesses = complete.loc[witness_rows(request, complete).index]
-    tickets = np.random.default_rng(seed).random(len(complete))
-    return _Survey(len(part), len(complete), *_winners(complete, tickets), witnesses)
+def _subsample(parsed: ParsedFormula, part: pd.DataFrame, seed: int) -> _Subsample:
+    complete = _complete(parsed, part).reset_index(drop=True)
+    covering = complete.loc[covering_rows(parsed, complete).index]
+    keys = np.random.default_rng(seed).random(len(complete))
+    return _Subsample(len(part), len(complete), *_lowest_keys(complete, keys), covering)
 
 
-def _merge(surveys: list[_Survey]) -> _Survey:
-    rows, complete, samples, tickets, witnesses = zip(*surveys, strict=True)
-    sample = _winners(_stack(samples), np.concatenate(tickets))
-    return _Survey(sum(rows), sum(complete), *sample, _stack(witnesses))
+def _merge(subsamples: list[_Subsample]) -> _Subsample:
+    rows, complete, samples, keys, covering = zip(*subsamples, strict=True)
+    sample = _lowest_keys(_stack(samples), np.concatenate(keys))
+    return _Subsample(sum(rows), sum(complete), *sample, _stack(covering))
 
 
-def _winners(frame: pd.DataFrame, tickets: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
+def _lowest_keys(frame: pd.DataFrame, keys: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
     if len(frame) <= SAMPLE_ROWS:
-        return frame, tickets
-    chosen = np.sort(np.argpartition(tickets, SAMPLE_ROWS)[:SAMPLE_ROWS])
-    return frame.iloc[chosen], tickets[chosen]
+        return frame, keys
+    chosen = np.sort(np.argpartition(keys, SAMPLE_ROWS)[:SAMPLE_ROWS])
+    return frame.iloc[chosen], keys[chosen]
 
 
 def _stack(frames: Any) -> pd.DataFrame:
@@ -110,11 +116,11 @@ def _require_row_wise(design: Design, frame: pd.DataFrame) -> None:
         )
 
 
-def _moments(request: Request, design: Design, part: pd.DataFrame) -> Moments:
-    complete, width = _complete(request, part), len(design.labels)
+def _moments(parsed: ParsedFormula, design: Design, part: pd.DataFrame) -> Moments:
+    complete, width = _complete(parsed, part), len(design.labels)
     total = Moments.from_rows(np.empty((0, width)), np.empty(0))
     step = max(_SLAB_VALUES // width, 1)
     for start in range(0, len(complete), step):
-        rows = training_rows(request, design, complete.iloc[start : start + step])
+        rows = training_rows(parsed, design, complete.iloc[start : start + step])
         total += Moments.from_rows(rows.X, rows.y, weights=rows.weights, offset=rows.offset)
     return total

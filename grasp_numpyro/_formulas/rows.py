@@ -28,7 +28,7 @@ class Unseen:
 
 
 @dataclass
-class Rows:
+class EncodedRows:
     """Checked and evaluated rows, from which any stretch of X can be made."""
 
     index: pd.Index

@@ -3,24 +3,29 @@
 from dataclasses import dataclass
 from typing import Any
 
-from .groups import Groups
-from .hyperpriors import Hyperprior
-from .priors import Prior
+import numpy as np
+
+from .design import CompressedDesign
+from .options import ModelOptions
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The arguments of `regression`, checked, with columns given by position."""
+    """A model's options, and checked arrays in the sampler's units.
+
+    `X` is an array, a `SparseDesign` or a `CompressedDesign`.
+    """
 
     X: Any
     y: Any
-    groups: Groups | None = None
-    prior: Prior | None = None
-    family: str = "gaussian"
-    unpenalized: tuple[int, ...] = ()
-    intercept: bool = True
+    options: ModelOptions
     weights: Any = None
     offset: Any = None
     trials: Any = None
-    sigma_prior: Hyperprior | None = None
-    intercept_prior: Hyperprior | None = None
+
+    @property
+    def rows(self) -> float:
+        """The number of rows that the data stand for."""
+        if isinstance(self.X, CompressedDesign):
+            return float(self.X.rows)
+        return self.X.shape[0] if self.weights is None else float(np.sum(self.weights))

@@ -10,14 +10,14 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro import handlers
 
-from .._base.labels import ColumnIndex, column_references
-from .._families.table import get_family, parameter_prior
+from .._families.table import get_family
 from .design import CompressedDesign, SparseDesign, as_design, times
 from .distributions import Flat, Jeffreys
-from .groups import as_groups
 from .hyperpriors import Hyperprior
+from .options import ModelOptions
 from .priors import Prior, as_prior
-from .terms import Term, declare, structure
+from .problem import Problem
+from .terms import Term, declare
 
 
 def _or_default(prior: Any, default: dist.Distribution) -> dist.Distribution:
@@ -73,67 +73,56 @@ def regression(
     design = as_design(X)
     rows, size = design.shape
     columns = tuple(X.columns) if hasattr(X, "columns") else None
-    labels = range(size) if columns is None else columns
-    flat = tuple(
-        sorted(ColumnIndex(labels).find(column_references(unpenalized, "unpenalized"), "unpenalized"))
-    )
-    if len(flat) == size:
-        raise ValueError("Every column is unpenalized, which leaves nothing for the prior to shrink.")
-    found = as_groups(groups, labels, flat)
+    # Not `from_arguments`: inside another model, the two priors may hold the values of other sites.
+    options = ModelOptions(
+        prior=as_prior(prior),
+        family=get_family(family),
+        intercept=intercept,
+        sigma_prior=sigma_prior,
+        intercept_prior=intercept_prior,
+    ).with_groups(range(size) if columns is None else columns, groups, unpenalized)
     weights = _by_row(weights, rows, "weights")
     count = design.rows if isinstance(design, CompressedDesign) else rows
     if weights is not None:
         count = np.broadcast_to(weights, rows).sum() if isinstance(weights, np.ndarray) else weights.sum()
-    hierarchy, layout = structure(prior, found, np.setdiff1d(np.arange(size), flat).tolist(), count)
-    declare_regression(
-        design,
+    hierarchy, layout = options.structure(size, count)
+    y, offset, trials = (
         _by_row(y, rows, "y"),
-        weights,
         _by_row(offset, rows, "offset"),
         _by_row(trials, rows, "trials"),
-        Term(hierarchy, layout, 1.0, groups=found, columns=columns, prior=as_prior(prior), X=X),
-        family=family,
-        unpenalized=flat,
-        intercept=intercept,
-        sigma_prior=sigma_prior,
-        intercept_prior=intercept_prior,
+    )
+    declare_regression(
+        Problem(design, y, options, weights, offset, trials),
+        Term(hierarchy, layout, 1.0, groups=options.groups, columns=columns, prior=options.prior, X=X),
     )
 
 
-def declare_regression(
-    X: Any,
-    y: Any,
-    weights: Any,
-    offset: Any,
-    trials: Any,
-    term: Term,
-    *,
-    family: str,
-    unpenalized: tuple[int, ...],
-    intercept: bool,
-    sigma_prior: Any,
-    intercept_prior: Any,
-) -> None:
-    """The statements of `regression`, once its arguments are arrays."""
-    likelihood = get_family(family)
-    params = {
-        name: numpyro.sample(
-            name, _or_default(sigma_prior, Jeffreys()) if name == "sigma" else parameter_prior(name)
-        )
-        for name in likelihood.parameters
-    }
-    term.scale, term.sparse = params.get("sigma", 1.0), isinstance(X, SparseDesign)
+def _sample_family_parameters(options: ModelOptions) -> dict[str, Any]:
+    family, parameters = options.family, {}
+    for name in family.parameters:
+        is_scale = family.has_scale and name == "sigma"
+        prior = _or_default(options.sigma_prior, Jeffreys()) if is_scale else family.prior(name)
+        parameters[name] = numpyro.sample(name, prior)
+    return parameters
+
+
+def declare_regression(problem: Problem, term: Term) -> None:
+    """Make the statements of `regression`. `term` holds the problem's prior, sized for its design."""
+    X, y, weights, options = problem.X, problem.y, problem.weights, problem.options
+    family, unpenalized = options.family, options.unpenalized
+    parameters = _sample_family_parameters(options)
+    term.scale, term.sparse = parameters["sigma"] if family.has_scale else 1.0, isinstance(X, SparseDesign)
     beta = declare("", term)
     if unpenalized:
         flat = numpyro.sample("unpenalized", Flat((len(unpenalized),)).to_event(1))
         order = np.r_[np.setdiff1d(np.arange(X.shape[1]), unpenalized), unpenalized]
         beta = jnp.concatenate([beta, flat])[np.argsort(order)]
     eta = times(X, numpyro.deterministic("beta", beta))
-    if intercept:
-        level = numpyro.sample("intercept", _or_default(intercept_prior, Flat()))
+    if options.intercept:
+        level = numpyro.sample("intercept", _or_default(options.intercept_prior, Flat()))
         eta = eta + level * (X.ones if isinstance(X, CompressedDesign) else 1)
-    if offset is not None:
-        eta = eta + offset
+    if problem.offset is not None:
+        eta = eta + problem.offset
 
     with ExitStack() as stack:
         if isinstance(X, CompressedDesign):
@@ -145,4 +134,4 @@ def declare_regression(
         elif weights is not None:
             stack.enter_context(handlers.mask(mask=weights != 0))
             stack.enter_context(handlers.scale(scale=weights + (weights == 0)))
-        numpyro.sample("y", likelihood.distribution(eta, params, trials), obs=y)
+        numpyro.sample("y", family.distribution(eta, parameters, problem.trials), obs=y)

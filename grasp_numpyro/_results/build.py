@@ -1,6 +1,7 @@
 """Turning a run into a result: the user's units, the user's names, and the groups that ArviZ reads."""
 
 from collections.abc import Mapping
+from importlib import metadata
 from typing import Any
 
 import numpy as np
@@ -8,16 +9,18 @@ import xarray as xr
 
 from .._base.labels import coordinate
 from .._base.resources import require_memory
-from .._data.observations import pointwise_log_likelihood
-from .._data.prepare import Prepared
-from .._data.record import Record
+from .._data.prepared import Prepared
+from .._data.record import FORMAT_VERSION, RECORD_KEY, Record
 from .._data.scaling import to_user_units
 from .._running.position import STATE_GROUP, state_dataset
 from .._running.runner import Run
 from .container import DATA_GROUPS, InferenceData, assemble, group, has_group
+from .draws import pointwise_log_likelihood
 from .stored_data import data_groups
 
 _SMALL_LOG_LIKELIHOOD = 10_000_000
+# In a posterior these follow the variables of the likelihood. The rest are in alphabetical order.
+_LEADING_SCALES = ("tau", "log_lambda", "log_delta", "a_local", "b_local")
 
 
 def build_result(
@@ -32,7 +35,7 @@ def build_result(
     if earlier is not None:
         groups = {name: _appended(earlier, name, new) for name, new in groups.items()}
         log_likelihood = has_group(earlier, "log_likelihood") if log_likelihood is None else log_likelihood
-    posterior = groups["posterior"] = groups["posterior"].assign_attrs(record.attrs())
+    posterior = groups["posterior"] = groups["posterior"].assign_attrs(posterior_attrs(record))
     groups["sample_stats"].attrs["interrupted"] = int(run.interrupted)
 
     if log_likelihood is None and rows is not None:
@@ -46,7 +49,7 @@ def build_result(
             "draw": posterior["draw"],
             "obs": np.flatnonzero(rows.counts()),
         }
-        values = pointwise_log_likelihood(record.family, posterior, rows.counted())
+        values = pointwise_log_likelihood(record.options.family, posterior, rows.counted())
         groups["log_likelihood"] = xr.Dataset({"y": (tuple(coords), values)}, coords)
 
     if earlier is None:
@@ -54,6 +57,21 @@ def build_result(
     else:
         groups |= {name: group(earlier, name) for name in DATA_GROUPS if has_group(earlier, name)}
     return assemble(groups | {STATE_GROUP: state_dataset(run.position)})
+
+
+def posterior_attrs(record: Record) -> dict[str, str | int]:
+    """Return the attributes of a posterior: the record, and the facts that people look for."""
+    attrs: dict[str, str | int] = {
+        "inference_library": "grasp-numpyro",
+        "inference_library_version": metadata.version("grasp-numpyro"),
+        "format_version": FORMAT_VERSION,
+        "family": record.options.family.name,
+        "prior": repr(record.options.prior),
+        "seed": record.settings["seed"],
+    }
+    if record.labels is not None:
+        attrs["success"] = record.labels[1]
+    return attrs | {RECORD_KEY: record.to_json()}
 
 
 def check_log_likelihood(prepared: Prepared, wanted: bool | None, draws: int) -> None:
@@ -76,7 +94,8 @@ def labelled_draws(draws: Mapping[str, np.ndarray], record: Record) -> xr.Datase
     """Name the axes of arrays of (chain, draw, ...)."""
     variables: dict[str, Any] = {}
     coords: dict[str, np.ndarray] = {}
-    for name in sorted(draws, key=_place):
+    leading = [name for name in (*record.options.likelihood_variables, *_LEADING_SCALES) if name in draws]
+    for name in [*leading, *sorted(set(draws) - set(leading))]:
         values = draws[name]
         axes = {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1])}
         if values.ndim > 2:
@@ -86,31 +105,13 @@ def labelled_draws(draws: Mapping[str, np.ndarray], record: Record) -> xr.Datase
     return xr.Dataset(variables, coords)
 
 
-_ORDER = (
-    "beta",
-    "intercept",
-    "sigma",
-    "df",
-    "dispersion",
-    "tau",
-    "log_lambda",
-    "log_delta",
-    "a_local",
-    "b_local",
-)
-
-
-def _place(name: str) -> tuple[int, str]:
-    return _ORDER.index(name) if name in _ORDER else len(_ORDER), name
-
-
 def _axis(name: str, size: int, record: Record) -> tuple[str, Any]:
     """The name and the labels of a variable's own dimension."""
-    columns, groups = record.columns, record.groups
+    columns, groups = record.columns, record.options.groups
     if name == "log_lambda" and groups is not None and groups.overlap == "latent":
         pairs = zip(groups.names, groups.members, strict=True)
         return "member", [f"{columns[j]} in {owner}" for owner, members in pairs for j in members]
-    if name == "log_lambda" and record.unpenalized:
+    if name == "log_lambda" and record.options.unpenalized:
         return "penalized_coef", [columns[j] for j in record.penalized]
     if name in ("beta", "log_lambda"):
         return "coef", columns

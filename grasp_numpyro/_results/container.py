@@ -13,10 +13,9 @@ import numpy as np
 import xarray as xr
 
 from .._base.labels import coordinate
-from .._data.prepare import Prepared, pose, row_problem
+from .._data.prepared import Prepared
 from .._data.record import RECORD_KEY, Record
 from .._data.rows import Rows
-from .._families.table import get_family
 from .._model.problem import Problem
 from .stored_data import read_kept_rows, read_pseudo_rows
 
@@ -72,8 +71,7 @@ def read_record(idata: InferenceData) -> Record:
 def whole_fit(idata: InferenceData) -> tuple[Record, xr.Dataset]:
     """Return the record and the posterior, if that still has all that the likelihood depends on."""
     record, posterior = read_record(idata), group(idata, "posterior")
-    needed = ["beta", *["intercept"] * record.intercept, *get_family(record.family).parameters]
-    if missing := [name for name in needed if name not in posterior]:
+    if missing := [name for name in record.options.likelihood_variables if name not in posterior]:
         raise ValueError(f"This needs the draws of {', '.join(missing)}, which the posterior no longer has.")
     if not np.array_equal(posterior["coef"], coordinate(record.columns)):
         raise ValueError("The posterior needs all of the fit's coefficients, in their order. Pass it whole.")
@@ -91,10 +89,10 @@ def stored_prepared(idata: InferenceData) -> Prepared:
     """Rebuild, bit for bit, the problem that the sampler saw."""
     record, rows = read_record(idata), stored_rows(idata)
     if (pseudo_rows := read_pseudo_rows(group(idata, "constant_data"))) is not None:
-        return Prepared(pose(record, *pseudo_rows), record, rows)
+        return Prepared(Problem(*pseudo_rows, record.options), record, rows)
     if rows is None:
         raise ValueError("This result no longer holds the data that it was fitted to.")
-    return Prepared(row_problem(record, rows), record, rows)
+    return Prepared.from_rows(record, rows)
 
 
 def stored_problem(idata: InferenceData) -> Problem:

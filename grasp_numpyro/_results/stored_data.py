@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import sparse
 
 from .._base.labels import coordinate
-from .._data.prepare import Prepared
+from .._data.prepared import Prepared
 from .._data.rows import ROW_OPTIONS, Rows
 from .._model.design import CompressedDesign
 

@@ -1,27 +1,27 @@
 """Chains of `regression`, started and advanced in blocks."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from .._families.augmentation import counts_suit_augmentation
-from .._model.design import CompressedDesign
 from .._model.hierarchy import Hierarchy
-from .._model.hyperpriors import Hyperprior
 from .._model.layout import Layout
+from .._model.options import ModelOptions
 from .._model.problem import Problem
 from .._model.regression import declare_regression
-from .._model.terms import Term, structure
+from .._model.terms import Term
 from .program import TRACING, Program, program_for
 
 State = list[np.ndarray]
 
 
-class Data(NamedTuple):
+class _Arrays(NamedTuple):
+    """The arguments of a compiled program."""
+
     X: Any
     y: Any
     weights: Any
@@ -31,32 +31,15 @@ class Data(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Static:
-    """All that a compiled program depends on, apart from the shapes of the data."""
+class _Regression:
+    """A NumPyro model of `_Arrays`. Equal ones share a compiled program if their arrays have equal shapes."""
 
     hierarchy: Hierarchy
-    family: str
-    unpenalized: tuple[int, ...]
-    intercept: bool
-    sigma_prior: Hyperprior | None
-    intercept_prior: Hyperprior | None
+    options: ModelOptions
 
-    def __call__(self, data: Data) -> None:
-        declare_regression(
-            *data[:5],
-            Term(self.hierarchy, data.layout, 1.0),
-            family=self.family,
-            unpenalized=self.unpenalized,
-            intercept=self.intercept,
-            sigma_prior=self.sigma_prior,
-            intercept_prior=self.intercept_prior,
-        )
-
-
-def _rows(problem: Problem) -> float:
-    if isinstance(problem.X, CompressedDesign):
-        return float(problem.X.rows)
-    return problem.X.shape[0] if problem.weights is None else float(np.sum(problem.weights))
+    def __call__(self, data: _Arrays) -> None:
+        problem = Problem(data.X, data.y, self.options, data.weights, data.offset, data.trials)
+        declare_regression(problem, Term(self.hierarchy, data.layout, 1.0))
 
 
 class Chain:
@@ -64,24 +47,13 @@ class Chain:
 
     def __init__(self, problem: Problem, sampler: str, num_warmup: int) -> None:
         self._arguments = (problem, sampler, num_warmup)
-        self._num_warmup = num_warmup
-        penalized = np.setdiff1d(np.arange(problem.X.shape[1]), problem.unpenalized).tolist()
-        hierarchy, layout = structure(problem.prior, problem.groups, penalized, _rows(problem))
-        counts = {"binomial": problem.trials, "negative_binomial": problem.y}.get(problem.family, 1)
-        logistic = problem.family in ("bernoulli", "binomial", "negative_binomial")
-        augment = not logistic or counts_suit_augmentation(
-            counts * (1 if problem.weights is None else problem.weights)
-        )
-        self._static = Static(
-            hierarchy,
-            problem.family,
-            tuple(problem.unpenalized),
-            bool(problem.intercept),
-            problem.sigma_prior,
-            problem.intercept_prior,
-        )
-        self._sampler, self._augment = sampler, bool(augment)
-        data = Data(problem.X, problem.y, problem.weights, problem.offset, problem.trials, layout)
+        self._sampler, self._num_warmup, options = sampler, num_warmup, problem.options
+        hierarchy, layout = options.structure(problem.X.shape[1], problem.rows)
+        # These options have done their work in the hierarchy and the arrays, and must not cause a recompile.
+        options = replace(options, groups=None, prior=ModelOptions.prior, standardize=True)
+        self._model = _Regression(hierarchy, options)
+        self._augment = options.family.suits_augmentation(problem.y, problem.weights, problem.trials)
+        data = _Arrays(problem.X, problem.y, problem.weights, problem.offset, problem.trials, layout)
         self._data = jax.tree.map(np.asarray, data)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -92,14 +64,14 @@ class Chain:
         leaves, tree = jax.tree.flatten(self._data)
         with TRACING, jax.enable_x64(True):
             return program_for(
-                self._static,
+                self._model,
                 self._sampler,
                 self._augment,
                 tree,
                 tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves),
             )
 
-    def _ready(self) -> tuple[Callable[..., Any], Callable[..., Any], Any, Data]:
+    def _ready(self) -> tuple[Callable[..., Any], Callable[..., Any], Any, _Arrays]:
         """The start and the sweeps, compiled, and their constant arguments on the device."""
         with TRACING:
             if not hasattr(self, "_loaded"):

@@ -9,20 +9,18 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
+from .._base.blas import one_blas_thread
 from .._base.resources import memory_limit, require_memory, usable_cores
 from .._base.warnings import ConvergenceWarning, warn
+from .._model.problem import Problem
 from .blocks import Arrays, Sampling
-from .chain import Chain, Problem
+from .chain import Chain
 from .checkpoint import Checkpoint, fingerprint
 from .diagnostics import MAX_RHAT, worst_mixing
 from .executors import Workers
 from .position import Position
-from .settings import NUM_CHAINS, NUM_SAMPLES, NUM_WARMUP, Settings
+from .settings import Settings
 
-__all__ = ["NUM_CHAINS", "NUM_SAMPLES", "NUM_WARMUP", "Run", "Settings", "run"]
-
-# Prediction needs these, so `store` cannot leave them out.
-_ALWAYS_STORED = ("beta", "intercept", "sigma", "df", "dispersion")
 # Beside a scaled design, a direct solve holds the cross-products, the system, its factor and a temporary.
 _SQUARE_MATRICES = 4
 
@@ -51,25 +49,27 @@ def run(
     Args:
         problem: The model and its data.
         settings: The options of the run.
-        reported: Turns draws into those that the user will see, by which `target_ess` is judged.
+        reported: Turns draws into those that the user will see, which must meet `target_ess`.
         identity: Arrays or plain values that tell data apart when their standardised form does not, such
             as the centres and scales. A checkpoint with another identity is refused.
         start: Where an earlier run with these settings stopped. Only the new draws are returned.
         earlier: That run's reported draws, which count towards `target_ess`.
     """
     chain = Chain(problem, settings.sampler, settings.num_warmup)
-    shapes = _stored_shapes(chain.shapes(), settings.store)
+    shapes = _stored_shapes(chain.shapes(), settings.store, problem.options.likelihood_variables)
     draw_size = _draw_size(shapes, settings.num_chains)
     _check_memory(problem, chain, settings, draw_size)
     start = start or Position(0, [None] * settings.num_chains)
 
-    def judged(draws: Arrays) -> Arrays:
+    def all_reported(draws: Arrays) -> Arrays:
         draws = reported(draws)
         if earlier is None:
             return draws
         return {name: np.concatenate([earlier[name], values], axis=1) for name, values in draws.items()}
 
     with ExitStack() as stack:
+        # Inside a caller's own threadpoolctl limit, only the caller's thread can change it.
+        stack.enter_context(one_blas_thread())
         checkpoint = None
         if settings.checkpoint is not None:
             description = _describe(problem, settings, identity, start)
@@ -78,7 +78,9 @@ def run(
         bar = stack.enter_context(tqdm(total=1, unit=" sweeps", disable=not settings.progress_bar))
         sampling = Sampling(settings, tuple(shapes), start, workers, checkpoint, bar)
         try:
-            _sample(sampling, settings, judged, min(settings.max_draws, memory_limit() / (2 * draw_size)))
+            _sample(
+                sampling, settings, all_reported, min(settings.max_draws, memory_limit() / (2 * draw_size))
+            )
             interrupted = False
         except KeyboardInterrupt:
             if not sampling.count:
@@ -114,7 +116,10 @@ def _sample(
         sampling.extend_to(count)
 
 
-def _stored_shapes(shapes: dict[str, tuple], store: tuple[str, ...] | None) -> dict[str, tuple]:
+def _stored_shapes(
+    shapes: dict[str, tuple], store: tuple[str, ...] | None, needed: tuple[str, ...]
+) -> dict[str, tuple]:
+    """The shapes of the variables to keep: those in `store`, and those that prediction needs."""
     if store is None:
         return shapes
     if unknown := [name for name in store if name not in shapes]:
@@ -122,7 +127,7 @@ def _stored_shapes(shapes: dict[str, tuple], store: tuple[str, ...] | None) -> d
             f"store names {', '.join(map(repr, unknown))}, which this model does not sample. "
             f"It samples {', '.join(shapes)}."
         )
-    return {name: shape for name, shape in shapes.items() if name in store or name in _ALWAYS_STORED}
+    return {name: shape for name, shape in shapes.items() if name in store or name in needed}
 
 
 def _draw_size(shapes: dict[str, tuple], chains: int) -> int:
@@ -148,10 +153,8 @@ def _check_memory(problem: Problem, chain: Chain, settings: Settings, draw_size:
 
 
 def _describe(problem: Problem, settings: Settings, identity: Any, start: Position) -> dict[str, Any]:
-    """All that decides the draws."""
-    data = ("X", "y", "weights", "offset", "trials")
-    return {
-        "data": fingerprint(*(getattr(problem, name) for name in data), identity, start),
-        "model": fingerprint({name: value for name, value in vars(problem).items() if name not in data}),
-        **settings.to_dict(),
-    }
+    """All that decides the draws. The digests must not change, or existing checkpoints would be refused."""
+    data = (problem.X, problem.y, problem.weights, problem.offset, problem.trials)
+    # Standardising shows in the data.
+    model = {name: value for name, value in problem.options.saved().items() if name != "standardize"}
+    return {"data": fingerprint(*data, identity, start), "model": fingerprint(model), **settings.to_dict()}

@@ -4,9 +4,10 @@ import os
 import secrets
 from collections.abc import Iterable
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
+from .._base.arguments import whole_number
 from .executors import check_executor
 
 NUM_WARMUP = 500
@@ -38,16 +39,16 @@ class Settings:
 
     def __post_init__(self) -> None:
         checked = {
-            "num_warmup": whole_number("num_warmup", self.num_warmup, least=0),
-            "num_samples": whole_number("num_samples", self.num_samples, least=1),
-            "num_chains": whole_number("num_chains", self.num_chains, least=1),
-            "thinning": whole_number("thinning", self.thinning, least=1),
+            "num_warmup": whole_number(self.num_warmup, "num_warmup", least=0),
+            "num_samples": whole_number(self.num_samples, "num_samples", least=1),
+            "num_chains": whole_number(self.num_chains, "num_chains", least=1),
+            "thinning": whole_number(self.thinning, "thinning", least=1),
             "seed": _seed(self.seed),
             "store": _names(self.store),
             "target_ess": _target(self.target_ess),
         }
         if self.max_samples is not None:
-            checked["max_samples"] = whole_number("max_samples", self.max_samples, least=self.num_samples)
+            checked["max_samples"] = whole_number(self.max_samples, "max_samples", least=self.num_samples)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
@@ -93,20 +94,10 @@ class Settings:
         }
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
-    # 1e4 is a float, and a common way to write a count.
-    whole = isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
-    if isinstance(value, bool) or not whole:
-        raise TypeError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    if value < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
-
-
 def _seed(value: Any) -> int:
     if value is None:
         return secrets.randbits(32)
-    seed = whole_number("seed", value, least=0)
+    seed = whole_number(value, "seed", least=0)
     if seed >= _SEED_LIMIT:
         raise ValueError(f"seed must be below 2**63, not {seed}.")
     return seed

@@ -13,6 +13,7 @@ from scipy import sparse, stats
 
 import grasp_numpyro as grasp
 from grasp_numpyro._analysis.predict import central_interval
+from grasp_numpyro._results.build import posterior_attrs
 from grasp_numpyro._results.container import assemble, group, read_record, with_posterior
 
 NEW, NEW_Y = house_frame(300, seed=5)
@@ -197,8 +198,9 @@ def test_a_new_level_whose_prior_has_no_moments_gets_usable_numbers(by_formula):
 @pytest.mark.parametrize("overlap", ["product", "latent"])
 def test_a_new_level_in_overlapping_groups(by_formula, overlap):
     groups = grasp.Groups.from_members({"g": [0, 1, 2], "h": [3, 4, 5], "x": [3, 4]}, overlap)
-    record = replace(read_record(by_formula), groups=groups)
-    posterior = group(by_formula, "posterior").assign_attrs(record.attrs())
+    record = read_record(by_formula)
+    record = replace(record, options=replace(record.options, groups=groups))
+    posterior = group(by_formula, "posterior").assign_attrs(posterior_attrs(record))
     posterior["log_delta"] = posterior["log_delta"] + xr.DataArray([0, 0, 1.0], dims="group")
     fit, rows = with_posterior(by_formula, posterior), frame(1).assign(h="new")
     without = grasp.predict_draws(fit, rows.assign(h="u")) - posterior["beta"][..., 3]

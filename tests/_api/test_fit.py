@@ -1,5 +1,7 @@
 """`fit` from end to end: the result, and the inputs whose right answer takes sampling to see."""
 
+import doctest
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
@@ -18,11 +20,10 @@ from house_data import (
     quick_fit,
     standard_error,
 )
+from problems import prepared_fit
 from scipy import sparse, stats
 
 import grasp_numpyro as grasp
-from grasp_numpyro._data.options import ModelOptions
-from grasp_numpyro._data.prepare import prepare
 from grasp_numpyro._data.record import RECORD_KEY, Record
 from grasp_numpyro._results.build import labelled_draws
 from grasp_numpyro._results.container import group, has_group, read_record, stored_problem, stored_rows
@@ -39,6 +40,12 @@ def idata():
 def assert_finite(idata):
     for name, values in idata.posterior.data_vars.items():
         assert np.isfinite(values).all(), name
+
+
+def test_the_example_in_the_docstring():
+    (example,) = doctest.DocTestFinder().find(grasp.fit, globs={})
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert (failed, attempted) == (0, 6)
 
 
 def test_the_posterior_has_the_users_names(idata):
@@ -237,7 +244,11 @@ def test_priors_on_sigma_and_the_intercept_are_in_the_users_units():
         assert draws.mean() == pytest.approx(
             np.average(values, weights=weights), abs=4 * standard_error(draws)
         )
-    assert read_record(fit).sigma_prior.distribution().scale == 0.2
+    assert read_record(fit).options.sigma_prior.distribution().scale == 0.2
+
+
+def digest(problem):
+    return fingerprint(vars(problem) | {"options": problem.options.saved()})
 
 
 @pytest.mark.parametrize("convert", [np.asarray, sparse.csr_array])
@@ -245,10 +256,10 @@ def test_a_result_keeps_its_own_copy_of_the_problem(convert):
     X, y = house_data()
     X, weights = convert(X), np.arange(80.0) % 3
     fit = quick_fit(X, y, weights=weights)
-    expected = fingerprint(*vars(prepare(X, y, ModelOptions(GROUPS), weights=weights).problem).values())
+    expected = digest(prepared_fit(X, y, groups=GROUPS, weights=weights).problem)
     X *= 2
     y[:] = weights[:] = 0
-    assert fingerprint(*vars(stored_problem(fit)).values()) == expected
+    assert digest(stored_problem(fit)) == expected
     rows = stored_rows(fit)
     np.testing.assert_array_equal(rows.X @ np.eye(6), house_data()[0])
     np.testing.assert_array_equal(rows.weights, np.arange(80) % 3)
@@ -291,7 +302,7 @@ def test_the_record_survives_json_and_knows_its_version(idata):
 )
 def test_scales_that_are_not_one_for_each_column_or_group_are_labelled(options, name, dim, labels):
     X, y = house_data()
-    record = prepare(pd.DataFrame(X[:, :3], columns=list("uvw")), y, ModelOptions(**options)).record
+    record = prepared_fit(pd.DataFrame(X[:, :3], columns=list("uvw")), y, **options).record
     assert list(labelled_draws({name: np.zeros((1, 2, len(labels)))}, record)[name][dim].values) == labels
 
 

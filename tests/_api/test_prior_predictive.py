@@ -5,7 +5,7 @@ from house_data import GROUPS, NAMES, house_frame
 from scipy import stats
 
 import grasp_numpyro as grasp
-from grasp_numpyro._data.observations import sample
+from grasp_numpyro._families.table import get_family
 
 X, Y = house_frame(20)
 X = X * [1, 10, 100, 1, 1, 1] + 3
@@ -48,7 +48,9 @@ def test_the_default_prior_gives_numbers_and_reports_its_overflows():
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
 def test_counts_beyond_numpys_range_are_drawn(family):
     eta = np.repeat([[45.0], [800.0], [-800.0]], 2000, axis=1)
-    huge, endless, none = sample(family, np.random.default_rng(0), eta, {"dispersion": np.full(2000, 1e20)})
+    huge, endless, none = get_family(family).sample(
+        np.random.default_rng(0), eta, {"dispersion": np.full(2000, 1e20)}, None
+    )
     variance = np.exp(45) + (family != "poisson") * np.exp(90) / 1e20
     assert stats.kstest((huge - np.exp(45)) / np.sqrt(variance), "norm").pvalue > 1e-3
     assert np.isposinf(endless).all()

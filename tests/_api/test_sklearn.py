@@ -1,5 +1,7 @@
 """The scikit-learn estimators."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -129,3 +131,11 @@ def test_responses_for_the_other_estimator_are_explained(data):
         GRASPClassifier().fit(data[0], np.arange(200) % 3)
     with pytest.raises(ValueError, match="GRASPClassifier"):
         GRASPRegressor(family="bernoulli").fit(data[0], data[2])
+
+
+def test_a_pickle_that_names_the_module_of_release_0_3_loads():
+    # This protocol spells a class's module as a line of text.
+    pickled = pickle.dumps(GRASPRegressor(family="poisson"), protocol=2)
+    old = pickled.replace(b"._api.estimators\n", b"._fitting.estimators\n")
+    assert old != pickled
+    assert type(pickle.loads(old)) is GRASPRegressor

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from grasp_numpyro import Moments
+from grasp_numpyro import Moments, fit
 from grasp_numpyro._data.dask import predict_lazily, read_moments
 from grasp_numpyro._data.moments import contents
 
@@ -121,7 +121,7 @@ def test_a_missing_value_names_its_column():
 def test_other_families_are_refused_before_anything_is_read():
     unreadable = da.from_delayed(dask.delayed(pytest.fail)("read"), (10, 2), float)
     with pytest.raises(ValueError, match=r"'poisson' needs every row.*compute\(\)"):
-        read_moments(unreadable, np.ones(10), family="poisson")
+        fit(unreadable, np.ones(10), family="poisson")
 
 
 def first_column_plus_offset(X, offset, trials):

@@ -15,12 +15,11 @@ import pytest
 from house_data import assert_same_likelihood, likelihood_statistics
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from problems import prepared_fit
 from scipy import sparse
 
 from grasp_numpyro import Moments
 from grasp_numpyro._data.dask import read_moments
-from grasp_numpyro._data.options import ModelOptions
-from grasp_numpyro._data.prepare import prepare
 from grasp_numpyro._data.scaling import to_user_units
 
 pytestmark = pytest.mark.filterwarnings("ignore::grasp_numpyro.DataWarning")
@@ -43,7 +42,7 @@ def designs(draw):
 
 
 def prepared(X, y, weights, groups, family="gaussian"):
-    return prepare(X, y, ModelOptions(groups, family=family), weights=weights)
+    return prepared_fit(X, y, groups=groups, family=family, weights=weights)
 
 
 @seeded
@@ -90,9 +89,9 @@ def test_column_order(design, family):
     back = [0, *(order + 1), -1]
     expected = likelihood_statistics(first)[1][np.ix_(back, back)]
     np.testing.assert_allclose(likelihood_statistics(second)[1], expected, atol=1e-9)
-    moved = zip(second.groups.names, second.groups.members, strict=True)
+    moved = zip(second.options.groups.names, second.options.groups.members, strict=True)
     assert {name: tuple(sorted(order[list(members)])) for name, members in moved} == dict(
-        zip(first.groups.names, first.groups.members, strict=True)
+        zip(first.options.groups.names, first.options.groups.members, strict=True)
     )
 
 
@@ -100,8 +99,8 @@ def test_column_order(design, family):
 @given(designs(), st.lists(st.text() | st.integers(), min_size=3, max_size=3, unique_by=str))
 def test_group_labels(design, names):
     X, y, weights, groups, _ = design
-    first = prepared(X, y, weights, groups).problem.groups
-    second = prepared(X, y, weights, [names[g] for g in groups]).problem.groups
+    first = prepared(X, y, weights, groups).problem.options.groups
+    second = prepared(X, y, weights, [names[g] for g in groups]).problem.options.groups
     assert second.members == first.members
     assert second.names == tuple(names[g] for g in first.names)
 

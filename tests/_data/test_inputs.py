@@ -1,20 +1,22 @@
 """What the sampler is handed for each kind of input. Equal problems give equal draws."""
 
+import subprocess
+import sys
 from decimal import Decimal
 
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import xarray as xr
 from house_data import GROUPS, NAMES, assert_same_likelihood, house_data, house_frame, likelihood_statistics
+from problems import prepared_fit
 from scipy import sparse
 
 import grasp_numpyro as grasp
 from grasp_numpyro._base.optional import require
-from grasp_numpyro._data.options import ModelOptions
-from grasp_numpyro._data.prepare import prepare
 from grasp_numpyro._model.design import SparseDesign
 
 pytestmark = pytest.mark.filterwarnings("error::grasp_numpyro.DataWarning", "error::RuntimeWarning")
@@ -24,7 +26,7 @@ BOTH_PATHS = pytest.mark.parametrize("family", ["gaussian", "laplace"])
 
 
 def problem(X, y, weights=None, offset=None, **options):
-    return prepare(X, y, ModelOptions(**options), weights=weights, offset=offset).problem
+    return prepared_fit(X, y, weights=weights, offset=offset, **options).problem
 
 
 def read_only(values):
@@ -50,6 +52,8 @@ CONTAINERS = {
     "booleans": lambda X, y: (named(X).astype({"age": bool, "%": "boolean"}), y),
     "sparse columns": lambda X, y: (named(X).astype({"age": pd.SparseDtype(float, 0)}), y),
     "polars": lambda X, y: (pl.DataFrame(X, schema=NAMES).cast({"age": pl.Boolean}), pl.Series(y)),
+    "arrow": lambda X, y: (pa.Table.from_pandas(named(X)), pa.chunked_array([y])),
+    "arrow batch": lambda X, y: (pa.RecordBatch.from_pandas(named(X)), pa.array(y)),
     "dict": lambda X, y: (dict(zip(NAMES, X.T, strict=True)), y),
     "xarray": lambda X, y: (xr.DataArray(named(X)), xr.DataArray(y)),
     "csc": lambda X, y: (sparse.csc_matrix(X.astype(int)), y),
@@ -303,7 +307,43 @@ def test_unknown_families_and_bad_shapes_list_what_is_allowed():
 
 @pytest.mark.parametrize("options", [{"intercept": False}, {"intercept_prior": dist.Normal()}])
 def test_every_level_may_be_unpenalized_without_a_flat_intercept(options):
-    assert problem(every_level(X0.copy()), Y0, unpenalized=[2, 0, 1], **options).unpenalized == (0, 1, 2)
+    assert problem(every_level(X0.copy()), Y0, unpenalized=[2, 0, 1], **options).options.unpenalized == (
+        0,
+        1,
+        2,
+    )
+
+
+def test_a_lazy_frame_is_refused():
+    with pytest.raises(TypeError, match="lazy LazyFrame"):
+        grasp.fit(pl.LazyFrame(X0), Y0)
+
+
+def test_a_column_with_a_name_keeps_it():
+    for column in (pl.Series("u", X0[:, 0]), pd.Series(X0[:, 0], name="u"), pd.Index(X0[:, 0], name="u")):
+        assert prepared_fit(column, Y0).record.columns == ("u",)
+    assert not prepared_fit(pl.Series(X0[:, 0]), Y0).record.named
+
+
+def test_polars_needs_no_pyarrow():
+    script = """
+import sys
+sys.modules["pyarrow"] = None
+from datetime import UTC, datetime
+import polars as pl
+from grasp_numpyro._api.arguments import from_arrays, from_formula
+
+frame = pl.DataFrame({"y": [1.0, 2, 4], "k": [3, 1, 2], "text": list("aba")}).with_columns(
+    grade=pl.Series(["low", "high", "low"], dtype=pl.Enum(["low", "high"])),
+    kind=pl.Series(list("vuv"), dtype=pl.Categorical),
+    time=pl.Series([datetime(2020, 1, 1, hour, tzinfo=UTC) for hour in (1, 2, 3)]),
+)
+assert from_arrays(frame[["k"]], frame["y"]).data.rows.X.tolist() == [[3], [1], [2]]
+data = from_formula("y ~ text + grade + kind + I(time.dt.hour)", frame.lazy()).data
+assert data.columns[:6] == ("text[a]", "text[b]", "grade[low]", "grade[high]", "kind[u]", "kind[v]")
+assert data.rows.X[1].tolist() == [0, 1, 0, 1, 1, 0, 2]
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
 
 
 def test_a_missing_extra_is_named():

@@ -6,13 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from house_data import NAMES, assert_same_likelihood, flat, house_data, house_frame, quick_fit
+from problems import prepared_fit
 from scipy import sparse
 
 import grasp_numpyro as grasp
 from grasp_numpyro import Moments
 from grasp_numpyro._data.moments import contents
-from grasp_numpyro._data.options import ModelOptions
-from grasp_numpyro._data.prepare import prepare
 
 pytestmark = pytest.mark.filterwarnings("error::grasp_numpyro.DataWarning", "error::RuntimeWarning")
 
@@ -88,11 +87,10 @@ def test_a_missing_value_among_many_rows_is_named(row, value):
 @pytest.mark.parametrize("intercept", [False, True])
 def test_cross_products_give_the_problem_of_the_rows(centered, rows, intercept):
     X, y = house_data(rows)
-    moments, options = (
-        Moments.from_cross_products(*statistics(X, y, centered), centered=centered),
-        ModelOptions(intercept=intercept),
+    moments = Moments.from_cross_products(*statistics(X, y, centered), centered=centered)
+    assert_same_likelihood(
+        *(prepared_fit(*data, intercept=intercept).problem for data in ((X, y), (moments,)))
     )
-    assert_same_likelihood(prepare(X, y, options).problem, prepare(moments, None, options).problem)
 
 
 def test_a_fit_from_chunks_has_the_draws_of_a_fit_from_the_rows():
@@ -113,7 +111,7 @@ def test_labelled_cross_products_are_matched_by_name():
     xtx, xty, yty, x_mean, y_mean, n = statistics(X, y)
     moments = Moments.from_cross_products(xtx[::-1], xty[::-1], yty, x_mean.sort_values(), y_mean, n)
     assert moments.columns == NAMES
-    assert_same_likelihood(prepare(X, y).problem, prepare(moments).problem)
+    assert_same_likelihood(prepared_fit(X, y).problem, prepared_fit(moments).problem)
 
 
 def test_uncentred_products_that_have_lost_a_spread_say_so():
@@ -122,7 +120,7 @@ def test_uncentred_products_that_have_lost_a_spread_say_so():
     with pytest.warns(grasp.DataWarning, match="no digits of the spread of 1"):
         Moments.from_cross_products(*statistics(X, y))
     kept = Moments.from_cross_products(*statistics(X, y, centered=True), centered=True)
-    assert_same_likelihood(prepare(X, y).problem, prepare(kept).problem, tolerance=1e-6)
+    assert_same_likelihood(prepared_fit(X, y).problem, prepared_fit(kept).problem, tolerance=1e-6)
 
 
 def test_impossible_statistics_are_refused():

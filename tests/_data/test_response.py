@@ -6,11 +6,10 @@ import pandas as pd
 import polars as pl
 import pytest
 from house_data import house_data
+from problems import prepared_fit
 from scipy import sparse
 
 import grasp_numpyro as grasp
-from grasp_numpyro._data.options import ModelOptions
-from grasp_numpyro._data.prepare import prepare
 from grasp_numpyro._data.separation import _separating
 
 pytestmark = pytest.mark.filterwarnings("error::grasp_numpyro.DataWarning")
@@ -21,7 +20,7 @@ COUNTS = np.random.default_rng(1).poisson(1.5, 80)
 
 
 def prepared(X, y, family, trials=None, **options):
-    return prepare(X, y, ModelOptions(family=family, **options), trials=trials)
+    return prepared_fit(X, y, family=family, trials=trials, **options)
 
 
 @pytest.mark.parametrize(
@@ -121,9 +120,8 @@ def test_separation_warns_and_under_a_flat_prior_is_refused(case, convert):
 
 @pytest.mark.parametrize("family", ["bernoulli", "poisson"])
 def test_overlapping_outcomes_give_no_warning(family):
-    assert prepared(with_dummy(np.ones(80, bool)), BINARY, family, unpenalized=[4]).problem.unpenalized == (
-        4,
-    )
+    found = prepared(with_dummy(np.ones(80, bool)), BINARY, family, unpenalized=[4])
+    assert found.problem.options.unpenalized == (4,)
 
 
 def test_one_row_in_many_decides_whether_a_combination_separates():

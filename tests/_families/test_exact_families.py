@@ -7,12 +7,12 @@ import numpyro.distributions as dist
 import pytest
 from agreement import assert_agrees, both_sweeps, chain_sampler, small_data
 from oracle import Hierarchy, gaussian_posterior, general_posterior
+from problems import make_problem
 from scipy import stats
 from scipy.special import expit, log_expit
 
 from grasp_numpyro._model.groups import as_groups
 from grasp_numpyro._model.hyperpriors import Distribution
-from grasp_numpyro._running.chain import Problem
 
 X, ETA, RNG = small_data(40)
 N = len(X)
@@ -92,7 +92,7 @@ def check(name, sampler, weighted):
     family, y, log_likelihood, priors = CASES[name]
     rows = {"weights": WEIGHTS, "offset": OFFSET} if weighted else {}
     trials = {"binomial": TRIALS, "many_trials": MANY_TRIALS}.get(name)
-    problem = Problem(X, y.astype(float), GROUPS, family=family, trials=trials, **rows)
+    problem = make_problem(X, y.astype(float), GROUPS, family=family, trials=trials, **rows)
     # The default prior has tiny shapes, whose tails the paper's sweep takes long to reach.
     sample = chain_sampler(problem, sampler, draws=10_000 if sampler == "paper" else 5000, longer=10)
     assert_agrees(sample, partial(exact_posterior, y, log_likelihood, priors, **rows), count=150_000)
@@ -135,7 +135,7 @@ def gaussian(y, eta, sigma):
 def test_proper_priors_on_sigma_and_the_intercept():
     y = CASES["laplace"][1] + 1
     priors = {"sigma_prior": dist.HalfNormal(0.5), "intercept_prior": dist.Normal(0.5, 0.3)}
-    problem = Problem(X, y, GROUPS, **{name: Distribution.of(fn) for name, fn in priors.items()})
+    problem = make_problem(X, y, GROUPS, **{name: Distribution.of(fn) for name, fn in priors.items()})
     exact = partial(
         exact_posterior,
         y,

@@ -12,9 +12,9 @@ from known_draws import result
 from scipy import sparse, special, stats
 
 import grasp_numpyro as grasp
-from grasp_numpyro._data.observations import pointwise_log_likelihood
-from grasp_numpyro._families.table import get_family, parameter_prior
+from grasp_numpyro._families.table import get_family
 from grasp_numpyro._results.container import group, stored_rows
+from grasp_numpyro._results.draws import pointwise_log_likelihood
 
 TAU, ROWS = 0.4, 60
 TRUTH = {"beta": np.array([0.7, 0.02, 0]), "intercept": 0.0, "sigma": 0.6, "df": 4.0, "dispersion": 3.0}
@@ -112,7 +112,9 @@ def test_the_posterior_matches_importance_sampling(family):
     )
     for name in set(case.names) - {"sigma"}:  # whose prior is flat in logs
         with jax.enable_x64(True):
-            log_weights += np.ravel(parameter_prior(name).log_prob(values[name]) + np.log(values[name]))
+            log_weights += np.ravel(
+                get_family(family).prior(name).log_prob(values[name]) + np.log(values[name])
+            )
     weights = special.softmax(log_weights)
 
     centre = weights @ points
@@ -123,7 +125,9 @@ def test_the_posterior_matches_importance_sampling(family):
 
 
 def test_the_log_likelihood_is_the_weighted_log_density(case):
-    found = pointwise_log_likelihood(case.family, group(case.idata, "posterior"), stored_rows(case.idata))
+    found = pointwise_log_likelihood(
+        get_family(case.family), group(case.idata, "posterior"), stored_rows(case.idata)
+    )
     np.testing.assert_allclose(found.reshape(5000, -1), weighted_log_density(case), atol=1e-9)
 
 
@@ -186,5 +190,9 @@ def test_an_exact_fit_with_heavy_tails(family):
 
 def test_a_sparse_design_has_the_log_likelihood_of_the_dense_one(case):
     posterior, rows = group(case.idata, "posterior"), stored_rows(case.idata)
-    found = pointwise_log_likelihood(case.family, posterior, replace(rows, X=sparse.csr_array(rows.X)))
-    np.testing.assert_allclose(found, pointwise_log_likelihood(case.family, posterior, rows), atol=1e-10)
+    found = pointwise_log_likelihood(
+        get_family(case.family), posterior, replace(rows, X=sparse.csr_array(rows.X))
+    )
+    np.testing.assert_allclose(
+        found, pointwise_log_likelihood(get_family(case.family), posterior, rows), atol=1e-10
+    )

@@ -12,9 +12,10 @@ from formula_data import design_of, frame, matrix_of, reloaded
 from formulaic import model_matrix
 
 from grasp_numpyro import Groups
-from grasp_numpyro._api.formula import formula_arguments, term_groups
+from grasp_numpyro._api.arguments import from_formula
 from grasp_numpyro._formulas.design import Design
-from grasp_numpyro._formulas.learn import learn_design, witness_rows
+from grasp_numpyro._formulas.groups import term_groups
+from grasp_numpyro._formulas.learn import covering_rows, learn_design
 from grasp_numpyro._formulas.parse import read_formula
 
 pytestmark = pytest.mark.filterwarnings("error::grasp_numpyro._base.warnings.DataWarning")
@@ -74,7 +75,7 @@ def test_every_kind_of_frame_gives_the_same_matrix(convert):
 
 def test_a_factor_with_thousands_of_levels_stays_sparse():
     data = pd.DataFrame({"y": 0.0, "person": np.arange(12_000) % 2000})
-    X = formula_arguments("y ~ C(person)", data)[0].X
+    X = from_formula("y ~ C(person)", data).data.rows.X
     assert X.shape == (12_000, 2000)
     np.testing.assert_array_equal(X.indices, data.person)
 
@@ -184,10 +185,10 @@ def test_a_design_survives_json_and_pickle_exactly():
         np.testing.assert_array_equal(copy.encode(data).matrix(), design.encode(data).matrix())
 
 
-def test_witness_rows_hold_every_cell_and_the_range():
+def test_covering_rows_hold_every_cell_and_the_range():
     data, formula = frame(400), "y ~ g:h + C(k) + bs(x, df=4) + C(z > 1)"
     request = read_formula(formula, list(data))
-    witnesses = witness_rows(request, data)
+    witnesses = covering_rows(request, data)
     assert len(witnesses) < 25
     design = learn_design(request, witnesses)
     assert design.labels == design_of(formula, data).labels

@@ -12,6 +12,7 @@ from toy_chain import ToyChain, ToyProblem, assert_same_run
 
 from grasp_numpyro import GRASP, Groups
 from grasp_numpyro._model.design import CompressedDesign, SparseDesign
+from grasp_numpyro._model.options import ModelOptions
 from grasp_numpyro._running import blocks as _blocks
 from grasp_numpyro._running import checkpoint as _checkpoint
 from grasp_numpyro._running import runner as _runner
@@ -103,7 +104,7 @@ def test_a_process_killed_in_the_middle_of_a_write(path):
     [
         (ToyProblem(np.array([0, 0, 1e-300])), {}, None, "other data"),
         (ToyProblem(), {}, np.ones(3), "other data"),
-        (ToyProblem(correlation=0.6), {}, None, "other model"),
+        (ToyProblem(options=ModelOptions(intercept=False)), {}, None, "other model"),
         (ToyProblem(), {"seed": 1}, None, "seed=0, not 1"),
         (ToyProblem(), {"num_samples": 90}, None, "num_samples=60, not 90"),
         (ToyProblem(), {"store": ("tau",)}, None, "store"),

@@ -3,26 +3,26 @@
 from dataclasses import replace
 
 import numpy as np
-from formula_data import design_of
+from problems import prepared_fit
 
-from grasp_numpyro._data.options import ModelOptions
-from grasp_numpyro._data.prepare import Labelled, prepare
-from grasp_numpyro._formulas.frames import column_names
-from grasp_numpyro._formulas.learn import training_rows
-from grasp_numpyro._formulas.parse import read_formula
-from grasp_numpyro._results.build import labelled_draws
+from grasp_numpyro._api.arguments import from_formula
+from grasp_numpyro._data.prepare import prepare
+from grasp_numpyro._results.build import labelled_draws, posterior_attrs
 from grasp_numpyro._results.container import assemble
 from grasp_numpyro._results.stored_data import data_groups
 
 LABELS = list("aaabbc")
 
 
-def result(X, y, draws, *, weights=None, offset=None, trials=None, **options):
+def result(X, y, draws, **options):
     """A result of two chains for these data. `draws` maps names to arrays with one axis of draws."""
-    prepared = prepare(X, y, ModelOptions(**options), weights=weights, offset=offset, trials=trials)
+    return _with_draws(prepared_fit(X, y, **options), draws)
+
+
+def _with_draws(prepared, draws):
     record = replace(prepared.record, settings={"seed": 0})
     chains = {name: np.reshape(values, (2, -1, *np.shape(values)[1:])) for name, values in draws.items()}
-    posterior = labelled_draws(chains, record).assign_attrs(record.attrs())
+    posterior = labelled_draws(chains, record).assign_attrs(posterior_attrs(record))
     return assemble({"posterior": posterior, **data_groups(prepared, needs_rows=False)})
 
 
@@ -45,9 +45,7 @@ def correlated(rows=80, seed=0):
 
 
 def formula_result(formula, data, seed=0):
-    """A result by formula with arbitrary draws, its design and its matrix."""
-    design = design_of(formula, data)
-    rows = training_rows(read_formula(formula, column_names(data)), design, data)
-    draws = around(np.random.default_rng(seed).standard_normal(rows.X.shape[1]), sd=0.1)
-    groups = [term.name for term in design.terms for _ in term.columns]
-    return result(Labelled(rows.X, design.labels, design.to_dict()), rows.y, draws, groups=groups), rows.X
+    """A result by formula with arbitrary draws, and its matrix."""
+    made, options, _ = from_formula(formula, data)
+    draws = around(np.random.default_rng(seed).standard_normal(len(made.columns)), sd=0.1)
+    return _with_draws(prepare(made, options), draws), made.rows.X

@@ -9,6 +9,8 @@ from pathlib import Path
 import numpy as np
 from scipy.special import ndtri
 
+from grasp_numpyro._model.options import ModelOptions
+
 
 @dataclass(frozen=True)
 class ToyProblem:
@@ -20,6 +22,7 @@ class ToyProblem:
     die_at: int | None = None
     grave: str | None = None
     solver: str = "tall"
+    options: ModelOptions = field(default_factory=ModelOptions)
     X: None = None
     weights: None = None
     offset: None = None

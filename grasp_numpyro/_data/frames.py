@@ -1,0 +1,56 @@
+"""Data frames of other libraries than pandas, such as polars and Arrow, read through narwhals."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+if TYPE_CHECKING:
+    import narwhals.stable.v2 as nw
+
+
+def other_frame(value: Any, collect: bool = False) -> "nw.DataFrame[Any] | None":
+    """Return a frame or a named column as a narwhals frame, and None for anything else.
+
+    A lazy frame is loaded with `collect`, and is otherwise an error.
+    """
+    import narwhals.stable.v2 as nw  # slow to import, and arrays and pandas frames do not need it
+
+    found = nw.from_native(value, pass_through=True, allow_series=True)
+    if isinstance(found, nw.Series):
+        return found.to_frame() if found.name else None
+    if isinstance(found, nw.LazyFrame):
+        if not collect:
+            raise lazy_error(value)
+        return found.collect()
+    if isinstance(found, nw.DataFrame):
+        return found
+    # An Arrow record batch, which narwhals reads only as a stream.
+    if hasattr(value, "__arrow_c_stream__") and hasattr(value, "column_names"):
+        return nw.from_arrow(value, backend="pyarrow")
+    return None
+
+
+def lazy_error(X: Any) -> TypeError:
+    """Return the error for a lazy collection where rows are needed."""
+    return TypeError(f"X is a lazy {type(X).__name__}, and its rows are needed here. Load them first.")
+
+
+def column_values(column: "nw.Series[Any]") -> np.ndarray:
+    """Return a column as an array. Unlike the conversion to pandas, this needs no pyarrow."""
+    import narwhals.stable.v2 as nw
+
+    # polars would pad each text to the length of the longest.
+    return np.array(column.to_list(), dtype=object) if column.dtype == nw.String else column.to_numpy()
+
+
+def pandas_column(column: "nw.Series[Any]") -> pd.Series:
+    """Return a column for pandas, with the categories and the time zone that an array would lose."""
+    import narwhals.stable.v2 as nw
+
+    dtype = column.dtype
+    if isinstance(dtype, nw.Enum | nw.Categorical):
+        order = dtype.categories if isinstance(dtype, nw.Enum) else None
+        return pd.Series(pd.Categorical(column.to_list(), categories=order))
+    has_zone = isinstance(dtype, nw.Datetime) and dtype.time_zone
+    return pd.Series(column.to_list() if has_zone else column_values(column))

@@ -1,0 +1,56 @@
+"""Reading the design of new rows, with its columns matched to those of a fit."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._base.labels import listing, plain_label, repeated
+from .inputs import Table, as_frame, check_finite, read_design
+from .record import Record
+
+
+def read_new_design(X: Any, record: Record) -> Table:
+    """Return X as finite numbers, with the fit's columns in the fit's order."""
+    width = len(record.columns)
+    frame = as_frame(_one_row_as_frame(X, record))
+    if frame is not None:
+        table = read_design(_matched_by_name(frame, record), record.columns)
+    else:
+        table = read_design(X)
+        is_one_row = width > 1 and table.values.shape[1] == 1 and np.ndim(X) == 1
+        values = _of_width(table.values.T if is_one_row else table.values, width)
+        table = replace(table, values=values, columns=record.columns)
+    check_finite(table.values, "X", record.columns)
+    return table
+
+
+def _one_row_as_frame(X: Any, record: Record) -> Any:
+    """A Series is one row, such as `frame.iloc[0]`, unless it can be the fit's only column."""
+    if isinstance(X, pd.Series):
+        first = record.columns[0]
+        if len(record.columns) > 1 or (record.named and first in X.index and X.name != first):
+            return X.to_frame(0 if X.name is None else X.name).T
+        return X.to_frame(first) if X.name is None else X
+    return pd.DataFrame([X]) if isinstance(X, dict) and all(map(np.isscalar, X.values())) else X
+
+
+def _matched_by_name(frame: pd.DataFrame, record: Record) -> pd.DataFrame:
+    names = [plain_label(name) for name in frame.columns]
+    if not record.named and set(names) != set(record.columns):
+        return _of_width(frame, len(record.columns))
+    position = {name: j for j, name in enumerate(names)}
+    if missing := [name for name in record.columns if name not in position]:
+        raise ValueError(
+            f"X lacks the columns {listing(missing)}, which the fit had. It has {listing(names)}."
+        )
+    if twice := [name for name in repeated(names) if name in record.columns]:
+        raise ValueError(f"X has duplicate column names: {listing(twice)}. Rename or drop them.")
+    return frame if tuple(names) == record.columns else frame.iloc[:, [position[c] for c in record.columns]]
+
+
+def _of_width(X: Any, width: int) -> Any:
+    if X.shape[-1] != width:
+        raise ValueError(f"X has {X.shape[-1]} columns, but the fit had {width}. Pass the same columns.")
+    return X

@@ -1,0 +1,85 @@
+"""From the arrays, frames, `Moments` or Dask collections that a user passes to `RegressionData`."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from .._base.labels import listing
+from .._base.warnings import warn
+from .._families.base import Family
+from .._families.table import family_choices
+from .dask import read_moments, require_moments_suffice
+from .inputs import check_finite, column_labels, is_dask, read_design
+from .moments import Moments, contents
+from .regression_data import RegressionData
+from .response import read_rows
+
+
+def read_data(
+    X: Any,
+    y: Any,
+    family: Family,
+    *,
+    weights: Any = None,
+    offset: Any = None,
+    trials: Any = None,
+    columns: Sequence[Any] | None = None,
+) -> RegressionData:
+    """Check and convert the arguments of `fit` that hold data. `columns` names those of rows in memory."""
+    if is_dask(X):
+        require_moments_suffice(family)
+        X = read_moments(X, y, weights=weights, offset=offset)
+        y = weights = offset = None
+    if isinstance(X, Moments):
+        _refuse_rows(family, y=y, weights=weights, offset=offset, trials=trials)
+        return read_summary(X)
+    data = read_in_memory(X, y, family, weights=weights, offset=offset, trials=trials, columns=columns)
+    _warn_of_row_numbers(data.columns)
+    return data
+
+
+def read_in_memory(
+    X: Any,
+    y: Any,
+    family: Family,
+    *,
+    weights: Any = None,
+    offset: Any = None,
+    trials: Any = None,
+    columns: Sequence[Any] | None = None,
+    needs_y: bool = True,
+) -> RegressionData:
+    """Check and convert an array, data frame or sparse matrix, and the vectors that go with its rows."""
+    table = read_design(X, columns)
+    check_finite(table.values, "X", table.columns)
+    rows, labels = read_rows(table, y, family, weights, offset, trials, needs_y=needs_y)
+    return RegressionData(rows, table.columns, table.named, offset is not None, labels)
+
+
+def read_summary(moments: Moments, columns: Sequence[Any] | None = None) -> RegressionData:
+    """Convert `Moments`. `columns` gives its columns other names."""
+    centred, named, has_offset = contents(moments)
+    data = RegressionData(centred, moments.columns, named, has_offset)
+    if columns is None:
+        return data
+    return replace(data, columns=column_labels(columns, len(data.columns)), named=True)
+
+
+def _warn_of_row_numbers(columns: Sequence[Any]) -> None:
+    if nameless := [name for name in columns if re.fullmatch(r"Unnamed: \d+", str(name))]:
+        warn(
+            f"X has the columns {listing(nameless)}, which had no name in their file and are often its row "
+            "numbers. They are used as predictors. To leave them out, read the file with index_col=0."
+        )
+
+
+def _refuse_rows(family: Family, **given: Any) -> None:
+    if not family.fits_from_moments:
+        allowed = family_choices(lambda other: other.fits_from_moments)
+        raise ValueError(f'family="{family.name}" needs the rows. Moments are enough only for {allowed}.')
+    if extra := [name for name, value in given.items() if value is not None]:
+        raise TypeError(
+            f"With Moments in place of X, leave out {' and '.join(extra)}: the summary already holds y, and "
+            "Moments.from_rows takes weights and offset."
+        )

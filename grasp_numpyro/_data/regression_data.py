@@ -1,0 +1,40 @@
+"""The one value that every kind of input becomes."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._base.labels import Label
+from .centring import Centred
+from .rows import Rows
+
+
+@dataclass(frozen=True, eq=False)
+class RegressionData:
+    """A design and its response: checked, in float64 and in the user's units.
+
+    Attributes:
+        values: The rows, or only their means and cross-products.
+        columns: The names of the columns, or their positions if `named` is false.
+        has_offset: Whether there is an offset, or one was subtracted from y before it was summarised.
+        labels: What (failure, success) were called, for a binary response given as text.
+        formula: How the columns are made from a data frame, as JSON values, if a formula made them.
+    """
+
+    values: Rows | Centred
+    columns: tuple[Label, ...]
+    named: bool
+    has_offset: bool = False
+    labels: tuple[str, str] | None = None
+    formula: dict[str, Any] | None = None
+
+    @property
+    def rows(self) -> Rows:
+        """The rows, for a caller that has ruled out a summary."""
+        assert isinstance(self.values, Rows)
+        return self.values
+
+    def take(self, positions: np.ndarray) -> "RegressionData":
+        """Return the data of some of the rows."""
+        return replace(self, values=self.rows.take(positions))

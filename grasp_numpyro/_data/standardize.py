@@ -1,0 +1,61 @@
+"""Choosing the sampler's units for X and y, and putting a design in them."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from .._base.labels import listing
+from .._base.warnings import warn
+from .centring import mean_and_variance, shift_sparse
+from .inputs import Matrix
+from .record import Record
+from .scaling import NEGLIGIBLE, Scaling, is_constant
+
+
+def with_column_scaling(record: Record, mean: np.ndarray, sd: np.ndarray) -> Record:
+    """Choose the centres and scales of columns with these means and spreads, and note the constant ones."""
+    level = is_constant(mean, sd)
+    # Without an intercept, a constant column that is not zero does an intercept's work.
+    constant = level if record.options.intercept else level & (np.abs(mean) <= NEGLIGIBLE)
+    scale = np.where(constant, 1.0, np.where(level, np.abs(mean), sd))
+    if not record.options.standardize:
+        # A flat prior is the same in any units, so the unpenalized columns are scaled regardless.
+        scale[list(record.penalized)] = 1.0
+    # Centring changes the meaning of the intercept, which only a flat prior is indifferent to.
+    centre = np.where(constant | (not record.options.flat_intercept), 0.0, mean)
+    positions = tuple(np.flatnonzero(constant).tolist())
+    if dropped := sorted(set(positions) - set(record.options.unpenalized)):
+        warn(
+            f"The columns {listing(record.columns[j] for j in dropped)} are constant. "
+            "Their coefficients are reported as 0, and the others are unaffected."
+        )
+    return replace(record, scaling=Scaling(tuple(centre.tolist()), tuple(scale.tolist())), constant=positions)
+
+
+def with_scaling(record: Record, mean: np.ndarray, sd: np.ndarray) -> Record:
+    """Choose the units of [X, y]. Those of y change only as far as the posterior is indifferent to it."""
+    if not record.options.family.has_scale:
+        return with_column_scaling(record, mean[:-1], sd[:-1])
+    if is_constant(mean, sd)[-1]:
+        less = " less the offset" if record.has_offset else ""
+        raise ValueError(f"y{less} is constant ({mean[-1]:g} in every row), so there is nothing to fit.")
+    record = with_column_scaling(record, mean[:-1], sd[:-1])
+    unitless = record.options.sigma_prior is None and record.options.intercept_prior is None
+    y_centre, y_scale = (
+        float(mean[-1]) if record.options.flat_intercept else 0.0,
+        float(sd[-1]) if unitless else 1.0,
+    )
+    return replace(record, scaling=replace(record.scaling, y_centre=y_centre, y_scale=y_scale))
+
+
+def scaled_columns(record: Record, X: Matrix) -> tuple[Matrix, np.ndarray]:
+    """Return X in the sampler's units, but for a centre that is still to be subtracted if X is sparse."""
+    centre, factor = np.array(record.scaling.centre), 1 / np.array(record.scaling.scale)
+    factor[list(record.constant)] = 0.0
+    if isinstance(X, np.ndarray):
+        scaled = np.subtract(X, centre, order="C")
+        scaled *= factor
+        return scaled, np.zeros(len(centre))
+    shifted, shift = shift_sparse(X, centre, np.sqrt(mean_and_variance(X, None)[1]))
+    return sparse.csr_array(shifted @ sparse.diags_array(factor)), (centre - shift) * factor

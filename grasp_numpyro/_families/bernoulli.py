@@ -1,0 +1,36 @@
+"""The Bernoulli family: one trial, with probability logistic(η)."""
+
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from .augmentation import Augmentation, Observations, draw_logistic
+from .base import Parameters
+from .binomial import Binomial
+from .support import refuse_values
+
+
+def _draw_precisions(key: Array, data: Observations) -> tuple[Array, Array]:
+    return draw_logistic(key, data, total=None)
+
+
+class Bernoulli(Binomial):
+    name = "bernoulli"
+    is_binary = True
+    takes_trials = False
+    augmentation = Augmentation("Pólya–Gamma", "logits", None, None, _draw_precisions)
+    distribution_type = dist.BernoulliLogits
+
+    def check_support(self, y: np.ndarray, trials: np.ndarray | None) -> None:
+        advice = f'Recode it as 0 and 1, or use family="{Binomial.name}" with trials for counts of successes.'
+        refuse_values(y, (y != 0) & (y != 1), f'y must be 0 or 1 for family="{self.name}"', advice)
+
+    def distribution(self, eta: Any, parameters: Parameters, trials: Any) -> dist.Distribution:
+        return dist.BernoulliLogits(eta)
+
+    def sample(
+        self, rng: np.random.Generator, eta: np.ndarray, parameters: Parameters, trials: Any
+    ) -> np.ndarray:
+        return (rng.random(eta.shape) < self.inverse_link(eta)).astype(np.float64)

@@ -1,0 +1,81 @@
+"""The negative binomial family: counts with mean μ = exp(η) and variance μ + μ² / dispersion."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from scipy.special import betaln, expit, log_expit
+
+from .augmentation import Augmentation, Observations, draw_logistic, weighted_counts_suit_augmentation
+from .base import Parameters
+from .deviance import Deviance
+from .poisson import Poisson, PoissonDeviance, draw_counts
+
+
+def _draw_precisions(key: Array, data: Observations) -> tuple[Array, Array]:
+    return draw_logistic(key, data, total=data.value + data.shape)
+
+
+class NegativeBinomial(Poisson):
+    """A gamma mixture of Poisson counts, with their support and their link."""
+
+    name = "negative_binomial"
+    parameters = ("dispersion",)
+    augmentation = Augmentation(
+        "Pólya–Gamma", "logits", None, "total_count", _draw_precisions, lambda _, value: value
+    )
+    distribution_type = dist.NegativeBinomialLogits
+
+    def prior(self, name: str) -> dist.Distribution:
+        return dist.Gamma(1.0, 0.05)
+
+    def distribution(self, eta: Any, parameters: Parameters, trials: Any) -> dist.Distribution:
+        # Pólya–Gamma draws need the logit form.
+        dispersion = parameters["dispersion"]
+        return dist.NegativeBinomialLogits(dispersion, eta - jnp.log(dispersion))
+
+    def suits_augmentation(self, y: Any, weights: Any, trials: Any) -> bool:
+        return weighted_counts_suit_augmentation(y, weights)
+
+    def log_density(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Any) -> np.ndarray:
+        dispersion = parameters["dispersion"]
+        logit, log_ways = eta - np.log(dispersion), -betaln(y + 1, dispersion) - np.log(y + dispersion)
+        return log_ways + y * log_expit(logit) + dispersion * log_expit(-logit)
+
+    def sample(
+        self, rng: np.random.Generator, eta: np.ndarray, parameters: Parameters, trials: Any
+    ) -> np.ndarray:
+        mixing = rng.standard_gamma(parameters["dispersion"], eta.shape) / parameters["dispersion"]
+        return draw_counts(rng, np.where(mixing > 0, self.mean(eta, parameters, None), 0.0) * mixing)
+
+    def deviance(self, parameters: Parameters) -> Deviance:
+        return _NegativeBinomialDeviance(parameters["dispersion"])
+
+    def projected_parameters(
+        self, parameters: Parameters, full: np.ndarray, projected: np.ndarray, weights: np.ndarray
+    ) -> Parameters:
+        # Match the mean squared error about the projected mean, beyond Poisson noise.
+        mean, kept = np.exp(full), np.exp(projected)
+        excess = mean**2 / parameters["dispersion"] + (mean - kept) ** 2
+        return {"dispersion": (weights @ kept**2) / (weights @ excess)}
+
+
+@dataclass(frozen=True)
+class _NegativeBinomialDeviance(PoissonDeviance):
+    """A count with the log link and variance μ + μ² / dispersion."""
+
+    dispersion: float
+
+    def natural(self, eta: np.ndarray) -> np.ndarray:
+        return log_expit(eta - np.log(self.dispersion))
+
+    def cumulant(self, eta: np.ndarray) -> np.ndarray:
+        return -self.dispersion * log_expit(np.log(self.dispersion) - eta)
+
+    def slopes(self, eta: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        odds = eta - np.log(self.dispersion)
+        chance, rest = expit(odds), expit(-odds)
+        return self.dispersion * chance - target * rest, (self.dispersion + target) * chance * rest

@@ -1,0 +1,22 @@
+"""Checks that values lie where a family allows them."""
+
+import numpy as np
+
+
+def not_counts(values: np.ndarray) -> np.ndarray:
+    """Mark the values that are negative or not whole."""
+    return (values < 0) | (values != np.floor(values))
+
+
+def refuse_values(values: np.ndarray, bad: np.ndarray, rule: str, advice: str = "") -> None:
+    """Raise an error that shows the first value that breaks a rule, if any does."""
+    if bad.any():
+        row = int(bad.argmax())
+        value = repr(float(values[row])).removesuffix(".0")
+        message = f"{rule}, but row {row} holds {value} ({bad.sum()} of {len(bad)} rows break this). {advice}"
+        raise ValueError(message.rstrip())
+
+
+def require_counts(y: np.ndarray, family: str, advice: str) -> None:
+    """Raise an error that shows the first response that is not 0, 1, 2, ..., if there is one."""
+    refuse_values(y, not_counts(y), f'y must be a count (0, 1, 2, ...) for family="{family}"', advice)

@@ -1,0 +1,7 @@
+"""Lets `pickle` load the estimators of release 0.3, which name the module `_fitting.estimators`."""
+
+import sys
+
+from ._api import estimators
+
+sys.modules[f"{__name__}.estimators"] = estimators

@@ -1,0 +1,91 @@
+"""From a formula and a data frame to `RegressionData`."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._base.labels import listing
+from .._data.dask import require_moments_suffice
+from .._data.inputs import aligned_vector, is_dask
+from .._data.read import read_in_memory, read_summary
+from .._data.regression_data import RegressionData
+from .._data.rows import ROW_OPTIONS
+from .._families.base import Family
+from .._families.table import family_choices
+from .design import Design
+from .frames import as_table, column_names, kind_of, refuse_disguised_text
+from .groups import term_list
+from .learn import learn_design, report_dropped, training_rows
+from .parse import ParsedFormula, read_formula
+from .partitions import read_partitions
+
+
+class FormulaData(NamedTuple):
+    """The data that a formula makes, its terms, and whether it has an intercept.
+
+    `kept` marks the complete rows of a frame in memory, and is None for a Dask frame.
+    """
+
+    data: RegressionData
+    design: Design
+    intercept: bool
+    kept: np.ndarray | None
+
+
+def read_formula_data(
+    formula: str,
+    frame: Any,
+    family: Family,
+    by_row: dict[str, Any],
+    *,
+    unpenalized: Any,
+    intercept: bool | None,
+    missing: str,
+) -> FormulaData:
+    """Evaluate a formula on a frame. `by_row` holds any weights, offset and trials, as values or as text."""
+    frame = frame if is_dask(frame) else as_table(frame)
+    parsed = read_formula(
+        formula,
+        column_names(frame),
+        options={role: by_row[role] for role in ROW_OPTIONS if isinstance(by_row.get(role), str)},
+        unpenalized=term_list(unpenalized, "unpenalized"),
+        intercept=intercept,
+        missing=missing,
+    )
+    given = {role: values for role, values in by_row.items() if not isinstance(values, str | None)}
+    if is_dask(frame):
+        if given:
+            raise TypeError(f"With a Dask frame, give {listing(given)} as the name of a column.")
+        require_moments_suffice(family)
+        design, moments = read_partitions(parsed, frame)
+        data, kept = read_summary(moments, design.labels), None
+    else:
+        design = learn_design(parsed, frame)
+        data, kept = _read_rows(parsed, design, frame, family, given)
+    return FormulaData(replace(data, formula=design.to_dict()), design, parsed.intercept, kept)
+
+
+def _read_rows(
+    parsed: ParsedFormula, design: Design, frame: Any, family: Family, given: dict[str, Any]
+) -> tuple[RegressionData, np.ndarray]:
+    rows = training_rows(parsed, design, frame, allow_sparse=True)
+    if rows.y.dtype == object and (not family.is_binary or rows.y.nunique() > 2):
+        refuse_disguised_text(rows.y, parsed.roles["response"], is_response=True)
+    if kind_of(rows.y) == "text" and not family.is_binary:
+        binary = family_choices(lambda other: other.is_binary)
+        raise TypeError(
+            f"The response {design.response} holds text, such as {listing(rows.y.iloc[:1])}. "
+            f"Convert it to numbers, or pass {binary} if it has two outcomes."
+        )
+    index = frame.index if isinstance(frame, pd.DataFrame) else None
+    by_row = {role: getattr(rows, role) for role in ROW_OPTIONS}
+    for role, values in given.items():
+        if by_row[role] is not None:
+            raise ValueError(f"{role} is given both in the formula and as an option. Give it once.")
+        by_row[role] = (
+            values if np.isscalar(values) else aligned_vector(values, role, len(rows.kept), index)[rows.kept]
+        )
+    report_dropped(rows.dropped, len(rows.kept))
+    return read_in_memory(rows.X, rows.y, family, columns=design.labels, **by_row), rows.kept

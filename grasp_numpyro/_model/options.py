@@ -1,0 +1,152 @@
+"""The options of a regression: the one value that is sampled, saved, resumed and cross-validated."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+
+from .._base.labels import ColumnIndex, column_references
+from .._families.base import Family
+from .._families.gaussian import Gaussian
+from .._families.table import get_family
+from .groups import Groups, as_groups
+from .hierarchy import Hierarchy
+from .hyperpriors import Distribution, Hyperprior, hyperprior_from_dict
+from .layout import Layout
+from .priors import Prior, as_prior
+from .terms import structure
+
+
+def _flag(given: Any, name: str) -> bool:
+    if not isinstance(given, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {given!r}.")
+    return bool(given)
+
+
+def _scalar_prior(given: Any, name: str, positive: bool = False) -> Hyperprior | None:
+    if given is None or isinstance(given, Hyperprior):
+        return given
+    example = "HalfNormal(1.0)" if positive else "Normal(0.0, 10.0)"
+    if not isinstance(given, dist.Distribution):
+        raise TypeError(f"{name} must be a NumPyro distribution, such as dist.{example}, not {given!r}.")
+    if given.shape() != () or given.support.is_discrete:
+        raise ValueError(f"{name} must be a continuous distribution of one number, such as dist.{example}.")
+    if positive and not getattr(given.support, "lower_bound", -1) >= 0:
+        raise ValueError(f"{name} must be a distribution of positive numbers, such as dist.{example}.")
+    return Distribution.of(given)
+
+
+def _positive_prior(given: Any, name: str) -> Hyperprior | None:
+    return _scalar_prior(given, name, positive=True)
+
+
+def _option(
+    check: Callable[[Any, str], Any] | None = None, load: Callable[[Any], Any] = lambda value: value
+) -> dict[str, Any]:
+    """How an option is made from a user's argument and its name, and from its JSON value unless null."""
+    return {"check": check, "load": load}
+
+
+# Every saved fit has these. Any other option is written only where it differs from its default, so that
+# the files and checkpoints of a model that does not use it stay the same.
+_ALWAYS_SAVED = (
+    "groups",
+    "unpenalized",
+    "prior",
+    "family",
+    "intercept",
+    "standardize",
+    "sigma_prior",
+    "intercept_prior",
+)
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    """The arguments of `fit` that describe the model, checked, with columns given by position.
+
+    `from_arguments` checks what needs no data, and `with_groups` adds what refers to the columns. A new
+    option is a field here and an argument of the public functions.
+    """
+
+    groups: Groups | None = field(default=None, metadata=_option(load=Groups.from_dict))
+    unpenalized: tuple[int, ...] = field(default=(), metadata=_option(load=tuple))
+    prior: Prior = field(
+        default=as_prior(None), metadata=_option(lambda given, _: as_prior(given), Prior.from_dict)
+    )
+    family: Family = field(
+        default=Gaussian(), metadata=_option(lambda given, _: get_family(given), get_family)
+    )
+    intercept: bool = field(default=True, metadata=_option(_flag))
+    standardize: bool = field(default=True, metadata=_option(_flag))
+    sigma_prior: Hyperprior | dist.Distribution | None = field(
+        default=None, metadata=_option(_positive_prior, hyperprior_from_dict)
+    )
+    intercept_prior: Hyperprior | dist.Distribution | None = field(
+        default=None, metadata=_option(_scalar_prior, hyperprior_from_dict)
+    )
+
+    @classmethod
+    def names(cls) -> tuple[str, ...]:
+        """Return the names of the options."""
+        return tuple(option.name for option in fields(cls))
+
+    @classmethod
+    def from_arguments(cls, **arguments: Any) -> "ModelOptions":
+        """Check a user's arguments, other than `groups` and `unpenalized`."""
+        checks = {option.name: option.metadata["check"] for option in fields(cls)}
+        options = cls(**{name: checks[name](given, name) for name, given in arguments.items()})
+        if options.sigma_prior is not None and not options.family.has_scale:
+            raise ValueError(f'family="{options.family.name}" has no sigma, so leave out sigma_prior.')
+        if options.intercept_prior is not None and not options.intercept:
+            raise ValueError("With intercept=False there is no intercept, so leave out intercept_prior.")
+        return options
+
+    def with_groups(self, columns: Sequence[Any], groups: Any, unpenalized: Any) -> "ModelOptions":
+        """Add a user's `groups` and `unpenalized`, looked up among the columns with these names."""
+        wanted = column_references(() if unpenalized is None else unpenalized, "unpenalized")
+        positions = ColumnIndex(columns).find(wanted, "unpenalized")
+        if len(positions) == len(columns):
+            raise ValueError(
+                "Every column is unpenalized, so the prior has nothing to shrink. Penalize some."
+            )
+        return replace(self, groups=as_groups(groups, columns, positions), unpenalized=positions)
+
+    @property
+    def flat_intercept(self) -> bool:
+        """Whether there is an intercept with a flat prior, which absorbs any shift of the data."""
+        return self.intercept and self.intercept_prior is None
+
+    @property
+    def likelihood_variables(self) -> tuple[str, ...]:
+        """The variables that the likelihood depends on, and so every prediction."""
+        return ("beta", *["intercept"] * self.intercept, *self.family.parameters)
+
+    def penalized(self, columns: int) -> tuple[int, ...]:
+        """Return the positions, among this many columns, that the prior shrinks."""
+        return tuple(sorted(set(range(columns)) - set(self.unpenalized)))
+
+    def structure(self, columns: int, rows: float) -> tuple[Hierarchy, Layout]:
+        """Size the prior for a design. This raises if the prior does not go with the groups."""
+        return structure(self.prior, self.groups, self.penalized(columns), rows)
+
+    def saved(self) -> dict[str, Any]:
+        """Return what a file or a checkpoint records: JSON values, and objects with a `to_dict`."""
+        values = {
+            option.name: getattr(self, option.name)
+            for option in fields(self)
+            if option.name in _ALWAYS_SAVED or getattr(self, option.name) != option.default
+        }
+        return values | {"family": self.family.name}
+
+    @classmethod
+    def from_saved(cls, values: Mapping[str, Any]) -> "ModelOptions":
+        """Read the JSON form of `saved`. Other keys are ignored."""
+        loaded: dict[str, Any] = {}
+        for option in fields(cls):
+            if option.name in _ALWAYS_SAVED or option.name in values:
+                value = values[option.name]
+                loaded[option.name] = None if value is None else option.metadata["load"](value)
+        return cls(**loaded)
