@@ -12,7 +12,7 @@ from .._base.labels import listing
 from .._base.optional import require
 from .._data.inputs import Matrix, read_design, shared_index
 from .._data.prepare import prepare
-from .._data.read import read_data
+from .._data.read import label_rows
 from .._data.rows import Rows, read_weights
 from .._families.bernoulli import Bernoulli
 from .._families.table import family_names, get_family
@@ -100,8 +100,7 @@ class _GRASPEstimator(BaseEstimator):
             seed=int(state) if isinstance(state, Integral) else check_random_state(state).randint(2**31 - 1),
             progress_bar=False,
         )
-        merged = _merge_repeats(rows)
-        data = read_data(merged.X, merged.y, options.family, weights=merged.weights, columns=names)
+        data = label_rows(_merge_repeats(rows), options.family, names)
         prepared = prepare(data, options.with_groups(data.columns, groups, self.unpenalized))
         idata = sample_posterior(replace(prepared, rows=rows), settings)
         raise_if_interrupted(idata)

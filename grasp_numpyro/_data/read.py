@@ -14,27 +14,19 @@ from .inputs import check_finite, column_labels, is_dask, read_design
 from .moments import Moments, contents
 from .regression_data import RegressionData
 from .response import read_rows
+from .rows import Rows
 
 
-def read_data(
-    X: Any,
-    y: Any,
-    family: Family,
-    *,
-    weights: Any = None,
-    offset: Any = None,
-    trials: Any = None,
-    columns: Sequence[Any] | None = None,
-) -> RegressionData:
-    """Check and convert the arguments of `fit` that hold data. `columns` names those of rows in memory."""
+def read_data(X: Any, y: Any, family: Family, **by_row: Any) -> RegressionData:
+    """Check and convert the arguments of `fit` that hold data. `by_row` has weights, offset and trials."""
     if is_dask(X):
         require_moments_suffice(family)
-        X = read_moments(X, y, weights=weights, offset=offset)
-        y = weights = offset = None
+        weights, offset = by_row.pop("weights", None), by_row.pop("offset", None)
+        X, y = read_moments(X, y, weights=weights, offset=offset), None
     if isinstance(X, Moments):
-        _refuse_rows(family, y=y, weights=weights, offset=offset, trials=trials)
+        _refuse_rows(family, y=y, **by_row)
         return read_summary(X)
-    data = read_in_memory(X, y, family, weights=weights, offset=offset, trials=trials, columns=columns)
+    data = read_in_memory(X, y, family, **by_row)
     _warn_of_row_numbers(data.columns)
     return data
 
@@ -44,17 +36,25 @@ def read_in_memory(
     y: Any,
     family: Family,
     *,
-    weights: Any = None,
-    offset: Any = None,
-    trials: Any = None,
     columns: Sequence[Any] | None = None,
     needs_y: bool = True,
+    **by_row: Any,
 ) -> RegressionData:
     """Check and convert an array, data frame or sparse matrix, and the vectors that go with its rows."""
     table = read_design(X, columns)
     check_finite(table.values, "X", table.columns)
-    rows, labels = read_rows(table, y, family, weights, offset, trials, needs_y=needs_y)
-    return RegressionData(rows, table.columns, table.named, offset is not None, labels)
+    rows, labels = read_rows(table, y, family, needs_y=needs_y, **by_row)
+    return RegressionData(rows, table.columns, table.named, rows.offset is not None, labels)
+
+
+def label_rows(rows: Rows, family: Family, names: Sequence[Any] | None) -> RegressionData:
+    """Check the response of rows whose design is already converted, and give the columns their names."""
+    check_finite(rows.y, "y")
+    family.check_support(rows.y, rows.trials)
+    width = rows.X.shape[1]
+    columns = column_labels(range(width) if names is None else names, width)
+    _warn_of_row_numbers(columns)
+    return RegressionData(rows, columns, named=names is not None)
 
 
 def read_summary(moments: Moments, columns: Sequence[Any] | None = None) -> RegressionData:
