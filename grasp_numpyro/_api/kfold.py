@@ -2,17 +2,15 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp
 from tqdm.auto import tqdm
 
+from .._analysis.cross_validation import Folds, Scores, assign_folds, comparison, score_rows
 from .._base.labels import listing, repeated
-from .._base.warnings import ConvergenceWarning, warn
-from .._data.inputs import aligned_vector, is_dask, shared_index
+from .._data.inputs import is_dask, shared_index
 from .._data.moments import Moments
 from .._data.prepare import prepare
 from .._data.regression_data import RegressionData
@@ -25,7 +23,7 @@ from .._running.diagnostics import convergence_problems
 from .._running.executors import Workers, check_executor
 from .._running.settings import Settings
 from .arguments import from_arrays, from_formula, refuse_unknown, split
-from .sampling import raise_if_interrupted, run_chains
+from .sampling import raise_if_interrupted, sample_posterior
 
 _RUN_OPTIONS = ("num_warmup", "num_samples", "num_chains", "thinning", "sampler", "target_ess", "max_samples")
 
@@ -37,16 +35,7 @@ class _CrossValidation:
     data: RegressionData
     options: ModelOptions
     settings: Settings
-    fold_of_row: np.ndarray
-    fold_labels: list[Any]
-
-
-class _Scores(NamedTuple):
-    """For each held-out row: the log of its predictive density, and its predictive mean."""
-
-    log_density: np.ndarray
-    mean: np.ndarray
-    problems: list[str]
+    folds: Folds
 
 
 def kfold(
@@ -93,7 +82,7 @@ def kfold(
         # This raises now, not after the other priors' fits, if the prior does not suit the groups.
         replace(setup.options, prior=prior).structure(len(setup.data.columns), len(setup.data.rows.y))
 
-    count = len(setup.fold_labels)
+    count = len(setup.folds.labels)
     keys = [(name, fold) for name in candidates for fold in range(count)]
     finished = _run_all(setup, [(candidates[name], fold) for name, fold in keys], executor)
     scores = {}
@@ -101,7 +90,8 @@ def kfold(
         for position, result in finished:
             scores[keys[position]] = result
             bar.update()
-    return _table(setup, {name: [scores[name, fold] for fold in range(count)] for name in candidates})
+    by_prior = {name: [scores[name, fold] for fold in range(count)] for name in candidates}
+    return comparison(setup.data.rows, setup.folds, by_prior)
 
 
 def _named(priors: Any) -> dict[str, Prior]:
@@ -130,33 +120,13 @@ def _set_up(X: Any, y: Any, folds: Any, seed: int, options: dict[str, Any]) -> _
     data, model_options, kept = (from_formula if isinstance(X, str) else from_arrays)(X, y, **model)
     # What is wrong with all the rows should not be blamed on a fold.
     prepare(data, model_options)
-    rows = data.rows
-    if np.ndim(folds) == 0:
-        strata = rows.y if model_options.family.is_binary else np.zeros(len(rows.y))
-        labels = _random_folds(folds, strata, settings.seed)
-    else:
-        kept = np.ones(len(rows.y), dtype=bool) if kept is None else kept
-        labels = aligned_vector(folds, "folds", len(kept), index)[kept]
-    fold_of_row, distinct = pd.factorize(labels, sort=True)
-    if len(distinct) < 2 or (fold_of_row < 0).any():
-        raise ValueError("folds must give every row a label, and at least two labels must differ.")
-    return _CrossValidation(
-        replace(data, formula=None), model_options, settings, fold_of_row, distinct.tolist()
-    )
-
-
-def _random_folds(count: Any, strata: np.ndarray, seed: int) -> np.ndarray:
-    if not isinstance(count, Integral) or not 2 <= int(count) <= len(strata):
-        raise ValueError(
-            f"folds must be a number from 2 to the {len(strata)} rows or a label for each row, not {count!r}."
-        )
-    order = np.lexsort((np.random.default_rng(seed).random(len(strata)), strata))
-    return np.argsort(order) % int(count) + 1
+    assigned = assign_folds(folds, data.rows, model_options.family, settings.seed, kept, index)
+    return _CrossValidation(replace(data, formula=None), model_options, settings, assigned)
 
 
 def _run_all(
     setup: _CrossValidation, tasks: list[tuple[Prior, int]], executor: Any
-) -> Iterator[tuple[int, _Scores]]:
+) -> Iterator[tuple[int, Scores]]:
     if executor is None:
         # The chains of each fit already use every core.
         yield from enumerate(_score_fold(setup, task) for task in tasks)
@@ -165,63 +135,19 @@ def _run_all(
             yield from workers.completed(_score_fold, tasks)
 
 
-def _score_fold(setup: _CrossValidation, task: tuple[Prior, int]) -> _Scores:
+def _score_fold(setup: _CrossValidation, task: tuple[Prior, int]) -> Scores:
     prior, fold = task
-    held_out = setup.fold_of_row == fold
+    held_out = setup.folds.of_row == fold
     train, test = setup.data.take(np.flatnonzero(~held_out)), setup.data.rows.take(np.flatnonzero(held_out))
     options, settings = replace(setup.options, prior=prior), setup.settings
     try:
         prepared = prepare(train, options)
     except ValueError as error:
-        raise ValueError(f"Without the rows of fold {setup.fold_labels[fold]!r}: {error}") from error
-    idata = run_chains(prepared, settings, log_likelihood=False)
+        raise ValueError(f"Without the rows of fold {setup.folds.labels[fold]!r}: {error}") from error
+    idata = sample_posterior(prepared, settings, log_likelihood=False, diagnose=False)
     raise_if_interrupted(idata)
     posterior = group(idata, "posterior")
     problems = convergence_problems(
         posterior, group(idata, "sample_stats"), sampler=settings.sampler, target_ess=settings.target_ess
     )
-
-    draws = Draws.of(options.family, posterior)
-    scores = _Scores(np.empty(len(test.y)), np.empty(len(test.y)), problems)
-    for chunk in draws.chunks(len(test.y)):
-        part = test.take(chunk)
-        eta = draws.linear(part.X, part.offset)
-        densities = draws.log_density(part.y, eta, part.trials)
-        scores.log_density[chunk] = logsumexp(densities, axis=1) - np.log(eta.shape[1])
-        scores.mean[chunk] = draws.mean(eta, part.trials).mean(axis=1)
-    return scores
-
-
-def _table(setup: _CrossValidation, scores: Mapping[str, list[_Scores]]) -> pd.DataFrame:
-    rows, order = setup.data.rows, np.argsort(setup.fold_of_row, kind="stable")
-    counted = rows.counts()[order]
-    y = rows.y[order][counted]
-    weights = np.ones(len(y)) if rows.weights is None else rows.weights[order][counted]
-
-    def total_and_error(values: np.ndarray) -> tuple[float, float]:
-        """A row of weight 2 counts as two held-out rows."""
-        spread = values - np.average(values, weights=weights)
-        return float(weights @ values), float(np.sqrt(weights @ spread**2))
-
-    pointwise = {
-        name: np.concatenate([s.log_density for s in by_fold])[counted] for name, by_fold in scores.items()
-    }
-    ranked = sorted(pointwise, key=lambda name: -(weights @ pointwise[name]))
-    table = []
-    for name in ranked:
-        mean = np.concatenate([s.mean for s in scores[name]])[counted]
-        unmixed = {
-            label: s.problems for label, s in zip(setup.fold_labels, scores[name], strict=True) if s.problems
-        }
-        if unmixed:
-            label, problems = next(iter(unmixed.items()))
-            warn(
-                f"With the prior {name}, the runs of {len(unmixed)} of {len(setup.fold_labels)} folds are in "
-                f"doubt. In fold {label!r}: {' '.join(problems)}",
-                ConvergenceWarning,
-            )
-        difference = total_and_error(pointwise[ranked[0]] - pointwise[name])
-        mse = np.average((y - mean) ** 2, weights=weights)
-        table.append([*total_and_error(pointwise[name]), *difference, mse, len(unmixed)])
-    columns = ["elpd", "se", "elpd_diff", "dse", "mse", "unmixed"]
-    return pd.DataFrame(table, index=pd.Index(ranked, name="prior"), columns=columns)
+    return score_rows(Draws.of(options.family, posterior), test, problems)

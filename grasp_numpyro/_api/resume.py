@@ -11,7 +11,6 @@ from .._base.arguments import whole_number
 from .._base.labels import coordinate, listing
 from .._base.warnings import warn
 from .._data.record import Record
-from .._results.build import posterior_attrs
 from .._results.container import (
     DATA_GROUPS,
     InferenceData,
@@ -95,17 +94,7 @@ def resume(
         seed = int(np.random.SeedSequence([recorded.seed, done]).generate_state(1)[0])
         settings = replace(settings, seed=seed, num_warmup=max(recorded.num_warmup, NUM_WARMUP))
 
-    result = sample_posterior(prepared, settings, start=start, earlier=assemble(groups))
-    made = group(result, "posterior").sizes["draw"] * recorded.thinning
-    whole_run = recorded.to_dict() | {
-        "num_warmup": settings.num_warmup,
-        "num_samples": max(made, done + settings.num_samples),
-        "num_chains": settings.num_chains,
-        "target_ess": None,
-        "max_samples": None,
-    }
-    result["posterior"].attrs.update(posterior_attrs(replace(record, settings=whole_run)))
-    return result
+    return sample_posterior(prepared, settings, start=start, earlier=assemble(groups))
 
 
 def _lengths(

@@ -4,36 +4,15 @@ from dataclasses import replace
 from functools import partial
 
 from .._data.prepared import Prepared
+from .._data.record import Record
 from .._data.scaling import to_user_units
 from .._results.build import build_result, check_log_likelihood
 from .._results.container import InferenceData, group
 from .._results.separation import check_draws_for_separation
 from .._running.diagnostics import warn_if_unmixed
 from .._running.position import Position
-from .._running.runner import run
+from .._running.runner import Run, run
 from .._running.settings import Settings
-
-
-def run_chains(
-    prepared: Prepared,
-    settings: Settings,
-    log_likelihood: bool | None = None,
-    *,
-    start: Position | None = None,
-    earlier: InferenceData | None = None,
-) -> InferenceData:
-    """Run the chains and build the result. With `start` and `earlier`, continue that earlier result."""
-    record = replace(prepared.record, settings=settings.to_dict())
-    check_log_likelihood(prepared, log_likelihood, settings.num_chains * settings.num_draws)
-    finished = run(
-        prepared.problem,
-        settings,
-        reported=partial(to_user_units, scaling=record.scaling, constant=record.constant),
-        identity=vars(record.scaling),
-        start=start,
-        earlier=None if earlier is None else group(earlier, "posterior"),
-    )
-    return build_result(replace(prepared, record=record), finished, log_likelihood, earlier)
 
 
 def sample_posterior(
@@ -43,16 +22,50 @@ def sample_posterior(
     *,
     start: Position | None = None,
     earlier: InferenceData | None = None,
+    diagnose: bool = True,
 ) -> InferenceData:
-    """Do as `run_chains` does, and warn if the draws show separation or chains that have not mixed."""
-    idata = run_chains(prepared, settings, log_likelihood, start=start, earlier=earlier)
+    """Run the chains and return the result. With `start` and `earlier`, continue that earlier result.
+
+    With `diagnose`, warn if the draws show separation or chains that have not mixed.
+    """
+    record, old = prepared.record, None if earlier is None else group(earlier, "posterior")
+    check_log_likelihood(prepared, log_likelihood, settings.num_chains * settings.num_draws)
+    finished = run(
+        prepared.problem,
+        settings,
+        reported=partial(to_user_units, scaling=record.scaling, constant=record.constant),
+        identity=vars(record.scaling),
+        start=start,
+        earlier=old,
+    )
+    whole = settings if old is None else _whole_run(record, old.sizes["draw"], settings, finished)
+    prepared = replace(prepared, record=replace(record, settings=whole.to_dict()))
+    idata = build_result(prepared, finished, log_likelihood, earlier)
+    if diagnose:
+        _diagnose(prepared, settings, idata)
+    return idata
+
+
+def _whole_run(record: Record, old_draws: int, further: Settings, finished: Run) -> Settings:
+    """The settings of the one run that an earlier result and its continuation amount to."""
+    new_sweeps = max(finished.draws["beta"].shape[1] * further.thinning, further.num_samples)
+    return replace(
+        Settings(**record.settings),
+        num_warmup=further.num_warmup,
+        num_samples=old_draws * further.thinning + new_sweeps,
+        num_chains=further.num_chains,
+        target_ess=None,
+        max_samples=None,
+    )
+
+
+def _diagnose(prepared: Prepared, settings: Settings, idata: InferenceData) -> None:
     posterior = group(idata, "posterior")
     if prepared.rows is not None:
         check_draws_for_separation(prepared.record, prepared.rows, posterior)
     warn_if_unmixed(
         posterior, group(idata, "sample_stats"), sampler=settings.sampler, target_ess=settings.target_ess
     )
-    return idata
 
 
 def raise_if_interrupted(idata: InferenceData) -> None:

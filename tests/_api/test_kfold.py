@@ -9,7 +9,8 @@ from formula_data import FORMULA, QUICK, frame, matrix_of
 from scipy import stats
 
 import grasp_numpyro as grasp
-from grasp_numpyro._api.kfold import _random_folds, _set_up
+from grasp_numpyro._analysis.cross_validation import _random_folds
+from grasp_numpyro._api.kfold import _set_up
 
 pytestmark = pytest.mark.filterwarnings("ignore::grasp_numpyro._base.warnings.ConvergenceWarning")
 
@@ -67,7 +68,7 @@ def test_a_formula_on_an_executor_gives_the_same_table(table):
 def test_folds_are_aligned_with_weights_when_only_they_have_an_index():
     weights, folds = pd.Series(np.ones(60)), pd.Series(FOLDS)
     setup = _set_up(X.to_numpy(), DATA.y.to_numpy(), folds[::-1], 0, {"weights": weights})
-    np.testing.assert_array_equal(setup.fold_of_row, FOLDS)
+    np.testing.assert_array_equal(setup.folds.of_row, FOLDS)
 
 
 def test_a_weight_counts_as_repeated_rows():
