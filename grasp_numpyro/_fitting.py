@@ -1,4 +1,4 @@
-"""Lets `pickle` load the estimators of release 0.3, which name the module `_fitting.estimators`."""
+"""Lets `pickle` load the estimators of release 0.2, which name the module `_fitting.estimators`."""
 
 import sys
 

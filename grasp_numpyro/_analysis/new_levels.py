@@ -72,11 +72,8 @@ class NewLevels:
 
     def _owners(self, siblings: Sequence[int]) -> tuple[int, ...]:
         """The groups that most of the seen levels are in."""
-        members = (
-            [set(columns) for columns in self._record.options.groups.members]
-            if self._record.options.groups
-            else []
-        )
+        groups = self._record.options.groups
+        members = [set(columns) for columns in groups.members] if groups else []
         owners = Counter(tuple(g for g, columns in enumerate(members) if j in columns) for j in siblings)
         return owners.most_common(1)[0][0]
 

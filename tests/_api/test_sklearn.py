@@ -133,7 +133,7 @@ def test_responses_for_the_other_estimator_are_explained(data):
         GRASPRegressor(family="bernoulli").fit(data[0], data[2])
 
 
-def test_a_pickle_that_names_the_module_of_release_0_3_loads():
+def test_a_pickle_that_names_the_module_of_release_0_2_loads():
     # This protocol spells a class's module as a line of text.
     pickled = pickle.dumps(GRASPRegressor(family="poisson"), protocol=2)
     old = pickled.replace(b"._api.estimators\n", b"._fitting.estimators\n")

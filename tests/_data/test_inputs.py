@@ -1,5 +1,6 @@
 """What the sampler is handed for each kind of input. Equal problems give equal draws."""
 
+import inspect
 import subprocess
 import sys
 from decimal import Decimal
@@ -180,7 +181,7 @@ def test_a_constant_column_becomes_zeros_and_leaves_the_rest(family, convert, le
     X[:, 2] = level
     with pytest.warns(grasp.DataWarning, match="columns 2 are constant") as caught:
         products = likelihood_statistics(problem(convert(X), y, family=family))[1]
-    assert caught[0].filename == __file__
+    assert caught[0].filename == inspect.getfile(prepared_fit)  # the nearest caller outside the package
     assert not products[3].any()
     without = likelihood_statistics(problem(np.delete(X, 2, axis=1), y, family=family))[1]
     np.testing.assert_allclose(np.delete(np.delete(products, 3, 0), 3, 1), without, atol=1e-10)
@@ -307,11 +308,8 @@ def test_unknown_families_and_bad_shapes_list_what_is_allowed():
 
 @pytest.mark.parametrize("options", [{"intercept": False}, {"intercept_prior": dist.Normal()}])
 def test_every_level_may_be_unpenalized_without_a_flat_intercept(options):
-    assert problem(every_level(X0.copy()), Y0, unpenalized=[2, 0, 1], **options).options.unpenalized == (
-        0,
-        1,
-        2,
-    )
+    found = problem(every_level(X0.copy()), Y0, unpenalized=[2, 0, 1], **options)
+    assert found.options.unpenalized == (0, 1, 2)
 
 
 def test_a_lazy_frame_is_refused():
