@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._base.arguments import whole_number
 from .._base.labels import coordinate, listing
 from .._base.warnings import warn
 from .._data.record import Record
@@ -22,8 +23,8 @@ from .._results.container import (
 from .._running.chain import Chain
 from .._running.diagnostics import MAX_RHAT, worst_mixing
 from .._running.position import STATE_GROUP, read_position
-from .._running.settings import GROWTH_LIMIT, NUM_WARMUP, Settings, whole_number
-from .fit import sample_posterior
+from .._running.settings import GROWTH_LIMIT, NUM_WARMUP, Settings
+from .sampling import sample_posterior
 
 _EXTENDED_GROUPS = ("posterior", "sample_stats", "log_likelihood", STATE_GROUP)
 
@@ -93,17 +94,7 @@ def resume(
         seed = int(np.random.SeedSequence([recorded.seed, done]).generate_state(1)[0])
         settings = replace(settings, seed=seed, num_warmup=max(recorded.num_warmup, NUM_WARMUP))
 
-    result = sample_posterior(prepared, settings, start=start, earlier=assemble(groups))
-    made = group(result, "posterior").sizes["draw"] * recorded.thinning
-    whole_run = recorded.to_dict() | {
-        "num_warmup": settings.num_warmup,
-        "num_samples": max(made, done + settings.num_samples),
-        "num_chains": settings.num_chains,
-        "target_ess": None,
-        "max_samples": None,
-    }
-    result["posterior"].attrs.update(replace(record, settings=whole_run).attrs())
-    return result
+    return sample_posterior(prepared, settings, start=start, earlier=assemble(groups))
 
 
 def _lengths(
@@ -111,12 +102,12 @@ def _lengths(
 ) -> tuple[int, int | None]:
     """The sweeps to run at least and at most, after `done` of them."""
     if asked is not None:
-        asked = whole_number("num_samples", asked, least=1)
+        asked = whole_number(asked, "num_samples", least=1)
     if not has_target:
         unfinished = recorded.num_draws * recorded.thinning - done
         return asked or (unfinished if unfinished > 0 else done), limit
     limit = (
-        GROWTH_LIMIT * max(done, asked or 0) if limit is None else whole_number("max_samples", limit, least=1)
+        GROWTH_LIMIT * max(done, asked or 0) if limit is None else whole_number(limit, "max_samples", least=1)
     )
     # A first step only: the runner takes the rest from the ESS that it finds.
     return asked or min(max(done // 4, recorded.thinning), limit), limit
