@@ -79,7 +79,7 @@ def sweep(rows: int, columns: int, groups: int, sampler: str, quick: bool) -> Fi
         nonlocal state
         state = chain.advance(state, block)[0]
 
-    figures = {"sweep": _seconds_each(advance, seconds) / block, "solver": chain.solver()}
+    figures = {"sweep": _seconds_each(advance, seconds) / block, "solver": chain.algorithm()["solver"]}
     unit = 1 if sys.platform == "darwin" else 1024
     figures["peak_bytes"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
     if sampler == "paper":

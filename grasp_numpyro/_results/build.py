@@ -35,7 +35,9 @@ def build_result(
     if earlier is not None:
         groups = {name: _appended(earlier, name, new) for name, new in groups.items()}
         log_likelihood = has_group(earlier, "log_likelihood") if log_likelihood is None else log_likelihood
-    posterior = groups["posterior"] = groups["posterior"].assign_attrs(posterior_attrs(record))
+    posterior = groups["posterior"] = groups["posterior"].assign_attrs(
+        posterior_attrs(record), **run.algorithm
+    )
     groups["sample_stats"].attrs["interrupted"] = int(run.interrupted)
 
     if log_likelihood is None and rows is not None:

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from .._base.labels import Label, coordinate
 from .._data.inputs import column_labels
+from .._kernel.kernel import ShrinkageGibbs
 from .._model.design import SparseDesign, as_design
 from .._model.groups import Groups
 from .._model.terms import TAG, TermInfo, find_terms
@@ -70,6 +71,8 @@ def to_inference_data(mcmc: MCMC, /, *model_args: Any, **model_kwargs: Any) -> A
     drawn = {"chain": np.arange(chains), "draw": np.arange(draws)}
     posterior = _dataset(samples, sites, last_dims, drawn).assign_coords(coords)
     posterior.attrs = {"inference_library": "grasp-numpyro", TERMS_KEY: _describe(terms)}
+    if isinstance(mcmc.sampler, ShrinkageGibbs):
+        posterior.attrs |= mcmc.sampler.algorithm
     datasets = {
         "posterior": posterior,
         "sample_stats": _dataset(_stats(mcmc), {}, {}, drawn),

@@ -84,9 +84,6 @@ class Chain:
         """The shape of one draw of each variable."""
         return dict(self._program.shapes)
 
-    def solver(self) -> str:
-        return self.algorithm()["solver"]
-
     def algorithm(self) -> dict[str, str]:
         """What runs, as `ShrinkageGibbs.algorithm` describes it."""
         return dict(self._program.sampler.algorithm)

@@ -27,12 +27,13 @@ _SQUARE_MATRICES = 4
 
 @dataclass(frozen=True)
 class Run:
-    """Draws and their statistics as arrays of (chain, draw, ...), and where the chains stopped."""
+    """Draws and their statistics as arrays of (chain, draw, ...), where the chains stopped, and what ran."""
 
     draws: Arrays
     stats: Arrays
     position: Position
     interrupted: bool
+    algorithm: Mapping[str, str]
 
 
 def run(
@@ -93,7 +94,7 @@ def run(
             "resume(idata) goes on from there.",
             ConvergenceWarning,
         )
-    return Run(*sampling.first(sampling.count), sampling.position, interrupted)
+    return Run(*sampling.first(sampling.count), sampling.position, interrupted, chain.algorithm())
 
 
 def _sample(
@@ -142,7 +143,7 @@ def _check_memory(problem: Problem, chain: Chain, settings: Settings, draw_size:
         "Keep fewer draws with thinning= or num_samples=, or fewer variables with store=['beta'].",
     )
     rows, columns = len(problem.y), chain.shapes()["beta"][0]
-    order = {"tall": columns, "wide": rows}.get(chain.solver())
+    order = {"tall": columns, "wide": rows}.get(chain.algorithm()["solver"])
     if order is not None and settings.executor is None:
         at_once = min(settings.num_chains, usable_cores())
         require_memory(

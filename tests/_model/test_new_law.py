@@ -8,9 +8,9 @@ from agreement import assert_agrees, chain_sampler, small_data
 from invariance import groups_of
 from new_law import GammaScales
 from oracle import HALF_CAUCHY, Hierarchy, Level, gaussian_posterior
+from problems import make_problem
 
 import grasp_numpyro as grasp
-from grasp_numpyro._running.chain import Problem
 
 X, ETA, RNG = small_data()
 Y = 1 + ETA + RNG.normal(size=len(X))
@@ -19,7 +19,7 @@ REFERENCE = Hierarchy(Level(HALF_CAUCHY, None, per_group=True, power=2), Level(H
 
 @pytest.mark.parametrize("sampler", ["auto", pytest.param("paper", marks=pytest.mark.slow)])
 def test_its_posterior_is_the_exact_one(sampler):
-    sample = chain_sampler(Problem(X, Y, groups_of(REFERENCE), GammaScales()), sampler, longer=10)
+    sample = chain_sampler(make_problem(X, Y, groups_of(REFERENCE), GammaScales()), sampler, longer=10)
     assert_agrees(sample, partial(gaussian_posterior, X, Y, REFERENCE))
 
 

@@ -10,12 +10,13 @@ import scipy.sparse
 from agreement import assert_agrees, assert_fit_agrees, chain_sampler, small_data
 from invariance import groups_of
 from oracle import HALF_CAUCHY, HalfCauchyRoot, Hierarchy, Level, TruncatedHalfCauchy, gaussian_posterior
+from problems import make_problem
 from scipy import integrate, stats
 
 import grasp_numpyro as grasp
 from grasp_numpyro._model.design import CompressedDesign, SparseDesign
 from grasp_numpyro._model.groups import as_groups
-from grasp_numpyro._running.chain import Chain, Problem
+from grasp_numpyro._running.chain import Chain
 from grasp_numpyro._sampler import schedule
 
 X, ETA, RNG = small_data()
@@ -124,7 +125,7 @@ def compressed(X, y):
 )
 def test_prior(name, sampler):
     prior, hierarchy = PRIORS[name]
-    problem = Problem(*compressed(X, Y), groups_of(hierarchy), prior)
+    problem = make_problem(*compressed(X, Y), groups_of(hierarchy), prior)
     sample = chain_sampler(problem, sampler, solver="tall", longer=10 if name in TINY_SHAPES else 1)
     assert_agrees(sample, partial(gaussian_posterior, X, Y, hierarchy))
 
@@ -143,7 +144,7 @@ def test_wide_solver_with_weights_and_an_unpenalized_column(sampler):
     groups = as_groups(
         {"a": [0, 1, *range(5, 9)], "b": [2, 3], "empty": list(range(9, size))}, range(size), (4,)
     )
-    problem = Problem(padded, Y, groups, prior, unpenalized=(4,), weights=WEIGHTS)
+    problem = make_problem(padded, Y, groups, prior, unpenalized=(4,), weights=WEIGHTS)
     whole = chain_sampler(problem, sampler, solver="wide", draws=10_000 if sampler == "auto" else 30_000)
 
     def sample(effort):
@@ -162,7 +163,7 @@ def test_more_columns_than_rows_without_an_intercept(sampler):
     """The tails are light, because three rows leave nothing to stop σ from reaching the end of float64."""
     prior = grasp.GRASP(b_local=1.5, b_group=1.5, tau=grasp.HalfCauchy(root=3))
     hierarchy = Hierarchy(Level(b=1.5, per_group=True), Level(b=1.5), HalfCauchyRoot(1.0, 3))
-    problem = Problem(X[:3], Y[:3], groups_of(hierarchy), prior, intercept=False)
+    problem = make_problem(X[:3], Y[:3], groups_of(hierarchy), prior, intercept=False)
     exact = partial(gaussian_posterior, X[:3], Y[:3], hierarchy, intercept=False)
     # So few rows leave a near its prior, whose tiny values the paper's sweep takes long to reach.
     assert_agrees(chain_sampler(problem, sampler, solver="wide", longer=30), exact)
@@ -177,7 +178,7 @@ def test_iterative_solver_with_an_offset(sampler):
         np.sin(np.arange(N)),
     )
     design = SparseDesign.from_scipy(scipy.sparse.csr_array(matrix), centre, scale)
-    problem = Problem(design, Y + offset, groups_of(Hierarchy()), offset=offset)
+    problem = make_problem(design, Y + offset, groups_of(Hierarchy()), offset=offset)
     exact = partial(gaussian_posterior, (matrix - centre) / scale, Y, Hierarchy())
     assert_agrees(chain_sampler(problem, sampler, solver="iterative", draws=5000), exact)
 
@@ -188,7 +189,7 @@ def test_nuts():
     shape, reference = dist.Uniform(0.5, 3.0), stats.uniform(0.5, 2.5)
     prior = grasp.GRASP(shape, shape, shape, shape)
     hierarchy = Hierarchy(Level(reference, reference, per_group=True), Level(reference, reference))
-    problem = Problem(*compressed(X, Y), groups_of(hierarchy), prior)
+    problem = make_problem(*compressed(X, Y), groups_of(hierarchy), prior)
     assert_agrees(chain_sampler(problem, "nuts", draws=4000), partial(gaussian_posterior, X, Y, hierarchy))
 
 
@@ -214,7 +215,7 @@ def test_oracle_matches_quadrature_for_ridge():
 
 def test_a_group_of_empty_columns_stays_finite_and_raises_no_alarm():
     """Its scales follow their prior, which reaches far beyond float64."""
-    chain = Chain(Problem(*compressed(X * [1, 1, 0, 0], Y), groups_of(Hierarchy())), "auto", 500)
+    chain = Chain(make_problem(*compressed(X * [1, 1, 0, 0], Y), groups_of(Hierarchy())), "auto", 500)
     _, draws, sample_stats = chain.advance(chain.start(0, 0), 20_000)
     assert all(np.isfinite(values).all() for values in draws.values())
     assert not sample_stats["saturated"].any()
@@ -233,6 +234,6 @@ def test_the_schedule_of_large_designs_on_a_small_one(solver, members, schedules
     monkeypatch.setattr(schedule, "whole_sweep", lambda *sizes: lowered)
     hierarchy = Hierarchy(members=members, partition=0 if members == CHAINED else None)
     sparse = SparseDesign.from_scipy(scipy.sparse.csr_array(X), np.zeros(4), np.ones(4))
-    problem = Problem(X if solver == "tall" else sparse, Y, groups_of(hierarchy))
+    problem = make_problem(X if solver == "tall" else sparse, Y, groups_of(hierarchy))
     assert_agrees(chain_sampler(problem, "auto", solver=solver), partial(gaussian_posterior, X, Y, hierarchy))
     assert {each.block_size for each in schedules if each.passes} == {3}

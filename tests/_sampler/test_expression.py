@@ -2,7 +2,6 @@
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -12,11 +11,12 @@ from invariance import groups_of
 from jax import lax
 from jax.scipy.special import digamma
 from oracle import Hierarchy, Level, gaussian_posterior
+from problems import make_problem
 from scipy import stats
 
 import grasp_numpyro as grasp
 from grasp_numpyro._model.hyperpriors import Distribution
-from grasp_numpyro._running.chain import Chain, Problem
+from grasp_numpyro._running.chain import Chain
 from grasp_numpyro._sampler import native
 from grasp_numpyro._sampler.expression import UnsupportedOperationError, translate
 
@@ -102,6 +102,6 @@ def test_a_hyperprior_that_cannot_be_translated_gets_the_update_of_the_paper():
     y, reference = eta + rng.normal(size=len(X)), stats.gamma(2, scale=1 / 3)
     hierarchy = Hierarchy(Level(a=reference, per_group=True), tau=reference)
     prior = grasp.GRASP(a_local=GammaByDigamma(2.0, 3.0), tau=GammaByDigamma(2.0, 3.0))
-    problem = Problem(X, y, groups_of(hierarchy), prior)
+    problem = make_problem(X, y, groups_of(hierarchy), prior)
     assert_agrees(chain_sampler(problem, "auto", draws=20_000), partial(gaussian_posterior, X, y, hierarchy))
     assert "a_local by the paper's update alone" in Chain(problem, "auto", 500).algorithm()["moves"]

@@ -90,7 +90,7 @@ def chain_sampler(problem, sampler, *, solver=None, draws=10_000, longer=1, warm
     The paper's sweep mixes slowly, so it is thinned, and `longer` times more so.
     """
     chain = Chain(problem, sampler, warmup)
-    assert solver is None or chain.solver() == solver
+    assert solver is None or chain.algorithm()["solver"] == solver
     thinning = 6 * longer if sampler == "paper" else 1
 
     def sample(effort):

@@ -36,8 +36,8 @@ class ToyChain:
     def shapes(self):
         return {"beta": self.problem.y.shape, "tau": (), "sweep": ()}
 
-    def solver(self):
-        return self.problem.solver
+    def algorithm(self):
+        return {"solver": self.problem.solver}
 
     def start(self, seed, chain):
         return [np.array([seed, chain], np.uint64), np.array(0), np.zeros(len(self.problem.y) + 1)]
