@@ -39,6 +39,12 @@ def _flatten(state: Any) -> tuple[list[Array], Callable[[list[Array]], Any]]:
     return [pairs[i][1] for i in order], lambda leaves: tree.unflatten([leaves[i] for i in np.argsort(order)])
 
 
+def _compiler_options(solver: str) -> dict[str, Any]:
+    """JAX 0.10's older code generator saves a third of a first fit, but is slow at large scatters."""
+    applies = jax.__version_info__[:2] == (0, 10) and jax.default_backend() == "cpu"
+    return {"xla_cpu_use_fusion_emitters": False} if applies and solver in ("tall", "nuts") else {}
+
+
 class _Gibbs:
     """What a program needs of `ShrinkageGibbs`."""
 
@@ -138,13 +144,14 @@ class Program:
 
         # The small programs compile on other threads while the sweep is traced.
         count = np.zeros((), int)
+        options = _compiler_options(sampler.algorithm["solver"])
         with ThreadPoolExecutor(2) as pool:
             starting = jax.jit(start).lower(np.zeros(2, np.uint32), count, self.data)
-            first = pool.submit(starting.compile)
+            first = pool.submit(starting.compile, options)
             preparing = jax.jit(sampler.constants).lower(self.data)
-            second = pool.submit(preparing.compile)
+            second = pool.submit(preparing.compile, options)
             advancing = jax.jit(advance).lower(starting.out_info, count, count, preparing.out_info, self.data)
-            third = advancing.compile()
+            third = advancing.compile(options)
             return first.result(), second.result(), third
 
     def unpack(self, table: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
