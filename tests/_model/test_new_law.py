@@ -37,6 +37,7 @@ def test_it_is_fitted_on_the_engine_and_saved_and_resumed(tmp_path):
 
 
 def test_its_prior_predictive_has_the_law():
-    idata = grasp.prior_predictive(X, groups=list("aabb"), prior=GammaScales(3.0, 2.0), num_samples=4000)
+    options = {"groups": list("aabb"), "family": "bernoulli", "intercept": False, "num_samples": 4000}
+    idata = grasp.prior_predictive(X, prior=GammaScales(3.0, 2.0), **options)
     scales = np.exp(idata.prior["log_lambda"].to_numpy())
     assert abs(scales.mean() - 3) < 4 * np.sqrt(3 / scales.size)
