@@ -1,29 +1,39 @@
-"""Builds the native code. The rest of the packaging is in pyproject.toml."""
+"""Hands the engine to `build_backend/toolchain.py`. The rest of the packaging is in pyproject.toml."""
 
-import platform
-from importlib.util import find_spec
+import shutil
 from pathlib import Path
 
+import toolchain
 from setuptools import Extension, setup
+from setuptools.command.build import build
+from setuptools.command.build_ext import build_ext
+from setuptools.errors import CompileError
 
-XLA_HEADERS = Path(find_spec("jaxlib").origin).parent / "include"
-FLAGS = ["-std=c++17", "-O3", "-g0", "-fno-math-errno", "-fvisibility=hidden", "-Wno-psabi"]
-
-
-def build(name: str, *flags: str) -> Extension:
-    return Extension(
-        f"grasp_numpyro._sampler.{name}",
-        ["grasp_numpyro/_sampler/cpp/module.cpp"],
-        depends=sorted(path.as_posix() for path in Path("grasp_numpyro/_sampler/cpp").glob("*.hpp")),
-        define_macros=[("GRASP_INIT", f"PyInit_{name}")],
-        extra_compile_args=[*FLAGS, "-isystem", str(XLA_HEADERS), *flags],
-        # Without a compiler the package still works, on its sweep in JAX, and warns.
-        optional=True,
-    )
+PACKAGE = "grasp_numpyro._sampler"
+SOURCES = ["grasp_numpyro/_sampler/cpp/module.cpp"]
 
 
-# The build is chosen when it is loaded, so a wheel or an image runs on any processor of its kind.
-builds = [build("_engine_generic")]
-if platform.machine().lower() in ("x86_64", "amd64"):
-    builds.append(build("_engine_avx2", "-mavx2", "-mfma"))
-setup(ext_modules=builds)
+class BuildAfresh(build):
+    def run(self) -> None:
+        # A header left by an earlier build would be installed, and the loader would then refuse the engine.
+        shutil.rmtree(Path(self.build_lib, "grasp_numpyro"), ignore_errors=True)
+        super().run()
+
+
+class BuildEngine(build_ext):
+    def build_extensions(self) -> None:
+        outputs = {name: Path(self.get_ext_fullpath(f"{PACKAGE}.{name}")) for name in toolchain.variants()}
+        try:
+            toolchain.build(outputs)
+        except toolchain.BuildError as error:
+            raise CompileError(str(error)) from None
+
+
+setup(
+    ext_modules=[
+        Extension(f"{PACKAGE}.{name}", SOURCES, py_limited_api=toolchain.IS_ABI3)
+        for name in toolchain.variants()
+    ],
+    cmdclass={"build": BuildAfresh, "build_ext": BuildEngine},
+    options={"bdist_wheel": {"py_limited_api": "cp311"}} if toolchain.IS_ABI3 else {},
+)

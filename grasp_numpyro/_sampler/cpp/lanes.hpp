@@ -11,10 +11,26 @@
 #ifdef __AVX__
 #include <immintrin.h>
 #endif
+#ifdef __x86_64__
+#include <cpuid.h>
+#endif
 
 #define GRASP_INLINE inline __attribute__((always_inline))
 
 namespace grasp {
+
+// Whether AVX2 and FMA can be used. It reads CPUID, as Zig's `__builtin_cpu_supports` denies every feature.
+inline bool processor_has_avx2() {
+#ifdef __x86_64__
+  unsigned a, b, c, d, needed = bit_AVX | bit_FMA | bit_OSXSAVE;
+  if (!__get_cpuid(1, &a, &b, &c, &d) || (c & needed) != needed) return false;
+  __asm__ volatile("xgetbv" : "=a"(a), "=d"(d) : "c"(0));
+  const bool system_saves_registers = (a & 6) == 6;
+  return system_saves_registers && __get_cpuid_count(7, 0, &a, &b, &c, &d) && (b & bit_AVX2);
+#else
+  return false;
+#endif
+}
 
 constexpr int kLanes = 4;
 using Lanes = double __attribute__((vector_size(8 * kLanes)));
