@@ -13,7 +13,6 @@ import sys
 import sysconfig
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -85,6 +84,14 @@ def _run(command: list[str], scratch: str) -> subprocess.CompletedProcess[str]:
         return subprocess.CompletedProcess(command, 127, "", str(error))
 
 
+def _require(command: list[str], scratch: str) -> None:
+    print(shlex.join(command), flush=True)
+    done = _run(command, scratch)
+    if done.returncode:
+        raise BuildError(f"The compiler ended with status {done.returncode}:\n{done.stderr}")
+    print(done.stderr, end="", file=sys.stderr)
+
+
 def _accepts(command: list[str], source: str) -> bool:
     with TemporaryDirectory() as scratch:
         path = Path(scratch, "probe.cpp")
@@ -142,23 +149,23 @@ def source_digest(folder: Path) -> str:
 def build(outputs: Mapping[str, Path], compiler: list[str] | None = None) -> None:
     """Compile the named variants side by side, each to its path, by default with any compiler that works."""
     compiler, sources = compiler or system_compiler() or _zig(), SAMPLER / "cpp"
-    shared = [*compiler, *_FLAGS, f"-DGRASP_SOURCE_DIGEST={source_digest(sources)}"]
-    shared += ["-isystem", str(_xla_headers()), "-isystem", str(_python_headers(compiler))]
-    shared += ["-DPy_LIMITED_API=0x030B0000"] if IS_ABI3 else []
-
-    def compile_one(name: str, scratch: str) -> None:
-        outputs[name].parent.mkdir(parents=True, exist_ok=True)
-        command = [*shared, f"-DGRASP_INIT=PyInit_{name}", *variants()[name]]
-        command += [*_words("ARCHFLAGS", "CPPFLAGS", "CXXFLAGS"), str(sources / "module.cpp")]
-        command += [*_link_flags(), *_words("LDFLAGS"), "-o", str(outputs[name])]
-        print(shlex.join(command), flush=True)
-        done = _run(command, scratch)
-        if done.returncode:
-            raise BuildError(f"The compiler ended with status {done.returncode}:\n{done.stderr}")
-        print(done.stderr, end="", file=sys.stderr)
+    command = [*compiler, *_FLAGS, *_words("ARCHFLAGS", "CXXFLAGS")]
+    common = [*_words("CPPFLAGS"), f"-DGRASP_SOURCE_DIGEST={source_digest(sources)}"]
+    common += ["-isystem", str(_xla_headers()), "-isystem", str(_python_headers(compiler))]
+    common += ["-DPy_LIMITED_API=0x030B0000"] if IS_ABI3 else []
 
     with TemporaryDirectory() as scratch, ThreadPoolExecutor() as pool:
-        list(pool.map(partial(compile_one, scratch=scratch), outputs))
+
+        def compiled(name: str) -> str:
+            path = str(Path(scratch, f"{name}.o"))
+            own = [f"-DGRASP_INIT=PyInit_{name}", *variants()[name]]
+            _require([*command, *common, *own, "-c", str(sources / "module.cpp"), "-o", path], scratch)
+            return path
+
+        # Linking is a step of its own, since Zig builds its C++ library anew for each set of features.
+        for output, path in zip(outputs.values(), pool.map(compiled, outputs), strict=True):
+            output.parent.mkdir(parents=True, exist_ok=True)
+            _require([*command, path, *_link_flags(), *_words("LDFLAGS"), "-o", str(output)], scratch)
 
 
 if __name__ == "__main__":
