@@ -98,12 +98,12 @@ def check(name, sampler, weighted):
     assert_agrees(sample, partial(exact_posterior, y, log_likelihood, priors, **rows), count=150_000)
 
 
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
+def in_ci(*values):
+    return pytest.param(*values, marks=[pytest.mark.slow, pytest.mark.ci])
 
 
 @pytest.mark.parametrize(
-    "name", ["poisson", "laplace", *map(slow, ["bernoulli", "binomial", "negative_binomial", "student_t"])]
+    "name", ["poisson", "laplace", *map(in_ci, ["bernoulli", "binomial", "negative_binomial", "student_t"])]
 )
 def test_family_with_weights_and_an_offset(name):
     check(name, "auto", weighted=True)

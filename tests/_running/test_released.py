@@ -2,6 +2,7 @@
 
 import io
 import json
+import pickle
 import shutil
 import sqlite3
 from contextlib import closing
@@ -10,12 +11,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from problems import make_problem
 from released import cases
 from released.signatures import parameters
 
 import grasp_numpyro as grasp
 from grasp_numpyro._model.groups import as_groups
-from grasp_numpyro._running.chain import Problem
 from grasp_numpyro._running.runner import run
 from grasp_numpyro._running.settings import Settings
 
@@ -76,7 +77,7 @@ def test_a_checkpoint_of_the_first_release_is_finished_with_its_draws_kept(tmp_p
     old = np.hstack([np.load(io.BytesIO(blob))["beta"] for (blob,) in blobs])
 
     X = (np.arange(1, 121).reshape(30, 4) ** 3 % 11 - 5).astype(float)
-    problem = Problem(X, 2 * X[:, 0] + np.arange(30) % 3, as_groups(list("aabb"), range(4)))
+    problem = make_problem(X, 2 * X[:, 0] + np.arange(30) % 3, as_groups(list("aabb"), range(4)))
     settings = Settings(num_warmup=50, num_samples=100, num_chains=2, progress_bar=False, checkpoint=path)
     beta = run(problem, settings).draws["beta"]
 
@@ -84,6 +85,11 @@ def test_a_checkpoint_of_the_first_release_is_finished_with_its_draws_kept(tmp_p
     np.testing.assert_array_equal(beta[:, :5], old)
     assert np.all(abs(beta.mean(axis=(0, 1)) - [2, 0, 0, 0]) < 4 * beta.std(axis=(0, 1)))
     assert 0 < beta[:, 5:].std(axis=1).max() < 0.2
+
+
+@pytest.mark.parametrize(("module", "name"), [("proposal", "Proposal"), ("simulate", "Simulation")])
+def test_pickles_find_the_classes_that_have_moved(module, name):
+    assert pickle.loads(f"cgrasp_numpyro._paper.{module}\n{name}\n.".encode()) is getattr(grasp, name)
 
 
 def accepts(name, old):
