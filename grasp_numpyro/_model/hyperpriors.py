@@ -14,6 +14,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints, transforms
 
+from .._base import random
 from .._base.special import softplus
 
 
@@ -110,6 +111,10 @@ class HalfCauchy(Hyperprior):
 
     def slope(self, t: Array) -> tuple[Array, Any]:
         return 2 * self.root * jax.nn.sigmoid(-2 * self._standard(t)), self.root
+
+    def sample_log(self, key: Array, shape: tuple[int, ...]) -> Array:
+        """Draws of log(value), which do not overflow whatever the root."""
+        return jnp.log(self.scale * jnp.tan(np.pi / 2 * random.uniforms(key, shape))) / self.root
 
     def typical_log(self, u: Array) -> Array:
         return (math.log(self.scale) + 3 * (u - 0.5)) / self.root

@@ -125,6 +125,9 @@ def block_proposals(
 
     centre = of_block(reference)
     gradient, gram = expand(likelihood, current.beta.at[indexes].set(centre, mode="drop"), indexes)
+    # The engine passes over a column that its curvature calls negligible, so a slope must come with some.
+    typical = jnp.maximum(of_block(precision), gradient**2)
+    gram += jnp.diag(jnp.where(jnp.abs(jnp.diag(gram)) < 1e-8 * typical, typical, 0))
     norms = jnp.sqrt(precision.at[indexes].set(jnp.diag(gram), mode="drop"))
     cross = gradient + gram @ centre
     system = engine.partial_system(norms, indexes, gram, cross)

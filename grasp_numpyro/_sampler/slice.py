@@ -20,7 +20,9 @@ def slice_step(key: Array, log_density: Callable[[Array], Array], x: Array, widt
     def shrink(carry: Any) -> Any:
         count, low, high, new, done = carry
         point = low + (high - low) * random.uniforms(random.fold_in(key, count), x.shape)
-        inside = ~done & (log_density(point) > level)
+        # A hyperprior can be +∞ where its argument has underflowed.
+        density = log_density(point)
+        inside = ~done & (density > level) & (density < jnp.inf)
         low, high = jnp.where(point < x, point, low), jnp.where(point < x, high, point)
         return count + 1, low, high, jnp.where(inside, point, new), done | inside
 

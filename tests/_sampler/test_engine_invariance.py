@@ -6,7 +6,18 @@ import jax
 import numpy as np
 import pytest
 from agreement import float64  # noqa: F401
-from engine_steps import AS_PROPOSAL, IN_BLOCK, JOINTS, KINDS, TALL, WIDE, Regression, check_final_draw, only
+from engine_steps import (
+    AS_PROPOSAL,
+    IN_BLOCK,
+    JOINTS,
+    KINDS,
+    SHORT_PROPOSAL,
+    TALL,
+    WIDE,
+    Regression,
+    check_final_draw,
+    only,
+)
 
 pytestmark = pytest.mark.engine
 
@@ -123,10 +134,15 @@ def test_a_plate_beside_another_hierarchy_and_coefficients_of_fixed_variance(ste
 
 
 @pytest.mark.parametrize(
-    ("name", "block_size"), [("small", 64), in_ci("crossed", 64), slow("small", 2), slow("gigg_crossed", 4)]
+    ("name", "schedule"),
+    [
+        ("small", SHORT_PROPOSAL),
+        in_ci("crossed", AS_PROPOSAL),
+        slow("gigg_crossed", AS_PROPOSAL._replace(block_size=4)),
+    ],
 )
-def test_a_coin_between_forwards_and_backwards_makes_a_schedule_reversible(name, block_size):
-    Regression(name).check_reversible(AS_PROPOSAL._replace(block_size=block_size))
+def test_a_coin_between_forwards_and_backwards_makes_a_schedule_reversible(name, schedule):
+    Regression(name, boost=3).check_reversible(schedule)
 
 
 @pytest.mark.parametrize("name", ["small", in_ci("light_chained")])
@@ -139,6 +155,11 @@ def test_centred_proposals_under_any_likelihood(name):
 )
 def test_block_proposals_under_any_likelihood(name, block_size):
     Regression(name, boost=4).check_block_proposals(block_size)
+
+
+@pytest.mark.parametrize("name", ["ridge", slow("small")])
+def test_block_proposals_under_a_likelihood_without_curvature(name):
+    Regression(name).check_block_proposals(64, "laplace")
 
 
 @pytest.mark.parametrize(("rows", "dof"), [(TALL, 19.0), (WIDE, 4.0), slow(TALL, None)])

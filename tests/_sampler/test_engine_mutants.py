@@ -5,7 +5,7 @@ from functools import partial
 import pytest
 from agreement import float64  # noqa: F401
 from engine_builds import mutant
-from engine_steps import AS_PROPOSAL, TALL, Regression, check_final_draw
+from engine_steps import SHORT_PROPOSAL, TALL, Regression, check_final_draw
 
 from grasp_numpyro._sampler import metropolis, native
 
@@ -17,7 +17,7 @@ def checking(name, step, **options):
 
 
 def checking_reversal():
-    Regression("small").check_reversible(AS_PROPOSAL)
+    Regression("small", boost=3).check_reversible(SHORT_PROPOSAL)
 
 
 # For each mistake, the check that must notice it, and then each header with its text before and after.

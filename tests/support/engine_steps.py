@@ -12,7 +12,7 @@ from invariance import COUNT, Joint, assert_invariant, scale_features
 from new_law import GammaScales
 from oracle import HALF_CAUCHY, HalfCauchyRoot, Hierarchy, Level, TruncatedHalfCauchy
 from scipy import stats
-from scipy.special import expit, log_expit
+from scipy.special import expit
 
 import grasp_numpyro as grasp
 from grasp_numpyro._model import hyperpriors
@@ -119,6 +119,10 @@ ADDED = IN_BLOCK._replace(
     passes=2, rounds=1, prior_proposals=True, shifts=1, local_level=MIXED, group_level=MIXED
 )
 AS_PROPOSAL = ADDED._replace(passes=1, block_passes=1, reversible=True)
+# The fewer the steps, the more their order shows.
+SHORT_PROPOSAL = only(
+    reversible=True, prior_proposals=True, local_level=MIXED, local_candidates=True, block_size=2
+)
 STEPS = {
     "shapes": only(passes=0, shapes=True),
     "scales": only(passes=0, scales=True),
@@ -146,6 +150,14 @@ for name, kind in KINDS.items():
     STEPS[f"group_{name}"] = only(group_level=JointMoves(9, (kind,)))
     STEPS[f"block_{name}"] = only(rounds=0, block_passes=1, collapsed=JointMoves(3, (kind,)))
 
+LIKELIHOODS = {
+    "logistic": (
+        lambda rng, eta: rng.binomial(1, expit(eta)) * 1.0,
+        lambda y, eta: -jnp.logaddexp(0, (1 - 2 * y) * eta),
+    ),
+    # It has a slope and no curvature.
+    "laplace": (lambda rng, eta: rng.laplace(eta), lambda y, eta: -abs(y - eta)),
+}
 SIGMA, TALL, WIDE = 0.7, 20, 4
 # As in cpp/centred.hpp.
 LARGEST_LOG_SNR = 55
@@ -227,17 +239,23 @@ class Regression:
         draw = self.draw_with_data if schedule.passes else self.draw_without_data
         assert_invariant(draw, lambda key, state, y: self.sweep(schedule, key, *state, y)[:2], self.features)
 
-    def check_reversible(self, schedule, move=None):
+    def check_reversible(self, schedule):
         """Under a reversible move the pair (before, after) has the law of the pair (after, before)."""
-        move = jax.jit(jax.vmap(move or (lambda key, state, y: self.sweep(schedule, key, *state, y)[:2])))
+        move = jax.jit(jax.vmap(lambda key, state, y: self.sweep(schedule, key, *state, y)[:2]))
 
         def scores_at(effort):
             state, y = self.draw_with_data(np.random.default_rng(effort), 3 * COUNT * effort)
             moved = jax.tree.map(np.asarray, move(jax.random.split(jax.random.key(effort), len(y)), state, y))
-            before, after = (
-                np.hstack([scales.tau, scales.group, scales.local, scales.local_shapes[..., 0], abs(z)])
-                for (scales,), z in (state, moved)
-            )
+
+            def numbers(state):
+                (scales,), z = state
+                # The order of a scan shows in the slopes of the log likelihood.
+                slopes = (y - self.mean(*state)) @ self.design[:, :3]
+                return np.hstack(
+                    [scales.tau, scales.group, scales.local, scales.local_shapes[..., 0], z[:, :3], slopes]
+                )
+
+            before, after = numbers(state), numbers(moved)
             cut = np.median(before, axis=0)
             before, after = (before < cut).astype(float), (after < cut).astype(float)
             assert abs(after - before).mean() > 0.02, "The move hardly moves."
@@ -249,24 +267,20 @@ class Regression:
 
         assert_within_limit(scores_at)
 
-    def check_under_logistic(self, move):
+    def check_under(self, family, move):
         """`move(key, current, likelihood)` gives a `Current`, for a likelihood that is not Gaussian."""
+        simulate, log_density = LIKELIHOODS[family]
 
         def draw(rng, count):
             state, _ = self.draw_with_data(rng, count)
-            return state, rng.binomial(1, expit(self.mean(*state))).astype(float)
+            return state, simulate(rng, self.mean(*state))
 
         def step(key, state, y):
-            def function(beta):
-                return -jnp.sum(jnp.logaddexp(0, (1 - 2 * y) * (self.design @ beta)))
-
-            likelihood = LogLikelihood(function, len(y))
+            likelihood = LogLikelihood(lambda beta: log_density(y, self.design @ beta).sum(), len(y))
             return move(key, Current.at(self.stack, *state, likelihood), likelihood)[:2]
 
         def features(state, y):
-            return self.features(state, None) | {
-                "fit": log_expit((2 * y - 1) * self.mean(*state)).sum(axis=1)
-            }
+            return self.features(state, None) | {"fit": np.sum(log_density(y, self.mean(*state)), axis=1)}
 
         assert_invariant(draw, step, features)
 
@@ -274,16 +288,17 @@ class Regression:
         schedule = AS_PROPOSAL._replace(block_passes=0, batches=2)
         # The same precision as `log_snr` assumes, and far too little for these data to accept everything.
         precision = (self.system.norms / SIGMA) ** 2
-        self.check_under_logistic(
-            lambda key, *at: metropolis.centred_proposals(key, schedule, self.stack, *at, precision)[0]
+        self.check_under(
+            "logistic",
+            lambda key, *at: metropolis.centred_proposals(key, schedule, self.stack, *at, precision)[0],
         )
 
-    def check_block_proposals(self, block_size):
+    def check_block_proposals(self, block_size, family="logistic"):
         schedule = AS_PROPOSAL._replace(block_size=block_size, rounds=int(block_size >= self.size))
         # Any reference is valid, and a poor one leaves the correction more to do.
         tuning = (self.system.norms / SIGMA) ** 2, self.relevance, jnp.linspace(-1, 1, self.size)
-        self.check_under_logistic(
-            lambda key, *at: metropolis.block_proposals(key, schedule, self.stack, *at, *tuning, 2)
+        self.check_under(
+            family, lambda key, *at: metropolis.block_proposals(key, schedule, self.stack, *at, *tuning, 2)
         )
 
 

@@ -16,7 +16,9 @@ Lanes slice_scale(Random& random, Prior log_prior, Lanes x, Lanes count, Lanes l
   Mask open = ~Mask{};
   for (int shrinks = 0; shrinks < 200 && any(open); ++shrinks) {
     Lanes point = low + (high - low) * random.uniform();
-    Mask inside = open & (log_density(point) > level);
+    // A hyperprior can be +∞ where its argument has underflowed.
+    Lanes height = log_density(point);
+    Mask inside = open & (height > level) & (height < kInfinity);
     low = point < x ? point : low, high = point < x ? high : point;
     found = inside ? point : found;
     open &= ~inside;
