@@ -36,7 +36,9 @@ def _flatten(state: Any) -> tuple[list[Array], Callable[[list[Array]], Any]]:
     pairs, tree = jax.tree.flatten_with_path(state)
     names = [jax.tree_util.keystr(path) for path, _ in pairs]
     order = np.argsort([_ADDED_ARRAYS.index(n) if n in _ADDED_ARRAYS else -1 for n in names], kind="stable")
-    return [pairs[i][1] for i in order], lambda leaves: tree.unflatten([leaves[i] for i in np.argsort(order)])
+    return [pairs[i][1] for i in order], lambda leaves: jax.tree.unflatten(
+        tree, [leaves[i] for i in np.argsort(order)]
+    )
 
 
 def _compiler_options(solver: str) -> dict[str, Any]:
@@ -56,7 +58,7 @@ class _Gibbs:
         self.stats = ["saturated"] + ["diverging"] * self.uses_nuts
         self.stats += ["shape_acceptance"] * ("gamma proposal" in self.kernel.updates.values())
 
-    def start(self, key: Array, num_warmup: Any, data: Data) -> Any:
+    def start(self, key: Any, num_warmup: Any, data: Data) -> Any:
         return self.kernel.init(key, num_warmup, None, (data,), {})
 
     def constants(self, data: Data) -> Any:

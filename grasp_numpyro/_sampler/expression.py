@@ -65,7 +65,7 @@ class _Translation:
 
         def read(variable: Any) -> Any:
             return (
-                np.asarray(variable.val, variable.aval.dtype)
+                np.asarray(variable.val, variable.aval.dtype)  # type: ignore[attr-defined]
                 if isinstance(variable, Literal)
                 else known[variable]
             )

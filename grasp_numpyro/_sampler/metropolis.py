@@ -66,7 +66,7 @@ def centred_proposals(
     """
     system = engine.partial_system(jnp.sqrt(precision))
 
-    def propose(current: Current, inputs: tuple[Array, Array]) -> tuple[Current, Array]:
+    def propose(current: Current, inputs: Any) -> tuple[Current, Array]:
         move_key, accept_key = random.split(inputs[0])
         swept = engine.sweep(
             move_key, schedule, stack, *current[:2], system, jnp.ones_like(precision), batch=inputs[1]

@@ -121,7 +121,7 @@ def call_on_host(
     operation: str, settings: Mapping[str, Any], inputs: Mapping[str, Any], outputs: Mapping[str, Any]
 ) -> dict[str, np.ndarray]:
     """Run an operation on NumPy arrays. `outputs` gives shapes and types, and the result has dotted names."""
-    arrays = {name: np.require(value, requirements="CA") for name, value in _flatten(inputs).items()}
+    arrays = {name: np.require(value, requirements=["C", "A"]) for name, value in _flatten(inputs).items()}
     results = {name: np.empty(like.shape, like.dtype) for name, like in _flatten(outputs).items()}
     engine().call(operation, _as_settings(settings), arrays, results)
     return results

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from agreement import float64, small_data  # noqa: F401
-from grasp_numpyro._sampler.scales import update_scales
 from numpyro.infer.util import log_density
 from scipy import stats
 
@@ -14,6 +13,7 @@ from grasp_numpyro._base import random
 from grasp_numpyro._model.groups import as_groups
 from grasp_numpyro._model.laws import BetaPrimeLaw
 from grasp_numpyro._model.terms import structure
+from grasp_numpyro._sampler.paper import update_scales
 from grasp_numpyro._sampler.shapes import shape_log_likelihood
 from grasp_numpyro._sampler.solvers import Tall, draw_sigma
 from grasp_numpyro._sampler.state import Scales, Spec
