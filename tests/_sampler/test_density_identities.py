@@ -14,7 +14,6 @@ from grasp_numpyro._model.groups import as_groups
 from grasp_numpyro._model.laws import BetaPrimeLaw
 from grasp_numpyro._model.terms import structure
 from grasp_numpyro._sampler.paper import update_scales
-from grasp_numpyro._sampler.shapes import shape_log_likelihood
 from grasp_numpyro._sampler.solvers import Tall, draw_sigma
 from grasp_numpyro._sampler.state import Scales, Spec
 
@@ -112,7 +111,7 @@ def test_target_of_the_shape_step(name, scale_site, owner, which):
     other = POINT[f"{'ba'[which]}_{name}"]
 
     def gap(t):
-        target = shape_log_likelihood(law, which, t, other, np.bincount(owner), totals)
+        target = law.shape_log_likelihood(which, t, other, np.bincount(owner), totals)
         return density(**{site: np.exp(t)}) + np.sum(t - target - grasp.HalfCauchy().log_density(t))
 
     assert np.ptp([gap(t) for t in np.random.default_rng(0).normal(0, 3, (4, *other.shape))]) < 1e-8
