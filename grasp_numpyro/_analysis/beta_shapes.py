@@ -12,6 +12,7 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from .._base import random
+from .._base.jax_settings import own_settings
 from .._model.hyperpriors import HalfCauchy, Hyperprior, positive_hyperprior, positive_number
 from .._model.laws import BetaPrimeLaw
 from .._results.container import InferenceData, assemble
@@ -69,7 +70,7 @@ def fit_beta_shapes(
     for which, shape in enumerate(shapes):
         if not isinstance(shape, Hyperprior):
             start[which] = np.log(shape)
-    with jax.enable_x64(True):
+    with own_settings():
         streams = random.split(jax.random.key(settings.seed), settings.num_warmup + settings.num_samples)
         run = _run(streams, priors, start, float(values.size), totals)
     log_shapes, acceptance = (np.asarray(part)[settings.num_warmup :].T for part in run)

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from .._base.arguments import whole_number
+from .._base.jax_settings import own_settings
 from .._base.labels import coordinate
 from .._model.hierarchy import Hierarchy, Level, Shape
 from .._model.hyperpriors import Hyperprior, positive_number
@@ -53,7 +54,7 @@ def prior_correlation(
         )
     if draws is not None:
         draws = whole_number(draws, "draws", least=1)
-    with jax.enable_x64(True):
+    with own_settings():
         keys = jax.random.split(jax.random.key(seed), len(learned))
         values = {
             name: shape.distribution().sample(key, (draws or 1, 1))
@@ -126,7 +127,7 @@ def _variances(hierarchy: Hierarchy, values: Mapping[str, Any]) -> tuple[np.ndar
         if level is None:
             return np.zeros(1)
         fixed: dict[str, Shape] = {f"a_{name}": level.a, f"b_{name}": level.b}
-        with jax.enable_x64(True):
+        with own_settings():
             return np.atleast_1d(level.law.variance(*(values.get(*shape) for shape in fixed.items())))
 
     return variance(hierarchy.group, "group"), variance(hierarchy.local, "local")

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
+from .._base.jax_settings import own_settings
 from .._data.record import Record
 from .._formulas.rows import Unseen
 from .._model.hyperpriors import Hyperprior
@@ -63,7 +64,7 @@ class NewLevels:
             if (local := hierarchy.local) is not None:
                 owner = part[0] if part else 0
                 a, b = self._value("a_local", local.a, owner), self._value("b_local", local.b, owner)
-                with jax.enable_x64(True):
+                with own_settings():
                     log_variance = np.asarray(_log_variance(local.law, rng.integers(2**63), a, b, size))
                 log_sd = log_sd + log_variance / 2
             total += np.exp(np.minimum(log_sd, _MAX_LOG_SD)) * rng.standard_normal(size)

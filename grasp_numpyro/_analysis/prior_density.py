@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._base.jax_settings import own_settings
 from .._model.hierarchy import Level
 from .._model.hyperpriors import Hyperprior
 from .._model.priors import Prior
@@ -68,7 +69,7 @@ def _log_density(level: Level, x: np.ndarray) -> np.ndarray:
     from scipy.stats import qmc
 
     spread = qmc.Sobol(2, scramble=False).random(_SHAPE_POINTS).T + 0.5 / _SHAPE_POINTS
-    with jax.enable_x64(True):
+    with own_settings():
         # Not every NumPyro distribution has a quantile function, but every one can be sampled.
         a, b = (
             np.quantile(shape.distribution().sample(jax.random.key(0), (200_000,)), u)

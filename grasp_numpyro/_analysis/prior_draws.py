@@ -5,6 +5,7 @@ import numpy as np
 import xarray as xr
 from numpyro.infer import Predictive
 
+from .._base.jax_settings import own_settings
 from .._base.warnings import warn
 from .._data.record import Record
 from .._data.rows import Rows
@@ -56,7 +57,7 @@ def _draw_parameters(record: Record, settings: Settings) -> dict[str, np.ndarray
     def model() -> None:
         declare_regression(problem, Term(hierarchy, layout, 1.0))
 
-    with jax.enable_x64(True):
+    with own_settings():
         sites = Predictive(model, num_samples=settings.num_samples, parallel=True)(
             jax.random.key(settings.seed)
         )

@@ -10,6 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import biject_to
 
+from .._base.jax_settings import numpy_rules
+
 LogDensity = Callable[[Array], ArrayLike]
 
 
@@ -60,6 +62,7 @@ class Proposal(NamedTuple):
     distribution: dist.Distribution
     tail: dist.Cauchy
 
+    @numpy_rules()
     def step(
         self, key: Array, log_density: LogDensity, current: ArrayLike, *, tail_weight: float = 0.05
     ) -> tuple[Array, Array]:
@@ -110,6 +113,7 @@ class Proposal(NamedTuple):
         return jnp.where(jnp.isnan(at_current), jnp.nan, jnp.where(accepted, candidate, current)), accepted
 
 
+@numpy_rules()
 def fit_proposal(log_density: LogDensity, points: ArrayLike, *, family: str = "gamma") -> Proposal:
     """Fit an exponential-family distribution to a one-dimensional log density.
 

@@ -1,11 +1,13 @@
 """scikit-learn estimators. Importing this module needs scikit-learn."""
 
-from dataclasses import replace
+from collections.abc import Callable, Mapping
+from dataclasses import fields, replace
+from functools import wraps
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from .._analysis.predict import predict
 from .._base.labels import listing
@@ -17,7 +19,7 @@ from .._data.rows import Rows, read_weights
 from .._families.bernoulli import Bernoulli
 from .._families.table import family_names, get_family
 from .._model.options import ModelOptions
-from .._model.priors import Prior
+from .._model.priors import Prior, as_prior
 from .._results.container import group
 from .._results.draws import Draws
 from .._running.settings import NUM_CHAINS, NUM_SAMPLES, NUM_WARMUP, Settings
@@ -33,9 +35,36 @@ except ImportError:
     raise
 
 _ARRAY_CHECKS = {"accept_sparse": "csr", "dtype": np.float64}
+_OF_PRIOR = "prior__"
+
+
+def _with_tuned_prior(arguments: Mapping[str, Any], prior: Any = None) -> dict[str, Any]:
+    """Replace arguments such as `prior__b_local` by a new `prior`, since a prior cannot be changed."""
+    others = {name: value for name, value in arguments.items() if not name.startswith(_OF_PRIOR)}
+    changes = {name.removeprefix(_OF_PRIOR): arguments[name] for name in arguments if name not in others}
+    if not changes:
+        return others
+    prior = as_prior(others.get("prior", prior))
+    known = [item.name for item in fields(prior)]
+    if unknown := [name for name in changes if name not in known]:
+        raise ValueError(
+            f"The prior {type(prior).__name__} has no parameter {listing(unknown)}. It has {listing(known)}."
+        )
+    return others | {"prior": replace(prior, **changes)}
+
+
+def _taking_deep_parameters(initialise: Callable[..., None]) -> Callable[..., None]:
+    """Let `GRASPRegressor(**model.get_params())` work. scikit-learn forbids `**` in the signature itself."""
+
+    @wraps(initialise)
+    def wrapped(self: Any, **arguments: Any) -> None:
+        initialise(self, **_with_tuned_prior(arguments))
+
+    return wrapped
 
 
 class _GRASPEstimator(BaseEstimator):
+    @_taking_deep_parameters
     def __init__(
         self,
         *,
@@ -64,6 +93,19 @@ class _GRASPEstimator(BaseEstimator):
         self.target_ess = target_ess
         self.sampler = sampler
         self.random_state = random_state
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the parameters, and with `deep` those of a given prior too, named like `prior__b_local`."""
+        parameters = super().get_params(deep)
+        if deep and isinstance(self.prior, Prior):
+            parameters |= {
+                _OF_PRIOR + item.name: getattr(self.prior, item.name) for item in fields(self.prior)
+            }
+        return parameters
+
+    def set_params(self, **parameters: Any) -> Self:
+        """Set parameters. `prior__b_local` and the like belong to the prior, which is `GRASP()` if None."""
+        return super().set_params(**_with_tuned_prior(parameters, self.prior))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -146,6 +188,7 @@ class GRASPRegressor(RegressorMixin, _GRASPEstimator):
         intercept_ (float): The posterior mean of the intercept.
     """
 
+    @_taking_deep_parameters
     def __init__(
         self,
         *,
@@ -178,6 +221,12 @@ class GRASPRegressor(RegressorMixin, _GRASPEstimator):
             random_state=random_state,
         )
         self.family = family
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        counts = family_names(lambda family: family.is_discrete)
+        tags.target_tags.positive_only = isinstance(self.family, str) and self.family in counts
+        return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Sample the posterior. `sample_weight` holds frequency weights: 2 means that a row occurs twice."""
@@ -245,6 +294,17 @@ class GRASPClassifier(ClassifierMixin, _GRASPEstimator):
         X = self._new_rows(X)
         # One minus the other would round a tiny probability to zero.
         return np.column_stack([self._posterior_mean(X, sign=-1), self._posterior_mean(X)])
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """Return the log odds of `classes_[1]` under `predict_proba`, also where that rounds to 0 or 1."""
+        X = self._new_rows(X)
+        draws = self._draws()
+
+        def log_total(eta: np.ndarray) -> np.ndarray:
+            return special.logsumexp(special.log_expit(eta), axis=1)
+
+        parts = (draws.linear(X[chunk], None) for chunk in draws.chunks(X.shape[0]))
+        return np.concatenate([log_total(eta) - log_total(-eta) for eta in parts])
 
     def predict(self, X: Any) -> np.ndarray:
         """Return the more probable class."""

@@ -14,6 +14,7 @@ from .._data.record import Record
 from .._results.container import (
     DATA_GROUPS,
     InferenceData,
+    as_result,
     assemble,
     group,
     group_names,
@@ -81,7 +82,7 @@ def resume(
     if num_samples is None and settings.target_ess is not None:
         rhat, ess = worst_mixing(posterior)
         if ess >= settings.target_ess and rhat <= MAX_RHAT:
-            return idata
+            return as_result(idata)
 
     start = read_position(groups[STATE_GROUP], chain.start(recorded.seed, 0))
     if start is None:

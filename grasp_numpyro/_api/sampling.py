@@ -34,7 +34,7 @@ def sample_posterior(
         prepared.problem,
         settings,
         reported=partial(to_user_units, scaling=record.scaling, constant=record.constant),
-        identity=vars(record.scaling),
+        prepared=prepared,
         start=start,
         earlier=old,
     )

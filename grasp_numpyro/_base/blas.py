@@ -6,8 +6,12 @@ they wait for each other, which can cost many times the work itself, and its rou
 threadpoolctl's limit is for the calling thread in some libraries (MKL) and for the whole process in others
 (the OpenBLAS of NumPy's and SciPy's wheels). So each thread sets a limit of its own, inside a shared one that
 keeps the first thread to leave from lifting the limit for the rest.
+
+threadpoolctl knows OpenBLAS, MKL, BLIS and FlexiBLAS. Apple's Accelerate has a switch for each thread.
 """
 
+import ctypes
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -18,14 +22,32 @@ from typing import Any
 import scipy.linalg  # noqa: F401 (the controller finds only the libraries that are loaded)
 from threadpoolctl import ThreadpoolController
 
+_ACCELERATE = "/System/Library/Frameworks/Accelerate.framework/Accelerate"
+_SINGLE_THREADED = 1
+
 
 @cache
 def _libraries() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-def _thread_limit() -> AbstractContextManager[Any]:
-    return _libraries().limit(limits=1)
+@cache
+def _accelerate() -> ctypes.CDLL | None:
+    """Accelerate, if it has the switch, as it does from macOS 15."""
+    try:
+        library = ctypes.CDLL(_ACCELERATE) if sys.platform == "darwin" else None
+    except OSError:
+        return None
+    return library if hasattr(library, "BLASSetThreading") else None
+
+
+@contextmanager
+def _thread_limit() -> Iterator[None]:
+    with _libraries().limit(limits=1), ExitStack() as stack:
+        if (accelerate := _accelerate()) is not None:
+            stack.callback(accelerate.BLASSetThreading, accelerate.BLASGetThreading())
+            accelerate.BLASSetThreading(_SINGLE_THREADED)
+        yield
 
 
 @contextmanager

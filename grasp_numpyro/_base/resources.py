@@ -14,10 +14,9 @@ class TooLargeError(MemoryError, ValueError):
 
 
 def usable_cores() -> int:
-    """The number of cores that this process is allowed to run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """The number of cores that this process is allowed to run on, and has the CPU time for."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min([allowed, *_container_cores()])
 
 
 def memory_limit() -> float:
@@ -56,16 +55,30 @@ def _system_limits() -> Iterator[int]:
 
 
 def _container_limits() -> Iterator[int]:
-    """Limits that a container or a batch scheduler sets on this process's control group or a parent of it."""
+    for folder in _control_groups("memory"):
+        text = (_read(folder / "memory.max") or _read(folder / "memory.limit_in_bytes")).strip()
+        if text.isdigit():
+            yield int(text)
+
+
+def _container_cores() -> Iterator[int]:
+    for folder in _control_groups("cpu"):
+        words = _read(folder / "cpu.max").split() or [
+            _read(folder / f"cpu.cfs_{part}_us").strip() for part in ("quota", "period")
+        ]
+        # No quota reads "max" or "-1".
+        if len(words) == 2 and all(word.isdigit() and int(word) for word in words):
+            yield math.ceil(int(words[0]) / int(words[1]))
+
+
+def _control_groups(controller: str) -> Iterator[Path]:
+    """This process's control group and its parents, in which a container or a scheduler sets its limits."""
     for line in _read(Path("/proc/self/cgroup")).splitlines():
         _, controllers, group = line.split(":", 2)
-        if controllers in ("", "memory"):
-            name = "memory.limit_in_bytes" if controllers else "memory.max"
-            relative = Path(group.lstrip("/"))
-            for folder in (relative, *relative.parents):
-                text = _read(_CGROUP_ROOT / controllers / folder / name).strip()
-                if text.isdigit():
-                    yield int(text)
+        # Version 2 has one tree for all controllers, and version 1 a tree for each.
+        if not controllers or controller in controllers.split(","):
+            root, relative = _CGROUP_ROOT / (controllers and controller), Path(group.lstrip("/"))
+            yield from (root / folder for folder in (relative, *relative.parents))
 
 
 def _read(path: Path) -> str:

@@ -58,8 +58,10 @@ def _transpose(cotangent: Any, vector: Any, *tiles: Array, rows: int) -> list[Ar
     return [result, *[None] * len(tiles)]
 
 
-def _batch(operands: Any, axes: Any, rows: int) -> tuple[Array, int]:
+def _batch(_: Any, operands: Any, axes: Any, rows: int) -> tuple[Array, int | None]:
     mapped = {i: jnp.moveaxis(operands[i], axis, 0) for i, axis in enumerate(axes) if axis is not None}
+    if not mapped:
+        return _product.bind(*operands, rows=rows), None
     return lax.map(
         lambda one: _product.bind(*(dict(enumerate(operands)) | one).values(), rows=rows), mapped
     ), 0
@@ -73,4 +75,4 @@ ad.defjvp(
     _product, lambda tangent, vector, *tiles, rows: _product.bind(tangent, *tiles, rows=rows), *[None] * 6
 )
 ad.primitive_transposes[_product] = _transpose
-batching.primitive_batchers[_product] = _batch
+batching.fancy_primitive_batchers[_product] = _batch

@@ -15,8 +15,9 @@ class DataWarning(UserWarning):
 
 def caller_frame() -> tuple[FrameType | None, int]:
     """The nearest frame outside this package, and how many frames it is above this one."""
-    package, frame, depth = __name__.partition(".")[0], inspect.currentframe(), 0
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == package:
+    # A context manager that decorates one of our functions puts a frame of its own above it.
+    ours, frame, depth = (__name__.partition(".")[0], "contextlib"), inspect.currentframe(), 0
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ours:
         frame, depth = frame.f_back, depth + 1
     return frame, depth
 

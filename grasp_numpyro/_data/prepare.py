@@ -1,7 +1,10 @@
 """From data and a model's options to the problem that the sampler solves, if that has a posterior."""
 
+import warnings
+
 import numpy as np
 
+from .._model.design import CompressedDesign
 from .._model.options import ModelOptions
 from .._model.problem import Problem
 from .centring import Centred, centred_products, mean_and_variance, total_weight
@@ -39,6 +42,16 @@ def prior_record(data: RegressionData, options: ModelOptions) -> Record:
     record, used = _new_record(data, options), data.rows.counted()
     mean, variance = mean_and_variance(used.X, used.weights)
     return with_column_scaling(record, mean, np.sqrt(variance))
+
+
+def compressed_by_blas(prepared: Prepared) -> Prepared:
+    """Return the same fit with the rounding of releases before 0.3, whose engine formed no cross-products."""
+    if prepared.rows is None or not isinstance(prepared.problem.X, CompressedDesign):
+        return prepared
+    used = prepared.rows.counted()
+    centred = centred_products(used.X, used.y_less_offset(), used.weights, engine=False)
+    with warnings.catch_warnings(action="ignore"):  # `prepare` has given them
+        return _compressed(prepared.record, centred, prepared.rows)
 
 
 def _new_record(data: RegressionData, options: ModelOptions) -> Record:

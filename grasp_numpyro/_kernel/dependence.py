@@ -105,7 +105,7 @@ def _walk(jaxpr: Any, arguments: Sequence[Dependence]) -> list[Dependence]:
         if not any(operand.inputs for operand in operands):
             continue
         if equation.primitive.name in _CALLS and "jaxpr" in equation.params:
-            results = _walk(equation.params["jaxpr"].jaxpr, operands)
+            results = _walk(equation.params["jaxpr"], operands)
         else:
             results = [_apply(equation, operands)] * len(equation.outvars)
         known.update(zip(equation.outvars, results, strict=True))
@@ -123,6 +123,6 @@ def dependences(
         keys.extend(outputs)
         return list(outputs.values())
 
-    jaxpr = jax.make_jaxpr(flat)(*inputs.values()).jaxpr
+    jaxpr = jax.make_jaxpr(flat)(*inputs.values())
     found = _walk(jaxpr, [Dependence(frozenset({key}), shifted=False) for key in inputs])
     return dict(zip(keys, found, strict=True))

@@ -10,6 +10,7 @@ from numpyro.distributions import constraints
 from numpyro.infer.util import log_density
 
 from .._base import random
+from .._base.jax_settings import numpy_rules
 from .._model.terms import prototype_trace
 from .._sampler.slice import slice_step
 from .conditioning import CONDITIONING, conditioned_model, conditioning_at, implied_values
@@ -36,6 +37,7 @@ def _slice_site(
     )
 
 
+@numpy_rules()
 def gibbs_updates(
     model: Callable[..., Any], *args: Any, **kwargs: Any
 ) -> tuple[Callable[..., Any], list[str]]:
@@ -71,6 +73,7 @@ def gibbs_updates(
     sites = [name for name in plan.latent if name not in plan.inner or name in scales]
     known, tunings = jax.jit(lambda: constant_system(plan, bound))(), Tunings.start(plan)
 
+    @numpy_rules()
     def gibbs_fn(
         rng_key: Array, gibbs_sites: Mapping[str, Array], hmc_sites: Mapping[str, Array]
     ) -> dict[str, Array]:

@@ -14,6 +14,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from .._base import random
+from .._base.jax_settings import numpy_rules
 from .._model.terms import tagged_sites
 from .block import System
 from .conditioning import (
@@ -189,6 +190,7 @@ class ShrinkageGibbs(HMCGibbs):
         self._conditioned = self.inner_kernel.wrap_model(lambda model: partial(conditioned_model, model))
         return plan
 
+    @numpy_rules()
     def init(
         self,
         rng_key: Array,
@@ -292,10 +294,12 @@ class ShrinkageGibbs(HMCGibbs):
             **report._asdict(),
         )
 
+    @numpy_rules()
     def precompute(self, model_args: Any, model_kwargs: Any) -> Any:
         """The arrays that are the same in every sweep on these arguments, such as X'X. Call `init` first."""
         return constant_system(self._known_plan, self._bind(model_args, model_kwargs))
 
+    @numpy_rules()
     def sample(self, state: Any, model_args: Any, model_kwargs: Any, *, precomputed: Any = None) -> Any:
         """One sweep.
 
@@ -331,7 +335,7 @@ class ShrinkageGibbs(HMCGibbs):
 def _evaluate_once(function: Callable[[], Any]) -> Any:
     """Run a function while the sweep is being traced if all that it reads is concrete, and else stage it."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
-    run = partial(jax.core.eval_jaxpr, traced.jaxpr)
+    run = partial(jax.core.eval_jaxpr, traced)
     if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
         leaves = run(traced.consts)
     else:

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import promote_shapes, validate_sample
 
+from .._base.jax_settings import numpy_rules
 from .._base.special import log_beta, softplus_pair
 
 
@@ -38,11 +39,13 @@ class _BetaShapes(Distribution):
         up, down = jax.random.loggamma(key, jnp.stack([jnp.broadcast_to(s, shape) for s in self._shapes]))
         return up - down
 
+    @numpy_rules()
     def _density_of_log(self, x: Array) -> Array:
         a, b = self._shapes
         below, above = softplus_pair(x)
         return -a * below - b * above - log_beta(a, b)
 
+    @numpy_rules()
     def _cdf_of_log(self, x: Array) -> Array:
         a, b = self._shapes
         near, far = jnp.where(x < 0, a, b), jnp.where(x < 0, b, a)

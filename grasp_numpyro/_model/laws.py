@@ -21,6 +21,7 @@ from jax import Array, lax
 from jax.scipy.special import polygamma
 from numpyro.distributions import Distribution, constraints
 
+from .._base.jax_settings import numpy_rules
 from .._base.special import log_add, log_beta, log_gamma, rough_digamma_gap, softplus, softplus_pair
 
 # A shape below this acts only on its own tail, and no longer moves the bulk.
@@ -89,6 +90,7 @@ class Law(ABC):
         )
         return self.draw(partial(jax.random.loggamma, key), a, b)
 
+    @numpy_rules()
     def log_prob(self, x: Any, a: Any, b: Any) -> Array:
         a, b = (None if shape is None else jnp.asarray(shape, float) for shape in (a, b))
         return self.log_kernel(jnp.asarray(x, float), a, b) - self.log_normaliser(a, b)

@@ -10,6 +10,7 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro import handlers
 
+from .._base.jax_settings import numpy_rules
 from .._families.table import get_family
 from .design import CompressedDesign, SparseDesign, as_design, times
 from .distributions import Flat, Jeffreys
@@ -35,6 +36,7 @@ def _by_row(values: Any, rows: int, name: str) -> Any:
     return array.reshape(-1) if array.ndim else array
 
 
+@numpy_rules()
 def regression(
     X: Any,
     y: Any = None,

@@ -14,6 +14,7 @@ from jax import Array
 from numpyro import handlers
 from numpyro.primitives import apply_stack
 
+from .._base.jax_settings import numpy_rules
 from .design import SparseDesign, as_design, times
 from .groups import Groups, as_groups
 from .hierarchy import Hierarchy, Level, Shape
@@ -105,6 +106,7 @@ def _checked_scale(scale: Any, parts: int) -> Any:
     return scale if isinstance(scale, jax.Array) else np.asarray(scale, float)
 
 
+@numpy_rules()
 def coefficients(name: str, groups: Any, prior: Prior | None = None, scale: Any = 1.0) -> Array:
     """Sample coefficients under a shrinkage prior, inside a NumPyro model.
 
@@ -146,6 +148,7 @@ def _column_moments(X: Any) -> tuple[Any, Any]:
     return mean, varies / jnp.where(varies, sd, 1)
 
 
+@numpy_rules()
 def linear_term(
     name: str,
     X: Any,

@@ -37,13 +37,26 @@ def assemble(groups: Mapping[str, xr.Dataset]) -> InferenceData:
     return container(**groups)
 
 
+def as_result(given: Any) -> InferenceData:
+    """Return a result as it is, or that of a fitted estimator."""
+    kind = type(given)
+    # Asking the class keeps a column or an estimator's parameter called `groups` from passing for the method.
+    if isinstance(given, xr.DataTree) or callable(getattr(kind, "groups", None)):
+        return given
+    if hasattr(given, "idata_"):
+        return given.idata_
+    if hasattr(kind, "fit"):
+        raise TypeError(
+            f"This {kind.__name__} has no posterior. Pass a GRASPRegressor or GRASPClassifier after its fit, "
+            "such as pipeline[-1] or search.best_estimator_."
+        )
+    raise TypeError(f"idata must be the result of fit, fit_formula or load, not {kind.__name__}.")
+
+
 def group_names(idata: InferenceData) -> list[str]:
     """Return the names of a result's groups."""
-    if isinstance(idata, xr.DataTree):
-        return list(idata.children)
-    if not callable(getattr(idata, "groups", None)):
-        raise TypeError(f"idata must be the result of fit, fit_formula or load, not {type(idata).__name__}.")
-    return list(idata.groups())
+    idata = as_result(idata)
+    return list(idata.children if isinstance(idata, xr.DataTree) else idata.groups())
 
 
 def has_group(idata: InferenceData, name: str) -> bool:
@@ -55,6 +68,7 @@ def group(idata: InferenceData, name: str) -> xr.Dataset:
     """Return one group of a result."""
     if not has_group(idata, name):
         raise ValueError(f"This result has no {name} group. It has {', '.join(group_names(idata))}.")
+    idata = as_result(idata)
     return idata[name].to_dataset() if isinstance(idata, xr.DataTree) else idata[name]
 
 

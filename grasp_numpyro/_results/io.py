@@ -1,9 +1,8 @@
 """Saving a result as one NetCDF file, and loading it without running any of its text."""
 
 import os
-import secrets
-import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -15,10 +14,10 @@ import xarray as xr
 from .._base.optional import require
 from .._data.record import FORMAT_VERSION, RECORD_KEY, Record
 from .._formulas.design import portable
-from .container import assemble, group, group_names
+from .container import as_result, assemble, group, group_names
+from .files import check_whole, replacing, unreadable
 
 _FORMAT_KEY = "grasp_numpyro_format"
-_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 def save(idata: Any, path: str | os.PathLike[str]) -> None:
@@ -30,6 +29,9 @@ def save(idata: Any, path: str | os.PathLike[str]) -> None:
     Args:
         idata: A result of this package, with any groups that were added to it.
         path: The file to write, by convention ending in `.nc`.
+
+    Raises:
+        OSError: If the file cannot be written, as when the disk is full.
 
     Warns:
         UserWarning: If the formula calls a function of yours, which the file cannot hold.
@@ -43,16 +45,10 @@ def save(idata: Any, path: str | os.PathLike[str]) -> None:
         groups["posterior"] = groups["posterior"].assign_attrs({RECORD_KEY: text})
 
     _require_backend()
-    with _replacing(Path(path).expanduser()) as temporary:
-        xr.Dataset(attrs={**idata.attrs, _FORMAT_KEY: FORMAT_VERSION}).to_netcdf(temporary, engine="h5netcdf")
-        for name, dataset in groups.items():
-            dataset = _storable(dataset)
-            checksums = {
-                key: {"fletcher32": True}
-                for key, values in dataset.variables.items()
-                if values.dtype.kind in "biuf" and values.ndim and values.size
-            }
-            dataset.to_netcdf(temporary, mode="a", group=name, engine="h5netcdf", encoding=checksums)
+    root = xr.Dataset(attrs={**as_result(idata).attrs, _FORMAT_KEY: FORMAT_VERSION})
+    # Ctrl-C reaches only the main thread. Inside one of HDF5's writes it would count as a failed write.
+    with replacing(Path(path).expanduser()) as file, ThreadPoolExecutor(1) as pool:
+        pool.submit(_write, file, root, groups).result()
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -72,7 +68,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     """
     _require_backend()
     path = Path(path).expanduser()
-    _check_signature(path)
+    check_whole(path)
     with _explained(path):
         opened = xr.open_groups(path, engine="h5netcdf", phony_dims="access", decode_timedelta=False)
     try:
@@ -104,34 +100,17 @@ def _storable(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.drop_vars(list(mixed)).assign_coords(mixed).drop_encoding()
 
 
-@contextmanager
-def _replacing(path: Path) -> Iterator[Path]:
-    """A temporary file that takes the place of `path` if the block ends well."""
-    path = path.resolve()
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder. Give the path of a file, such as {path / 'fit.nc'}.")
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"The folder {path.parent} does not exist.")
-    temporary = path.with_name(f".grasp-{secrets.token_hex(8)}.tmp")
-    try:
-        yield temporary
-        with temporary.open("r+b") as file:
-            os.fsync(file.fileno())
-        if path.exists():
-            shutil.copymode(path, temporary)
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
-
-
-def _check_signature(path: Path) -> None:
-    with path.open("rb") as file:
-        start = file.read(len(_HDF5_SIGNATURE))
-    if not _HDF5_SIGNATURE.startswith(start):
-        raise ValueError(f"{path} is not a file that grasp_numpyro saved: it is not NetCDF-4.")
-    # HDF5 notices a missing tail by itself, provided that its header is there.
-    if (size := path.stat().st_size) < 100:
-        raise ValueError(f"{path} is cut short: it has only {size} bytes. Copy or save it again.")
+def _write(file: Any, root: xr.Dataset, groups: Mapping[str, xr.Dataset]) -> None:
+    root.to_netcdf(file, engine="h5netcdf")
+    for name, dataset in groups.items():
+        file.check()
+        dataset = _storable(dataset)
+        checksums = {
+            key: {"fletcher32": True}
+            for key, values in dataset.variables.items()
+            if values.dtype.kind in "biuf" and values.ndim and values.size
+        }
+        dataset.to_netcdf(file, mode="a", group=name, engine="h5netcdf", encoding=checksums)
 
 
 def _check_format(path: Path, groups: dict[str, xr.Dataset]) -> None:
@@ -157,9 +136,10 @@ def _check_format(path: Path, groups: dict[str, xr.Dataset]) -> None:
 def _explained(path: Path) -> Iterator[None]:
     try:
         yield
-    except (OSError, RuntimeError, KeyError, ValueError) as error:
+    except MemoryError:
+        raise
+    except Exception as error:
         # The operating system's own errors, such as a lock that another process holds, speak for themselves.
         if getattr(error, "errno", None) is not None:
             raise
-        state = "cut short" if "truncated file" in str(error) else "damaged"
-        raise ValueError(f"{path} is {state} ({error}). Copy or save it again.") from error
+        raise unreadable(path, "damaged", error) from error

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from .._base.labels import coordinate
+from .._base.labels import coordinate, listing
 from .._data.prepared import Prepared
 from .._data.rows import ROW_OPTIONS, Rows
 from .._model.design import CompressedDesign
@@ -43,11 +43,11 @@ def data_groups(prepared: Prepared, needs_rows: bool) -> dict[str, xr.Dataset]:
 
 def read_kept_rows(observed: xr.Dataset, constant: xr.Dataset) -> Rows | None:
     """Return the rows, if the design was kept."""
-    y = observed["y"].to_numpy()
+    (y,) = _arrays(observed, "observed_data", "y")
     if "X" in constant:
         X = constant["X"].to_numpy()
     elif "X_value" in constant:
-        parts = tuple(constant[name].to_numpy() for name in ("X_value", "X_column", "X_row_start"))
+        parts = _arrays(constant, "constant_data", "X_value", "X_column", "X_row_start")
         X = sparse.csr_array(parts, shape=(len(y), constant.sizes["coef"]))
         X.check_format(full_check=True)  # the result may come from a file, and SciPy trusts the indices
     else:
@@ -59,8 +59,15 @@ def read_pseudo_rows(constant: xr.Dataset) -> tuple[CompressedDesign, np.ndarray
     """Return the compressed design and its response, if the fit had them."""
     if "pseudo_X" not in constant:
         return None
-    matrix, ones, totals, y = (constant[f"pseudo_{name}"].to_numpy() for name in ("X", "ones", "totals", "y"))
+    names = (f"pseudo_{name}" for name in ("X", "ones", "totals", "y"))
+    matrix, ones, totals, y = _arrays(constant, "constant_data", *names)
     return CompressedDesign(matrix, ones, *totals), y
+
+
+def _arrays(dataset: xr.Dataset, group: str, *names: str) -> tuple[np.ndarray, ...]:
+    if missing := [name for name in names if name not in dataset]:
+        raise ValueError(f"The {group} group of this result lacks {listing(missing)}. Pass the result whole.")
+    return tuple(dataset[name].to_numpy() for name in names)
 
 
 def _design_variables(rows: Rows) -> dict[str, Any]:

@@ -70,13 +70,30 @@ class Sampling:
         self._block_sweeps, self._compiled = 1, False
         # Assigned last in each block, so that an interrupt at any moment finds draws and states that agree.
         self.position = start
-        if checkpoint is not None and (saved := checkpoint.position()) is not None:
-            self._capacity = max(self._capacity, self._draws_at(saved.sweeps) - self._first_draw)
-            count = 0
-            for block in checkpoint.blocks():
-                self._keep(block, count)
-                count += block[names[0]].shape[1]
-            self.position = saved
+        if checkpoint is not None:
+            self._restore(checkpoint)
+
+    def _restore(self, checkpoint: Checkpoint) -> None:
+        """Go on from a checkpoint, if it holds every draw of every chain up to its states, and no other."""
+        saved, chains = checkpoint.position() or self.position, self._settings.num_chains
+        total, count = self._draws_at(saved.sweeps) - self._first_draw, 0
+        if len(saved.states) != chains or not 0 <= total <= self._settings.max_draws:
+            raise checkpoint.damaged("its states are not those of this run's chains")
+        self._capacity = max(self._capacity, total)
+        for sweeps, block in checkpoint.blocks():
+            end = self._draws_at(sweeps) - self._first_draw
+            complete = set(block) == set(self._arrays) if count else set(block) >= set(self._names)
+            if (
+                not complete
+                or end > total
+                or any(a.shape[:2] != (chains, end - count) for a in block.values())
+            ):
+                raise checkpoint.damaged(f"the draws up to sweep {sweeps:,} are not whole")
+            self._keep(block, count)
+            count = end
+        if count != total:
+            raise checkpoint.damaged(f"it has {count:,} of the {total:,} draws that each chain made")
+        self.position = saved
 
     @property
     def count(self) -> int:

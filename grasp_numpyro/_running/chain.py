@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._base.jax_settings import own_settings
 from .._model.hierarchy import Hierarchy
 from .._model.layout import Layout
 from .._model.options import ModelOptions
@@ -45,6 +46,7 @@ class _Regression:
 class Chain:
     """Starts and advances chains of a problem. It can be pickled and shared between threads."""
 
+    @own_settings()
     def __init__(self, problem: Problem, sampler: str, num_warmup: int) -> None:
         self._arguments = (problem, sampler, num_warmup)
         self._sampler, self._num_warmup, options = sampler, num_warmup, problem.options
@@ -62,7 +64,7 @@ class Chain:
     @cached_property
     def _program(self) -> Program:
         leaves, tree = jax.tree.flatten(self._data)
-        with TRACING, jax.enable_x64(True):
+        with TRACING, own_settings():
             return program_for(
                 self._model,
                 self._sampler,
@@ -90,7 +92,7 @@ class Chain:
 
     def start(self, seed: int, chain: int) -> State:
         key = np.random.SeedSequence(seed, spawn_key=(chain,)).generate_state(2)
-        with jax.enable_x64(True):
+        with own_settings():
             start, _, _, data = self._ready()
             return [np.array(leaf) for leaf in start(key, np.asarray(self._num_warmup), data)]
 
@@ -100,7 +102,7 @@ class Chain:
         """Run draws × thinning sweeps. Returns the new state, the draws and their statistics."""
         program = self._program
         table = np.empty((draws, program.width))
-        with jax.enable_x64(True):
+        with own_settings():
             start, advance, constants, data = self._ready()
             if len(state) < len(start.out_info):  # type: ignore[attr-defined]
                 # A state of an earlier release lacks the last arrays, which begin as in any new chain.

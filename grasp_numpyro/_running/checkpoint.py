@@ -2,32 +2,47 @@
 
 The file is an SQLite database. Each block of draws is committed together with the states that follow it, so
 a process that dies at any moment leaves a whole number of blocks. Arrays are `.npz` blobs, never pickles.
+SQLite does not notice damage to what it holds, so its `user_version` is a checksum of every row.
 """
 
-import dataclasses
-import hashlib
 import io
 import json
 import os
 import sqlite3
+import time
 import zipfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
-import jax
 import numpy as np
 
+from .._base.warnings import warn
+from .identity import same_data
 from .position import STATE_RELEASE, Position
+
+Block = Mapping[str, np.ndarray]
 
 _APPLICATION_ID = int.from_bytes(b"GRSP")
 _TABLES = (
-    "CREATE TABLE run (description TEXT)",
-    "CREATE TABLE blocks (sweeps INTEGER PRIMARY KEY, arrays BLOB)",
-    "CREATE TABLE states (chain INTEGER PRIMARY KEY, sweeps INTEGER, arrays BLOB)",
+    "CREATE TABLE IF NOT EXISTS run (description TEXT)",
+    "CREATE TABLE IF NOT EXISTS blocks (sweeps INTEGER PRIMARY KEY, arrays BLOB)",
+    "CREATE TABLE IF NOT EXISTS states (chain INTEGER PRIMARY KEY, sweeps INTEGER, arrays BLOB)",
 )
+_BLOCKS = "SELECT sweeps, arrays FROM blocks ORDER BY sweeps"
+_STATES = "SELECT chain, sweeps, arrays FROM states ORDER BY chain"
 _ADVICE = "Give another path, or delete the file to start again."
+# After a write that failed, the run samples for this many times as long before it tries again.
+_PATIENCE = 10
+
+
+class _Unsaved(NamedTuple):
+    """The blocks that the file lacks, by the sweep at which each ends, and the position after them."""
+
+    blocks: tuple[tuple[int, Block], ...] = ()
+    position: Position | None = None
 
 
 class Checkpoint:
@@ -35,18 +50,28 @@ class Checkpoint:
 
     Args:
         path: The file.
-        description: JSON values that identify the run. A file with other values is refused.
+        description: JSON values that identify the run. A file with other values is refused. Of "data", a
+            digest, and "given", from `given_data`, one must agree.
+        former_digest: Gives "data" as the releases before "given" computed it.
     """
 
-    def __init__(self, path: str | os.PathLike[str], description: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        description: Mapping[str, Any],
+        former_digest: Callable[[], str] | None = None,
+    ) -> None:
         self._path = Path(path).expanduser()
         if self._path.is_dir():
             raise ValueError(f"checkpoint must be the path of a file, but {self._path} is a folder.")
         self._path.parent.mkdir(parents=True, exist_ok=True)
-        with self._explained():
-            self._database = sqlite3.connect(self._path, timeout=1, isolation_level=None)
+        self._description = json.dumps({**description, "release": STATE_RELEASE})
+        self._unsaved, self._blocks_checksum, self._is_new = _Unsaved(), 0, True
+        self._retry_at: float | None = None
+        with _explained(self._path):
+            self._database = _connect(self._path)
             try:
-                self._claim(json.loads(json.dumps({**description, "release": STATE_RELEASE})))
+                self._claim(former_digest)
             except BaseException:
                 self._database.close()
                 raise
@@ -55,93 +80,200 @@ class Checkpoint:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._database.close()
+        with closing(self._database):
+            if self._retry_at is not None:
+                self._try_to_write()
 
     def position(self) -> Position | None:
         """Where the last whole block ended, or None before the first."""
-        with self._explained():
-            rows = self._database.execute("SELECT sweeps, arrays FROM states ORDER BY chain").fetchall()
-            return Position(rows[0][0], [list(_unpack(blob).values()) for _, blob in rows]) if rows else None
+        with _explained(self._path):
+            rows = [] if self._is_new else self._database.execute(_STATES).fetchall()
+            if not rows:
+                return None
+            sweeps, states = rows[0][1], [_unpack(blob) for _, _, blob in rows]
+        whole = [(chain, sweeps) for chain in range(len(rows))] == [row[:2] for row in rows]
+        if not whole or not isinstance(sweeps, int) or len({tuple(state) for state in states}) > 1:
+            raise self.damaged("its chains do not agree")
+        return Position(sweeps, [list(state.values()) for state in states])
 
-    def blocks(self) -> Iterator[dict[str, np.ndarray]]:
-        """The saved blocks of draws, in order."""
-        with self._explained():
-            for (blob,) in self._database.execute("SELECT arrays FROM blocks ORDER BY sweeps"):
-                yield _unpack(blob)
+    def blocks(self) -> Iterator[tuple[int, Block]]:
+        """The saved blocks of draws in order, each with the sweep at which it ends."""
+        with _explained(self._path):
+            for sweeps, blob in () if self._is_new else self._database.execute(_BLOCKS):
+                yield sweeps, _unpack(blob)
 
-    def append(self, position: Position, block: Mapping[str, np.ndarray]) -> None:
-        """Save a block of draws (empty during warm-up) and the position after it: both or neither."""
-        with self._explained(), self._transaction():
-            if block:
-                self._database.execute("INSERT INTO blocks VALUES (?, ?)", (position.sweeps, _pack(block)))
-            for chain, state in enumerate(position.states):
-                blob = _pack({str(index): leaf for index, leaf in enumerate(state or ())})
-                self._database.execute("REPLACE INTO states VALUES (?, ?, ?)", (chain, position.sweeps, blob))
+    def append(self, position: Position, block: Block) -> None:
+        """Save a block of draws (empty during warm-up) and the position after it: both or neither.
 
-    def _claim(self, description: dict[str, Any]) -> None:
-        execute = self._database.execute
-        execute("PRAGMA locking_mode = EXCLUSIVE")
-        with self._transaction():
-            if execute("PRAGMA application_id").fetchone()[0] == _APPLICATION_ID:
-                self._compare(json.loads(execute("SELECT description FROM run").fetchone()[0]), description)
+        If the file cannot be written, warn, and save the block with a later one.
+        """
+        blocks = self._unsaved.blocks + (((position.sweeps, block),) if block else ())
+        self._unsaved = _Unsaved(blocks, position)
+        if self._retry_at is None or time.monotonic() >= self._retry_at:
+            self._try_to_write()
+
+    def damaged(self, reason: str) -> ValueError:
+        """The error for a file whose contents cannot be right."""
+        return _damaged(self._path, reason)
+
+    def _claim(self, former_digest: Callable[[], str] | None) -> None:
+        self._database.execute("PRAGMA locking_mode = EXCLUSIVE")
+        try:
+            self._database.execute("BEGIN EXCLUSIVE")
+            saved = _read_description(self._database, self._path)
+            if saved is None:
+                self._write()
                 return
-            if self._path.stat().st_size:
-                raise ValueError(f"{self._path} exists and is not a checkpoint. Give another path.")
-            execute(f"PRAGMA application_id = {_APPLICATION_ID}")
-            for table in _TABLES:
-                execute(table)
-            execute("INSERT INTO run VALUES (?)", (json.dumps(description),))
+        except sqlite3.OperationalError as error:
+            is_full = _code(error).startswith(("SQLITE_FULL", "SQLITE_IOERR_WRITE"))
+            if not is_full or self._path.stat().st_size:
+                raise
+            self._postpone(error, 0.0)
+            return
+        self._is_new = False
+        self._verify()
+        self._database.rollback()
+        self._compare(saved, json.loads(self._description), former_digest)
 
-    def _compare(self, saved: dict[str, Any], wanted: dict[str, Any]) -> None:
-        differences = [
-            f"other {name}" if name in ("data", "model") else f"{name}={saved.get(name)!r}, not {value!r}"
-            for name, value in wanted.items()
-            if saved.get(name) != value
-        ]
-        if differences:
-            raise ValueError(
-                f"The checkpoint {self._path} belongs to another run ({'; '.join(differences)}). {_ADVICE}"
+    def _verify(self) -> None:
+        execute = self._database.execute
+        if execute("PRAGMA quick_check").fetchone() != ("ok",):
+            raise self.damaged("its pages do not fit together")
+        self._blocks_checksum = _checksum(execute(_BLOCKS), 0)
+        # Releases before 0.3 left it at 0.
+        if execute("PRAGMA user_version").fetchone()[0] not in (0, self._whole(self._blocks_checksum)):
+            raise self.damaged("its checksum fails")
+
+    def _whole(self, blocks_checksum: int) -> int:
+        """The checksum of the whole file, in the 31 bits that a positive `user_version` has."""
+        execute = self._database.execute
+        return _checksum(execute(_STATES), _checksum(execute("SELECT * FROM run"), blocks_checksum)) >> 1
+
+    def _compare(
+        self, saved: dict[str, Any], wanted: dict[str, Any], former_digest: Callable[[], str] | None
+    ) -> None:
+        given = wanted.pop("given", None)
+        differing = [name for name, value in wanted.items() if saved.get(name) != value]
+        if "data" in differing:
+            if saved.get("given") is None:
+                is_same = former_digest is not None and saved.get("data") == former_digest()
+            else:
+                is_same = given is not None and same_data(saved["given"], given)
+            if is_same:
+                differing.remove("data")
+        if differing:
+            differences = "; ".join(
+                f"other {name}"
+                if name in ("data", "model")
+                else f"{name}={saved.get(name)!r}, not {wanted[name]!r}"
+                for name in differing
+            )
+            raise ValueError(f"The checkpoint {self._path} belongs to another run ({differences}). {_ADVICE}")
+
+    def _try_to_write(self) -> None:
+        began = time.monotonic()
+        try:
+            self._database.execute("BEGIN EXCLUSIVE")
+            self._write()
+        except sqlite3.DatabaseError as error:
+            self._postpone(error, time.monotonic() - began)
+
+    def _postpone(self, error: Exception, seconds: float) -> None:
+        is_first, self._retry_at = self._retry_at is None, time.monotonic() + _PATIENCE * seconds
+        if is_first:
+            warn(
+                f"The checkpoint {self._path} cannot be written ({error}). The run goes on, and tries again "
+                "later. Until that succeeds, a crash would lose the draws from here on. Is the disk full?",
+                RuntimeWarning,
             )
 
-    @contextmanager
-    def _transaction(self) -> Iterator[None]:
+    def _write(self) -> None:
+        """Put all that is unsaved into the open transaction, and commit it."""
+        execute, checksum = self._database.execute, self._blocks_checksum
+        blocks, position = self._unsaved
         with self._database:
-            self._database.execute("BEGIN EXCLUSIVE")
-            yield
-
-    @contextmanager
-    def _explained(self) -> Iterator[None]:
-        """Put the failures of SQLite and of the checksums in the user's terms."""
-        try:
-            yield
-        except (sqlite3.DatabaseError, zipfile.BadZipFile) as error:
-            code = getattr(error, "sqlite_errorname", "SQLITE_CORRUPT")
-            if code == "SQLITE_BUSY":
-                raise ValueError(f"The checkpoint {self._path} is in use by another run.") from error
-            if code == "SQLITE_NOTADB":
-                raise ValueError(
-                    f"{self._path} exists and is not a checkpoint. Give another path."
-                ) from error
-            if code == "SQLITE_CORRUPT":
-                raise ValueError(f"The checkpoint {self._path} is damaged ({error}). {_ADVICE}") from error
-            raise OSError(f"The checkpoint {self._path} cannot be written: {error}.") from error
+            if execute("PRAGMA user_version").fetchone()[0] == 0:
+                # The file is new, or is from an earlier release and now learns the data as they were given.
+                execute(f"PRAGMA application_id = {_APPLICATION_ID}")
+                for statement in (*_TABLES, "DELETE FROM run"):
+                    execute(statement)
+                execute("INSERT INTO run VALUES (?)", (self._description,))
+            for sweeps, block in blocks:
+                row = (sweeps, _pack(block))
+                execute("INSERT INTO blocks VALUES (?, ?)", row)
+                checksum = _checksum([row], checksum)
+            if position is not None:
+                for chain, state in enumerate(position.states):
+                    blob = _pack({str(index): leaf for index, leaf in enumerate(state or ())})
+                    execute("REPLACE INTO states VALUES (?, ?, ?)", (chain, position.sweeps, blob))
+            execute(f"PRAGMA user_version = {self._whole(checksum)}")
+        self._unsaved, self._blocks_checksum, self._retry_at = _Unsaved(), checksum, None
 
 
-def fingerprint(*values: Any) -> str:
-    """A digest of arrays, designs and model values that is the same in every process."""
-    digest = hashlib.sha256()
-    for value in jax.tree.leaves(values, is_leaf=lambda value: value is None):
-        if hasattr(value, "to_dict"):
-            digest.update(json.dumps(value.to_dict(), sort_keys=True, default=str).encode())
-        elif dataclasses.is_dataclass(value):
-            digest.update(fingerprint(*(getattr(value, f.name) for f in dataclasses.fields(value))).encode())
-        elif hasattr(value, "dtype"):
-            array = np.ascontiguousarray(value)
-            digest.update(f"{array.dtype}{array.shape}".encode())
-            digest.update(array.reshape(-1).view(np.uint8).data)
-        else:
-            digest.update(f"{value!r};".encode())
-    return digest.hexdigest()
+def stored_seed(path: str | os.PathLike[str]) -> int | None:
+    """The seed of the run whose checkpoint is at `path`, or None if there is none yet."""
+    path = Path(path).expanduser()
+    if not path.is_file():
+        return None
+    with _explained(path), closing(_connect(path)) as database:
+        saved = _read_description(database, path)
+    if saved is not None and not isinstance(saved.get("seed"), int):
+        raise _damaged(path, "it has no seed")
+    return None if saved is None else saved["seed"]
+
+
+def _connect(path: Path) -> sqlite3.Connection:
+    return sqlite3.connect(path, timeout=1, isolation_level=None)
+
+
+def _read_description(database: sqlite3.Connection, path: Path) -> dict[str, Any] | None:
+    """What identifies the file's run, or None if the file is empty."""
+    if database.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
+        if path.stat().st_size:
+            raise _foreign(path)
+        return None
+    rows = database.execute("SELECT description FROM run").fetchall()
+    try:
+        ((text,),) = rows
+        return {**json.loads(text)}
+    except (TypeError, ValueError) as error:
+        raise _damaged(path, "the description of its run cannot be read") from error
+
+
+def _checksum(rows: Iterable[tuple[Any, ...]], start: int) -> int:
+    for row in rows:
+        for value in row:
+            start = zlib.crc32(value if isinstance(value, bytes) else f"{value};".encode(), start)
+    return start
+
+
+def _code(error: Exception) -> str:
+    return getattr(error, "sqlite_errorname", "SQLITE_CORRUPT")
+
+
+def _damaged(path: Path, reason: object) -> ValueError:
+    return ValueError(f"The checkpoint {path} is damaged ({reason}). {_ADVICE}")
+
+
+def _foreign(path: Path) -> ValueError:
+    return ValueError(f"{path} exists and is not a checkpoint. Give another path.")
+
+
+@contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    """Put the failures of SQLite and of the checksums in the user's terms."""
+    try:
+        yield
+    except (sqlite3.DatabaseError, zipfile.BadZipFile, UnicodeDecodeError) as error:
+        code = _code(error)
+        if code == "SQLITE_BUSY":
+            raise ValueError(f"The checkpoint {path} is in use by another run.") from error
+        if code == "SQLITE_NOTADB":
+            raise _foreign(path) from error
+        # The second is for a table or a column that is missing.
+        if code.startswith(("SQLITE_CORRUPT", "SQLITE_ERROR")):
+            raise _damaged(path, error) from error
+        raise OSError(f"The checkpoint {path} cannot be written: {error}.") from error
 
 
 def _pack(arrays: Mapping[str, Any]) -> bytes:
@@ -151,5 +283,12 @@ def _pack(arrays: Mapping[str, Any]) -> bytes:
 
 
 def _unpack(blob: bytes) -> dict[str, np.ndarray]:
-    with np.lib.npyio.NpzFile(io.BytesIO(blob), allow_pickle=False) as arrays:
-        return {name: arrays[name] for name in arrays.files}
+    try:
+        # NumPy's own reader stops at the length that a header states, and so may skip the checksum.
+        with zipfile.ZipFile(io.BytesIO(blob)) as archive:
+            return {
+                name.removesuffix(".npy"): np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
+                for name in archive.namelist()
+            }
+    except (EOFError, OSError, RuntimeError, TypeError, ValueError, zlib.error) as error:
+        raise zipfile.BadZipFile(error) from error

@@ -1,9 +1,11 @@
 """Running the chains of one fit: what to keep, whether it fits in memory, and when to stop."""
 
 import math
+import os
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,12 +14,14 @@ from tqdm.auto import tqdm
 from .._base.blas import one_blas_thread
 from .._base.resources import memory_limit, require_memory, usable_cores
 from .._base.warnings import ConvergenceWarning, warn
+from .._data.prepared import Prepared
 from .._model.problem import Problem
 from .blocks import Arrays, Sampling
 from .chain import Chain
-from .checkpoint import Checkpoint, fingerprint
+from .checkpoint import Checkpoint
 from .diagnostics import MAX_RHAT, worst_mixing
 from .executors import Workers
+from .identity import fingerprint, former_digest, given_data, problem_digest
 from .position import Position
 from .settings import Settings
 
@@ -41,7 +45,7 @@ def run(
     settings: Settings,
     *,
     reported: Callable[[Arrays], Arrays] = lambda draws: draws,
-    identity: Any = None,
+    prepared: Prepared | None = None,
     start: Position | None = None,
     earlier: Mapping[Any, Any] | None = None,
 ) -> Run:
@@ -51,8 +55,7 @@ def run(
         problem: The model and its data.
         settings: The options of the run.
         reported: Turns draws into those that the user will see, which must meet `target_ess`.
-        identity: Arrays or plain values that tell data apart when their standardised form does not, such
-            as the centres and scales. A checkpoint with another identity is refused.
+        prepared: The user's data and units, from which `problem` was made. A checkpoint knows them too.
         start: Where an earlier run with these settings stopped. Only the new draws are returned.
         earlier: That run's reported draws, which count towards `target_ess`.
     """
@@ -73,8 +76,7 @@ def run(
         stack.enter_context(one_blas_thread())
         checkpoint = None
         if settings.checkpoint is not None:
-            description = _describe(problem, settings, identity, start)
-            checkpoint = stack.enter_context(Checkpoint(settings.checkpoint, description))
+            checkpoint = stack.enter_context(_open(settings.checkpoint, problem, settings, prepared, start))
         workers = stack.enter_context(Workers(settings.executor, chain, settings.num_chains))
         bar = stack.enter_context(tqdm(total=1, unit=" sweeps", disable=not settings.progress_bar))
         sampling = Sampling(settings, tuple(shapes), start, workers, checkpoint, bar)
@@ -153,9 +155,22 @@ def _check_memory(problem: Problem, chain: Chain, settings: Settings, draw_size:
         )
 
 
-def _describe(problem: Problem, settings: Settings, identity: Any, start: Position) -> dict[str, Any]:
-    """All that decides the draws. The digests must not change, or existing checkpoints would be refused."""
-    data = (problem.X, problem.y, problem.weights, problem.offset, problem.trials)
+def _open(
+    path: str | os.PathLike[str],
+    problem: Problem,
+    settings: Settings,
+    prepared: Prepared | None,
+    start: Position,
+) -> Checkpoint:
+    """Describe all that decides the draws. If a digest changed, existing checkpoints would be refused."""
     # Standardising shows in the data.
     model = {name: value for name, value in problem.options.saved().items() if name != "standardize"}
-    return {"data": fingerprint(*data, identity, start), "model": fingerprint(model), **settings.to_dict()}
+    description = {
+        "data": problem_digest(problem, prepared, start),
+        "model": fingerprint(model),
+        **settings.to_dict(),
+    }
+    if prepared is None:
+        return Checkpoint(path, description)
+    given = {"given": given_data(prepared, start)}
+    return Checkpoint(path, description | given, partial(former_digest, prepared, start))

@@ -8,6 +8,7 @@ from numbers import Real
 from typing import Any
 
 from .._base.arguments import whole_number
+from .checkpoint import stored_seed
 from .executors import check_executor
 
 NUM_WARMUP = 500
@@ -43,7 +44,6 @@ class Settings:
             "num_samples": whole_number(self.num_samples, "num_samples", least=1),
             "num_chains": whole_number(self.num_chains, "num_chains", least=1),
             "thinning": whole_number(self.thinning, "thinning", least=1),
-            "seed": _seed(self.seed),
             "store": _names(self.store),
             "target_ess": _target(self.target_ess),
         }
@@ -66,6 +66,7 @@ class Settings:
         if self.checkpoint is not None and not isinstance(self.checkpoint, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a file, not {self.checkpoint!r}.")
         check_executor(self.executor)
+        object.__setattr__(self, "seed", _seed(self.seed, self.checkpoint))
 
     @property
     def num_draws(self) -> int:
@@ -94,7 +95,9 @@ class Settings:
         }
 
 
-def _seed(value: Any) -> int:
+def _seed(value: Any, checkpoint: str | os.PathLike[str] | None) -> int:
+    if value is None and checkpoint is not None:
+        value = stored_seed(checkpoint)
     if value is None:
         return secrets.randbits(32)
     seed = whole_number(value, "seed", least=0)

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from .._base.jax_settings import own_settings
 from . import native
 
 # These only move numbers about, so they can be applied to the numbers of registers.
@@ -59,9 +60,8 @@ class _Translation:
         each = np.vectorize(lambda *numbers: self._new((name, *numbers)), otypes=[np.int32])
         return _Registers(each(*map(self.numbers, operands)))
 
-    def run(self, closed: Any, arguments: Sequence[Any]) -> list[Any]:
-        jaxpr = closed.jaxpr
-        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
+    def run(self, jaxpr: Any, arguments: Sequence[Any]) -> list[Any]:
+        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*jaxpr.consts, *arguments], strict=True))
 
         def read(variable: Any) -> Any:
             return (
@@ -132,7 +132,7 @@ def translate(function: Callable[..., Any], arguments: int) -> dict[str, np.ndar
     """The engine's settings for a function that takes so many numbers, and gives one or a tuple of them."""
     translation = _Translation(arguments)
     # Constants are computed now, even while a sweep is being traced.
-    with jax.enable_x64(True), jax.core.eval_context():
+    with own_settings(), jax.core.eval_context():
         traced = jax.make_jaxpr(function)(*np.ones(arguments))
         results = translation.run(traced, [_Registers(np.array(i, np.int32)) for i in range(arguments)])
     return translation.settings([translation.numbers(result).item() for result in results])

@@ -11,7 +11,7 @@ from sklearn.compose import make_column_transformer
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
-from sklearn.utils import estimator_checks
+from sklearn.utils import estimator_checks, get_tags
 
 import grasp_numpyro as grasp
 from grasp_numpyro import GRASPClassifier, GRASPRegressor
@@ -95,6 +95,9 @@ def test_the_classifier_averages_probabilities_over_the_posterior(data):
     np.testing.assert_allclose(model.predict_proba(X), np.c_[1 - expected, expected])
     np.testing.assert_array_equal(model.predict(X), np.where(expected > 0.5, "control", "case"))
     assert np.mean((expected > 0.5) == success) > 0.75
+    np.testing.assert_allclose(model.decision_function(X), special.logit(expected))
+    far = model.decision_function(np.outer([-2e4, -1e4, 1e4, 2e4], BETA))
+    assert np.isfinite(far).all() and (np.diff(far) > 0).all()
 
 
 def test_a_pipeline_names_the_groups_and_a_search_picks_a_prior():
@@ -113,6 +116,44 @@ def test_a_pipeline_names_the_groups_and_a_search_picks_a_prior():
     assert search.best_params_ == {"graspregressor__prior": grasp.GRASP()}
     assert search.best_score_ > 0.9
     assert search.best_estimator_[-1].idata_.posterior["group"].values.tolist() == ["g", "h", "x"]
+    fitted = search.best_estimator_[-1]
+    pd.testing.assert_frame_equal(grasp.summary(fitted).groups, grasp.summary(fitted.idata_).groups)
+    for other in (model, search, search.best_estimator_):
+        with pytest.raises(TypeError, match="has no posterior"):
+            grasp.summary(other)
+
+
+def test_an_estimator_stands_for_its_result(data, tmp_path):
+    X, y, _ = data
+    model = GRASPRegressor(groups=GROUPS, **SHORT).fit(X, y)
+    grasp.save(model, tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(grasp.predict(grasp.load(tmp_path / "fit.nc"), X), grasp.predict(model, X))
+    assert grasp.resume(model, num_samples=5, progress_bar=False).posterior.sizes["draw"] == 405
+
+
+def test_a_search_tunes_a_parameter_of_the_prior(data):
+    search = GridSearchCV(GRASPRegressor(groups=GROUPS, **SHORT), {"prior__b_local": [0.5]}, cv=2)
+    best = search.fit(*data[:2]).best_estimator_
+    assert best.prior == grasp.GRASP(b_local=0.5) and "b_local" not in best.idata_.posterior
+    assert search.estimator.prior is None
+
+
+@pytest.mark.parametrize("kind", [GRASPRegressor, GRASPClassifier])
+def test_the_parameters_of_the_prior_are_those_of_the_estimator(kind):
+    prior = grasp.GRASP(a_local=0.5)
+    model = kind(prior=prior).set_params(prior__b_local=2, thinning=3)
+    assert (model.prior, prior) == (grasp.GRASP(a_local=0.5, b_local=2), grasp.GRASP(a_local=0.5))
+    assert model.get_params()["prior__b_local"] == 2
+    assert kind(**model.get_params()).get_params() == model.get_params()
+    assert model.set_params(prior__b=1, prior=grasp.GIGG()).prior == grasp.GIGG(b=1)
+    with pytest.raises(ValueError, match="GIGG has no parameter 'b_local'"):
+        model.set_params(prior__b_local=1)
+
+
+def test_only_counts_must_be_positive():
+    families = ("gaussian", "laplace", "poisson", "negative_binomial")
+    tags = [get_tags(GRASPRegressor(family=family)).target_tags.positive_only for family in families]
+    assert tags == [False, False, True, True]
 
 
 def test_unmixed_chains_are_reported_inside_cross_validation(data):

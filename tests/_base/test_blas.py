@@ -1,8 +1,10 @@
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 from threadpoolctl import ThreadpoolController
 
+from grasp_numpyro._base import blas
 from grasp_numpyro._base.blas import one_blas_thread
 
 LIBRARIES = ThreadpoolController().select(user_api="blas")
@@ -24,6 +26,15 @@ def test_blas_has_one_thread_until_the_last_holder_leaves():
             first.__exit__(None, None, None)
             assert threads() == {1}
         assert threads() == {2}
+
+
+def test_accelerate_is_switched_to_one_thread_and_back(monkeypatch):
+    modes = [0]
+    stand_in = SimpleNamespace(BLASGetThreading=lambda: modes[-1], BLASSetThreading=modes.append)
+    monkeypatch.setattr(blas, "_accelerate", lambda: stand_in)
+    with one_blas_thread(), one_blas_thread():
+        assert modes == [0, 1]
+    assert modes == [0, 1, 0]
 
 
 def test_the_first_thread_to_leave_does_not_lift_the_limit_for_another():

@@ -1,4 +1,3 @@
-import os
 import signal
 import sqlite3
 import subprocess
@@ -8,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from faults import python
 from toy_chain import ToyChain, ToyProblem, assert_same_run
 
 from grasp_numpyro import GRASP, Groups
@@ -16,7 +16,8 @@ from grasp_numpyro._model.options import ModelOptions
 from grasp_numpyro._running import blocks as _blocks
 from grasp_numpyro._running import checkpoint as _checkpoint
 from grasp_numpyro._running import runner as _runner
-from grasp_numpyro._running.checkpoint import Checkpoint, fingerprint
+from grasp_numpyro._running.checkpoint import Checkpoint
+from grasp_numpyro._running.identity import fingerprint
 from grasp_numpyro._running.runner import Settings, run
 
 SHORT = Settings(num_warmup=10, num_samples=60, thinning=3, progress_bar=False)
@@ -88,8 +89,7 @@ _runner.run(ToyProblem(np.zeros(100_000), solver="iterative"), settings)
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
 def test_a_process_killed_in_the_middle_of_a_write(path):
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-    child = subprocess.run([sys.executable, "-c", KILLED_IN_A_WRITE, path], env=environment)
+    child = subprocess.run(**python("-c", KILLED_IN_A_WRITE, path))
     assert child.returncode == -signal.SIGKILL
     # A block of 3.2 MB overflows SQLite's cache, so a part of it is in the file, to be rolled back.
     assert path.with_name(path.name + "-journal").stat().st_size > 0
@@ -100,22 +100,21 @@ def test_a_process_killed_in_the_middle_of_a_write(path):
 
 
 @pytest.mark.parametrize(
-    ("problem", "options", "identity", "words"),
+    ("problem", "options", "words"),
     [
-        (ToyProblem(np.array([0, 0, 1e-300])), {}, None, "other data"),
-        (ToyProblem(), {}, np.ones(3), "other data"),
-        (ToyProblem(options=ModelOptions(intercept=False)), {}, None, "other model"),
-        (ToyProblem(), {"seed": 1}, None, "seed=0, not 1"),
-        (ToyProblem(), {"num_samples": 90}, None, "num_samples=60, not 90"),
-        (ToyProblem(), {"store": ("tau",)}, None, "store"),
+        (ToyProblem(np.array([0, 0, 1e-300])), {}, "other data"),
+        (ToyProblem(options=ModelOptions(intercept=False)), {}, "other model"),
+        (ToyProblem(), {"seed": 1}, "seed=0, not 1"),
+        (ToyProblem(), {"num_samples": 90}, "num_samples=60, not 90"),
+        (ToyProblem(), {"store": ("tau",)}, "store"),
     ],
 )
-def test_a_checkpoint_of_another_run_is_refused_and_left_whole(path, problem, options, identity, words):
+def test_a_checkpoint_of_another_run_is_refused_and_left_whole(path, problem, options, words):
     settings = replace(SHORT, checkpoint=path)
     run(ToyProblem(), settings)
     before = path.read_bytes()
     with pytest.raises(ValueError, match=f"another run.*{words}"):
-        run(problem, replace(settings, **options), identity=identity)
+        run(problem, replace(settings, **options))
     assert path.read_bytes() == before
 
 

@@ -18,6 +18,7 @@ import pytest
 import xarray as xr
 from cluster import local_client
 from dying_checkpoint import die_in_third_write
+from faults import call
 from house_data import house_data, quick_fit
 
 import grasp_numpyro as grasp
@@ -98,9 +99,7 @@ def fit_and_die_in_a_write(path):
 
 def test_a_process_killed_while_it_writes_a_checkpoint(undisturbed, monkeypatch, tmp_path):
     path = tmp_path / "fit.checkpoint"
-    script = "import sys, test_long_runs; test_long_runs.fit_and_die_in_a_write(sys.argv[1])"
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-    assert subprocess.run([sys.executable, "-c", script, path], env=environment).returncode == -signal.SIGKILL
+    assert subprocess.run(**call(fit_and_die_in_a_write, path)).returncode == -signal.SIGKILL
     assert path.with_name(path.name + "-journal").stat().st_size > 0
 
     monkeypatch.setattr(_blocks.Chain, "start", pytest.fail)

@@ -166,12 +166,31 @@ def test_a_limit_on_a_parent_control_group_counts(monkeypatch):
     assert _resources.memory_limit() == 12345
 
 
+@pytest.mark.parametrize(
+    ("group", "files", "cores"),
+    [
+        ("0::/job/step", {"job/cpu.max": "150000 100000", "job/step/cpu.max": "max 100000"}, 2),
+        ("0::/", {"cpu.max": "10000 100000"}, 1),
+        ("0::/", {"cpu.max": "6400000 100000"}, 8),
+        ("3:cpu,cpuacct:/docker/a", {"cpu/cpu.cfs_quota_us": "300", "cpu/cpu.cfs_period_us": "100"}, 3),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100"}, 8),
+    ],
+)
+def test_the_cores_follow_a_containers_quota(monkeypatch, group, files, cores):
+    files = {f"/sys/fs/cgroup/{name}": text for name, text in files.items()} | {"/proc/self/cgroup": group}
+    monkeypatch.setattr(_resources, "_read", lambda path: files.get(path.as_posix(), ""))
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(8), raising=False)
+    assert _resources.usable_cores() == cores
+
+
 def test_a_position_is_read_back_only_for_the_same_release_and_layout():
     position = run(ToyProblem(), settings()).position
     dataset, template = state_dataset(position), position.states[0]
     np.testing.assert_equal(read_position(dataset, template), position)
     assert read_position(dataset, template[::-1]) is None
     assert read_position(dataset.assign_attrs(release="0.0.0"), template) is None
+    with pytest.raises(ValueError, match="lacks 'state'"):
+        read_position(dataset.drop_vars("state"), template)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,115 @@
+"""Telling whether two runs have the same data, also when they are on different machines.
+
+Arrays are compared bit for bit as the user gave them. What a formula, Dask or `Moments` computed from the
+user's data is rounded otherwise by another processor, so there each column's statistics are compared.
+"""
+
+import dataclasses
+import hashlib
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._data.centring import mean_and_variance
+from .._data.prepare import compressed_by_blas
+from .._data.prepared import Prepared
+from .._data.rows import Rows
+from .._model.problem import Problem
+from .position import Position
+
+# Statistics agree if they differ by less than these shares of the column's spread and of its mean.
+_OF_SPREAD, _OF_MEAN = 1e-9, 1e-12
+
+
+def fingerprint(*values: Any) -> str:
+    """A digest of arrays, designs and model values that is the same in every process."""
+    digest = hashlib.sha256()
+    for value in jax.tree.leaves(values, is_leaf=lambda value: value is None):
+        if hasattr(value, "to_dict"):
+            digest.update(json.dumps(value.to_dict(), sort_keys=True, default=str).encode())
+        elif dataclasses.is_dataclass(value):
+            digest.update(fingerprint(*(getattr(value, f.name) for f in dataclasses.fields(value))).encode())
+        elif hasattr(value, "dtype"):
+            array = np.ascontiguousarray(value)
+            digest.update(f"{array.dtype}{array.shape}".encode())
+            digest.update(array.reshape(-1).view(np.uint8).data)
+        else:
+            digest.update(f"{value!r};".encode())
+    return digest.hexdigest()
+
+
+def problem_digest(problem: Problem, prepared: Prepared | None, start: Position) -> str:
+    """A digest of what the sampler sees and its units. Checkpoints before release 0.3 hold no other."""
+    units = None if prepared is None else vars(prepared.record.scaling)
+    return fingerprint(problem.X, problem.y, problem.weights, problem.offset, problem.trials, units, start)
+
+
+def former_digest(prepared: Prepared, start: Position) -> str:
+    """`problem_digest` as those releases computed it."""
+    former = compressed_by_blas(prepared)
+    return problem_digest(former.problem, former, start)
+
+
+def given_data(prepared: Prepared, start: Position) -> dict[str, Any]:
+    """JSON values that identify the user's data, for `same_data`."""
+    rows, record = prepared.rows, prepared.record
+    if rows is None:
+        exact, statistics = None, _summary_statistics(prepared)
+    elif record.formula is not None:
+        exact = rows.X.shape, isinstance(rows.X, np.ndarray), [part is None for part in vars(rows).values()]
+        statistics = _row_statistics(rows)
+    else:
+        exact, statistics = _arrays(rows), np.empty((3, 0))
+    return {
+        "digest": fingerprint(exact, record.options.standardize, start),
+        "statistics": statistics.tolist(),
+    }
+
+
+def same_data(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
+    """Whether two results of `given_data` describe the same data."""
+    one, other = np.array(first["statistics"]), np.array(second["statistics"])
+    if first["digest"] != second["digest"] or one.shape != other.shape:
+        return False
+    mean, sd, _ = one
+    return bool(np.all(abs(one - other) <= _OF_SPREAD * sd + _OF_MEAN * abs(mean)))
+
+
+def _arrays(rows: Rows) -> Any:
+    X, *vectors = vars(rows).values()
+    if not isinstance(X, np.ndarray):
+        X = X.shape, X.data, X.indices.astype(np.int64), X.indptr.astype(np.int64)
+    return X, vectors
+
+
+def _row_statistics(rows: Rows) -> np.ndarray:
+    """Each column's mean, its spread, and a contrast of its rows, which any edit or reordering changes."""
+    X, *vectors = vars(rows).values()
+    contrast = _direction(len(rows.y))
+    contrast -= contrast.mean()
+    found = []
+    for table in (X, np.column_stack([part for part in vectors if part is not None])):
+        mean, variance = mean_and_variance(table, None)
+        found.append([mean, np.sqrt(variance), contrast @ table])
+    return np.hstack(found)
+
+
+def _summary_statistics(prepared: Prepared) -> np.ndarray:
+    """The same from pseudo-rows, with a combination of the column's correlations in place of the contrast."""
+    X, scaling = prepared.problem.X, prepared.record.scaling
+    centre, scale = np.append(scaling.centre, scaling.y_centre), np.append(scaling.scale, scaling.y_scale)
+    residual = np.append(np.zeros(X.shape[1]), np.sqrt(X.residual))
+    table = np.vstack([np.column_stack([X.matrix, prepared.problem.y]), residual]) * scale / np.sqrt(X.rows)
+    mean, deviations = centre + table[0], table[1:]
+    sd = np.linalg.norm(deviations, axis=0)
+    combined = deviations @ (_direction(len(sd)) / np.where(sd > 0, sd, 1)) @ deviations
+    return np.column_stack([[mean, sd, combined], [X.rows, 0, 0]])
+
+
+def _direction(size: int) -> np.ndarray:
+    """A unit vector with no pattern. NumPy promises never to change the draws of `RandomState`."""
+    draws = np.random.RandomState(0).standard_normal(size)
+    return draws / np.linalg.norm(draws)
