@@ -13,7 +13,8 @@ import pytest
 from faults import assert_passes_in_a_new_process
 from formula_data import QUICK, frame
 from house_data import BETA, GROUPS, house_data, quick_fit
-from numpyro.infer import MCMC, NUTS, HMCGibbs, Predictive
+from numpyro import handlers
+from numpyro.infer import MCMC, NUTS, HMCGibbs
 from numpyro.infer.util import log_density
 
 import grasp_numpyro as grasp
@@ -24,7 +25,7 @@ STRICT = {
     "jax_legacy_prng_key": "error",
     "jax_numpy_rank_promotion": "raise",
 }
-# NumPyro's own samplers do not run under all of these, so they are not for composed models.
+# The rest are not for composed models, whose loop is NumPyro's own.
 STRICTEST = STRICT | {
     "jax_numpy_dtype_promotion": "strict",
     "jax_threefry_partitionable": False,
@@ -104,8 +105,9 @@ def test_the_statements_and_distributions_broadcast_under_other_settings():
             numpyro.sample("scale", grasp.BetaPrime(jnp.ones(3), 2.0).to_event(1))
 
     def density(key):
-        draws = Predictive(model, num_samples=1)(key)
-        return jax.grad(lambda z: log_density(model, (), {}, z)[0])(jax.tree.map(lambda x: x[0], draws))
+        sites = handlers.trace(handlers.seed(model, key)).get_trace()
+        draws = {name: site["value"] for name, site in sites.items() if site["type"] == "sample"}
+        return jax.grad(lambda z: log_density(model, (), {}, z)[0])(draws)
 
     with configured(STRICT):
         assert jax.eval_shape(density, jax.random.key(0))["x.log_lambda"].shape == (2, 6)
