@@ -33,6 +33,7 @@ validation:
 nav:
   - Home: index.md
   - Guide:
+      - installing.md
       - fitting.md
       - formulas.md
       - families.md
