@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import jax
 
@@ -57,3 +58,9 @@ def _note_fork() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_note_fork)
+
+
+def quick_compilation() -> dict[str, Any]:
+    """Options for JAX 0.10's older code generator, which compiles a third sooner and scatters slowly."""
+    applies = jax.__version_info__[:2] == (0, 10) and jax.default_backend() == "cpu"
+    return {"xla_cpu_use_fusion_emitters": False} if applies else {}

@@ -17,6 +17,8 @@ from .._base import random
 from .._families.augmentation import Observations
 from .._sampler.iterative import Iterative
 from .._sampler.solvers import Gaussian, Tall, Wide
+from .._sampler.stack import Stack
+from .._sampler.state import Scales
 from .._sampler.sweep import Outcome, Point, Tuning, gaussian_sweep
 from .plan import Block, Stage
 from .sites import read_stack, stack_values, unstack
@@ -44,7 +46,7 @@ class System(NamedTuple):
     dof: Any = None
 
 
-def _rows(block: Block, trace: ModelTrace) -> list[tuple[Any, Observations, Any]]:
+def likelihood_rows(block: Block, trace: ModelTrace) -> list[tuple[Any, Observations, Any]]:
     """Each likelihood site's draw, its data with masked values made harmless, and its mask."""
     found = []
     for name in block.likelihood:
@@ -59,9 +61,9 @@ def _rows(block: Block, trace: ModelTrace) -> list[tuple[Any, Observations, Any]
     return found
 
 
-def _noise(block: Block, trace: ModelTrace) -> Array:
+def noise_scale(block: Block, trace: ModelTrace) -> Array:
     """The reference scale σ."""
-    _, data, kept = _rows(block, trace)[0]
+    _, data, kept = likelihood_rows(block, trace)[0]
     if data.scale is None:
         return jnp.ones(())
     if data.scale.ndim == 0:
@@ -70,10 +72,10 @@ def _noise(block: Block, trace: ModelTrace) -> Array:
     return jnp.where(largest > 0, largest, 1)
 
 
-def _weigh(key: Any, block: Block, trace: ModelTrace) -> tuple[Array, Array, Array]:
+def weigh_rows(key: Any, block: Block, trace: ModelTrace) -> tuple[Array, Array, Array]:
     """Each row's whitening factor and response, given fresh auxiliary draws, and the total weight."""
-    sigma, factors, responses, total = _noise(block, trace), [], [], jnp.zeros(())
-    for number, (draw, data, kept) in enumerate(_rows(block, trace)):
+    sigma, factors, responses, total = noise_scale(block, trace), [], [], jnp.zeros(())
+    for number, (draw, data, kept) in enumerate(likelihood_rows(block, trace)):
         weight = jnp.ones_like(data.value) if data.weight is None else data.weight
         precision, response = (
             (weight, data.value) if draw is None else draw(random.fold_in(key, number), data)
@@ -103,7 +105,7 @@ def _predictor(
         sites = dict(zip(block.flat, unstack(flat, flat_shapes), strict=True))
         normal = zip(block.normal, means, parts[len(block.terms) :], strict=True)
         sites |= {name: mean + part for name, mean, part in normal}
-        rows = _rows(block, bound.trace({**values, **sites}, coefficients))
+        rows = likelihood_rows(block, bound.trace({**values, **sites}, coefficients))
         return jnp.concatenate([data.linear for _, data, _ in rows])
 
     return predictor
@@ -139,7 +141,7 @@ def build_system(
     if stage == Stage.DESIGN:
         return System(design)
 
-    factor, response, total = _weigh(key, block, trace)
+    factor, response, total = weigh_rows(key, block, trace)
     if solver is None:
         flat = _Flat(*jnp.linalg.qr(design[1] * factor[:, None]))
         if block.solver == "iterative":
@@ -161,6 +163,17 @@ def build_system(
     return System(None, solver.given(flat.remove(target)), flat, total - flat_origin.size)
 
 
+def read_block(block: Block, trace: ModelTrace) -> tuple[Stack, list[Scales], Array]:
+    """The stack, scales and z of the block's terms and normal sites."""
+    priors = [observations(trace.sites[name]) for name in block.normal]
+    return read_stack(
+        block.terms,
+        trace,
+        [jnp.broadcast_to(prior.scale, prior.value.shape) for prior in priors],
+        [(prior.value - prior.linear) / prior.scale for prior in priors],
+    )
+
+
 def sweep_block(
     key: Array,
     block: Block,
@@ -175,14 +188,8 @@ def sweep_block(
     augment_key, sweep_key, flat_key = random.split(key, 3)
     trace = bound.trace(values)
     system = build_system(augment_key, block, bound, values, trace, known, Stage.TARGET)
-    sigma = _noise(block, trace)
-    priors = [observations(trace.sites[name]) for name in block.normal]
-    stack, scales, z = read_stack(
-        block.terms,
-        trace,
-        [jnp.broadcast_to(prior.scale, prior.value.shape) for prior in priors],
-        [(prior.value - prior.linear) / prior.scale for prior in priors],
-    )
+    sigma = noise_scale(block, trace)
+    stack, scales, z = read_block(block, trace)
     likelihood = Gaussian(system.solver, sigma, system.dof if block.sigma else None)
     outcome = gaussian_sweep(sweep_key, stack, Point(scales, z, tuning), rate, likelihood, use_engine)
 
@@ -193,10 +200,8 @@ def sweep_block(
         new[block.sigma] = values[block.sigma] * growth
     beta = stack.sd(scales) * growth * z
     proper_shapes, flat_shapes = _shapes(block, values)
-    for name, prior, part in zip(
-        block.normal, priors, unstack(beta, proper_shapes)[len(block.terms) :], strict=True
-    ):
-        new[name] = prior.linear.reshape(part.shape) + part
+    for name, part in zip(block.normal, unstack(beta, proper_shapes)[len(block.terms) :], strict=True):
+        new[name] = observations(trace.sites[name]).linear.reshape(part.shape) + part
     if block.flat:
         flat = system.flat
         rotated = (

@@ -104,7 +104,13 @@ def _walk(jaxpr: Any, arguments: Sequence[Dependence]) -> list[Dependence]:
         operands = [read(variable) for variable in equation.invars]
         if not any(operand.inputs for operand in operands):
             continue
-        if equation.primitive.name in _CALLS and "jaxpr" in equation.params:
+        if references := [each for each in equation.invars if isinstance(each.aval, jax.ref.AbstractRef)]:
+            # It may write anything that it reads to the mutable arrays that it is given.
+            inputs = frozenset().union(*(operand.inputs for operand in operands))
+            unknown = Dependence(inputs, frozenset(_pairs(inputs, inputs)))
+            known |= dict.fromkeys(references, unknown)
+            results = [unknown] * len(equation.outvars)
+        elif equation.primitive.name in _CALLS and "jaxpr" in equation.params:
             results = _walk(equation.params["jaxpr"], operands)
         else:
             results = [_apply(equation, operands)] * len(equation.outvars)

@@ -13,8 +13,9 @@ from .._base import random
 from .._base.jax_settings import numpy_rules
 from .._model.terms import prototype_trace
 from .._sampler.slice import slice_step
+from .checks import checked_plan
 from .conditioning import CONDITIONING, conditioned_model, conditioning_at, implied_values
-from .plan import Plan, make_plan
+from .plan import Plan
 from .steps import Tunings, constant_system, gibbs_steps
 from .tracing import BoundModel
 
@@ -56,7 +57,7 @@ def gibbs_updates(
         `gibbs_fn` and `gibbs_sites`, as in `HMCGibbs(NUTS(model), *gibbs_updates(model, X, y))`.
     """
     bound = BoundModel(model, args, kwargs)
-    plan = make_plan(bound, augment=None, added_moves=True)
+    plan = checked_plan(bound, augment=None, added_moves=True)
     if plan.other_terms:
         raise ValueError(
             f"The likelihood is not Gaussian in term {plan.other_terms[0].name!r}. Its scales and its "

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from numpyro.infer import HMC, NUTS, HMCGibbs
+from numpyro.infer import NUTS, HMCGibbs
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
@@ -17,17 +17,14 @@ from .._base import random
 from .._base.jax_settings import numpy_rules
 from .._model.terms import tagged_sites
 from .block import System
+from .checks import checked_plan
 from .conditioning import (
-    CONDITIONING,
-    Conditioning,
-    conditioned_model,
     conditioning_at,
-    implied_values,
-    inner_coefficients,
 )
-from .plan import Plan, make_plan
+from .inner import InnerKernel
+from .plan import Plan
 from .steps import Tunings, constant_system, gibbs_steps, moves_of, start_values
-from .tracing import BoundModel
+from .tracing import BoundModel, evaluate_once
 
 _SAMPLERS = ("auto", "paper")
 
@@ -117,6 +114,7 @@ class ShrinkageGibbs(HMCGibbs):
         self.inner_kernel = inner_kernel
         self._sampler, self._augment = sampler, augment
         self._plan: Plan | None = None
+        self._planned_for: BoundModel | None = None
         self._sample_fn = None
 
     @property
@@ -173,23 +171,6 @@ class ShrinkageGibbs(HMCGibbs):
     def _bind(self, args: Any, kwargs: Any) -> BoundModel:
         return BoundModel(self._model, tuple(args), dict(kwargs or {}))
 
-    def _make_plan(self, bound: BoundModel) -> Plan:
-        plan = make_plan(bound, self._augment, added_moves=self._sampler == "auto")
-        if isinstance(self.inner_kernel, HMC) and plan.discrete:
-            raise ValueError(
-                f"The latent sites {list(plan.discrete)} are discrete, which NUTS cannot move. Observe "
-                "them, sum them out, or pass inner_kernel=DiscreteHMCGibbs(NUTS(model))."
-            )
-        if plan.other_terms and not isinstance(self.inner_kernel, HMC):
-            raise ValueError(
-                f"The likelihood is not Gaussian in term {plan.other_terms[0].name!r}, so its "
-                "coefficients need NUTS or HMC as the inner kernel."
-            )
-        self._plan, self._sample_fn = plan, self.sample  # type: ignore[assignment]
-        self._moves = moves_of(plan, bound)
-        self._conditioned = self.inner_kernel.wrap_model(lambda model: partial(conditioned_model, model))
-        return plan
-
     @numpy_rules()
     def init(
         self,
@@ -199,7 +180,7 @@ class ShrinkageGibbs(HMCGibbs):
         model_args: Any = (),
         model_kwargs: Any = None,
     ) -> Any:
-        """Plan the updates and start a chain.
+        """Plan the updates, check the plan against the model, and start a chain.
 
         `init_params` may hold any latent sites: unconstrained values for the inner kernel's, as NumPyro has
         it, and constrained values for the rest. As a block of NumPyro's `Gibbs`, the kernel chooses its own
@@ -208,7 +189,13 @@ class ShrinkageGibbs(HMCGibbs):
         if GIBBS_SITES_KWARG in (model_kwargs or {}):
             init_params = None
         bound = self._bind(model_args, model_kwargs)
-        plan = self._make_plan(bound)
+        # Sequential chains each call this, with the very same arguments.
+        plan = self._plan
+        if plan is None or not bound.has_same_arguments(self._planned_for):
+            plan = checked_plan(bound, self._augment, added_moves=self._sampler == "auto")
+        self._planned_for = None if bound.is_traced else bound
+        self._inner, self._moves = InnerKernel(self.inner_kernel, plan, num_warmup), moves_of(plan, bound)
+        self._plan, self._sample_fn = plan, self.sample  # type: ignore[assignment]
         if unknown := sorted(set(init_params or ()) - set(plan.latent)):
             raise ValueError(
                 f"init_params names {unknown}, which are not latent sites: those are {list(plan.latent)}."
@@ -234,14 +221,9 @@ class ShrinkageGibbs(HMCGibbs):
         if plan.needs_inner:
             # A large curvature keeps the coefficients near 0 while the inner kernel looks for a valid start.
             conditioning = conditioning_at(plan, bound, values, 1e8 * tunings.other.curvature)
-            arguments = (bound.args, {**bound.kwargs, CONDITIONING: conditioning})
+            chosen = {name: value for name, value in given.items() if name in plan.inner}
             inner_key = random.key_like(inner_key, rng_key)
-            inner_state = self._conditioned.init(inner_key, num_warmup, None, *arguments)
-            if chosen := {name: value for name, value in given.items() if name in plan.inner}:
-                inner_state = self._conditioned.init(
-                    inner_key, num_warmup, {**inner_state.z, **chosen}, *arguments
-                )
-            moved = self._inner_values(inner_state, bound, conditioning)
+            inner_state, moved = self._inner.start(inner_key, num_warmup, bound, conditioning, chosen)
             values |= {name: moved[name] for name in plan.inner}
         counts = jnp.zeros((), int), jnp.asarray(num_warmup, int)
         flags = jnp.ones(()), jnp.zeros((), bool), jnp.zeros((), bool)
@@ -249,14 +231,6 @@ class ShrinkageGibbs(HMCGibbs):
         return ShrinkageState(
             self._with_betas(bound, values), inner_state, next_key, *counts, tunings, *flags
         )
-
-    def _inner_values(
-        self, inner_state: Any, bound: BoundModel, conditioning: Conditioning
-    ) -> dict[str, Array]:
-        constrained = self._conditioned.get_constrain_fn(
-            bound.args, {**bound.kwargs, CONDITIONING: conditioning}
-        )(inner_state.z)
-        return {name: constrained[name] for name in inner_state.z}
 
     def _with_betas(self, bound: BoundModel, values: Mapping[str, Array]) -> dict[str, Array]:
         """The coefficients are kept beside the latent sites so that `print_summary` shows them."""
@@ -273,15 +247,8 @@ class ShrinkageGibbs(HMCGibbs):
         inner_state, diverging = state.hmc_state, state.diverging
         if plan.needs_inner:
             conditioning = conditioning_at(plan, bound, values, tunings.other.curvature)
-            arguments = (bound.args, {**bound.kwargs, CONDITIONING: conditioning})
-            inner_state = inner_state._replace(
-                z={**inner_state.z, **inner_coefficients(conditioning)},
-                rng_key=random.key_like(inner_key, state.rng_key),
-            )
-            inner_state = self._conditioned.sample(
-                self._conditioned.refresh(inner_state, *arguments), *arguments
-            )
-            values = implied_values(bound, conditioning, self._inner_values(inner_state, bound, conditioning))
+            inner_key = random.key_like(inner_key, state.rng_key)
+            inner_state, values = self._inner.step(inner_key, inner_state, bound, conditioning)
             blocks = getattr(inner_state, "block_states", (inner_state,))
             diverging = jnp.any(jnp.array([getattr(block, "diverging", False) for block in blocks]))
         return state._replace(
@@ -309,7 +276,7 @@ class ShrinkageGibbs(HMCGibbs):
         bound, known = self._bind(model_args, model_kwargs), precomputed
         if known is None:
             # Computed from the arguments now, not kept from `init`: a later `run` may bring other data.
-            known = _evaluate_once(partial(self.precompute, model_args, model_kwargs))
+            known = evaluate_once(partial(self.precompute, model_args, model_kwargs))
         sweep = partial(self._sweep, bound, known)
         return sweep(state) if is_prng_key(state.rng_key) else _over_chains(sweep, state)
 
@@ -330,15 +297,3 @@ class ShrinkageGibbs(HMCGibbs):
             }
 
         return add_deterministic
-
-
-def _evaluate_once(function: Callable[[], Any]) -> Any:
-    """Run a function while the sweep is being traced if all that it reads is concrete, and else stage it."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
-    run = partial(jax.core.eval_jaxpr, traced)
-    if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
-        leaves = run(traced.consts)
-    else:
-        with jax.core.eval_context():
-            leaves = jax.jit(run)(traced.consts)
-    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)

@@ -76,6 +76,8 @@ class Plan:
         betas: The deterministic sites of the terms' coefficients.
         deterministic: Whether the model has other deterministic sites.
         discrete: The latent sites that are discrete.
+        bounded: The latent sites whose bounds are arrays.
+        varying_domain: The sites whose support or mask depends on latent values.
         labels: What updates each latent site, in words.
         use_engine: Whether the engine runs, in place of the paper's sweep.
         expands: Whether the likelihood of `other_terms` has the second derivatives for block proposals.
@@ -90,6 +92,8 @@ class Plan:
     betas: tuple[str, ...]
     deterministic: bool
     discrete: tuple[str, ...]
+    bounded: tuple[str, ...]
+    varying_domain: frozenset[str]
     labels: Mapping[str, str]
     use_engine: bool
     expands: bool
@@ -161,10 +165,10 @@ def _block(structure: ModelStructure, uses: Any, terms: Mapping[str, TermPlan]) 
     common_noise = noise is not None or fixed(likelihood, "scale")
     common_noise |= len(likelihood) == 1 and likelihood[0] in structure.scalar_scale
     reached_stages = [
-        all(uses[site, "linear"].has_constant_slope_in(members) for site in likelihood),
-        common_noise
-        and fixed(likelihood, "weight")
-        and not any(structure.augmentations[s].draw for s in likelihood),  # type: ignore[union-attr]
+        # A masked row is left out of the design.
+        fixed(likelihood, "weight")
+        and all(uses[s, "linear"].has_constant_slope_in(members) for s in likelihood),
+        common_noise and not any(structure.augmentations[s].draw for s in likelihood),  # type: ignore[union-attr]
         fixed(likelihood + normal, "linear") and fixed(likelihood, "value"),
         False,
     ]
@@ -200,8 +204,13 @@ def _labels(structure: ModelStructure, block: Block | None, terms: Mapping[str, 
     return labels
 
 
-def make_plan(bound: BoundModel, augment: bool | None, added_moves: bool) -> Plan:
-    """The plan for a model with these arguments. It is a ValueError if no plan would be right."""
+def make_plan(
+    bound: BoundModel, augment: bool | None, added_moves: bool, *, closed_form: bool = True
+) -> Plan:
+    """The plan for a model with these arguments. It is a ValueError if no plan would be right.
+
+    Without `closed_form`, every term's coefficients go to the inner kernel.
+    """
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise ValueError(
             "ShrinkageGibbs needs float64, because the scales span hundreds of orders of magnitude. Call "
@@ -233,7 +242,7 @@ def make_plan(bound: BoundModel, augment: bool | None, added_moves: bool) -> Pla
         )
         for name, (spec, sites) in structure.terms.items()
     }
-    block = _block(structure, uses, terms)
+    block = _block(structure, uses, terms) if closed_form else None
     other_terms = tuple(term for term in terms.values() if block is None or term not in block.terms)
     for term in other_terms:
         if any(isinstance(key, Coefficients) for key in term.scale_inputs):
@@ -255,6 +264,8 @@ def make_plan(bound: BoundModel, augment: bool | None, added_moves: bool) -> Pla
         betas=betas,
         deterministic=bool(structure.deterministic.difference(betas)),
         discrete=structure.discrete,
+        bounded=structure.bounded,
+        varying_domain=frozenset(name for name in structure.others if uses[name, "domain"].inputs),
         labels=_labels(structure, block, terms),
         use_engine=use_engine,
         expands=use_engine

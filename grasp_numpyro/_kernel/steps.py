@@ -40,14 +40,15 @@ class Report(NamedTuple):
     saturated: Array
 
 
-def _any_values(plan: Plan, bound: BoundModel) -> dict[str, Array]:
+def any_values(plan: Plan, bound: BoundModel) -> dict[str, Array]:
+    """A value within its support for each latent site."""
     trace = prototype_trace(bound.model, bound.args, bound.kwargs)
     return {name: jnp.asarray(trace[name]["value"], like.dtype) for name, like in plan.latent.items()}
 
 
 def start_values(key: Array, plan: Plan, bound: BoundModel) -> dict[str, Array]:
     """Starting values. Those of the inner kernel's sites are placeholders."""
-    values = _any_values(plan, bound)
+    values = any_values(plan, bound)
     trace = bound.trace(values)
     for number, term in enumerate(plan.terms):
         values |= starting_values(random.fold_in(key, number), term, trace, values)
@@ -58,7 +59,7 @@ def constant_system(plan: Plan, bound: BoundModel) -> System:
     """The part of the block's linear system that is the same in every sweep."""
     if plan.block is None or plan.block.constant == Stage.NOTHING:
         return System()
-    values = _any_values(plan, bound)
+    values = any_values(plan, bound)
     return build_system(None, plan.block, bound, values, bound.trace(values), System(), plan.block.constant)
 
 
@@ -67,7 +68,7 @@ def moves_of(plan: Plan, bound: BoundModel) -> tuple[str, ...]:
     names: list[str] = []
 
     def find() -> None:
-        trace, tunings = bound.trace(_any_values(plan, bound)), Tunings.start(plan)
+        trace, tunings = bound.trace(any_values(plan, bound)), Tunings.start(plan)
         direct = plan.block is not None and plan.block.solver != "iterative"
         for terms, tuning, is_direct, expands in (
             (plan.block.terms if plan.block else (), tunings.block, direct, True),

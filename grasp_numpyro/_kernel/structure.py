@@ -14,7 +14,7 @@ from .._model.distributions import Flat, Jeffreys
 from .._model.terms import Term, prototype_trace, tagged_sites
 from .._sampler.state import Spec
 from .dependence import Dependence, dependences
-from .tracing import BoundModel, log_density, observations, site_augmentation, unwrap
+from .tracing import BoundModel, has_array_support, log_density, observations, site_augmentation, unwrap
 
 
 class Coefficients(NamedTuple):
@@ -93,6 +93,7 @@ class ModelStructure:
         self.scalar_scale = {
             name for name, found in data.items() if found.scale is None or found.scale.ndim == 0
         }
+        self.bounded = tuple(n for n in self.others if n in self.latent and has_array_support(samples[n]))
         self.priors = {name: _prior_kind(samples[name]) for name in self.others if name in self.latent}
 
 
@@ -109,7 +110,11 @@ def _prior_kind(site: Mapping[str, Any]) -> str | None:
 
 
 def find_uses(bound: BoundModel, structure: ModelStructure) -> dict[tuple[Any, str], Dependence]:
-    """How every part of the log density outside the hierarchies depends on latent sites and coefficients."""
+    """How every part of the log density outside the hierarchies depends on latent sites and coefficients.
+
+    A key is a site and a part of it: a field of its `Observations` if it has those, or else `"density"`.
+    `"domain"` stands for its support and its mask.
+    """
 
     def outputs(inputs: dict[Any, Any]) -> dict[Any, Any]:
         coefficients = {key.term: value for key, value in inputs.items() if isinstance(key, Coefficients)}
@@ -123,6 +128,8 @@ def find_uses(bound: BoundModel, structure: ModelStructure) -> dict[tuple[Any, s
                 found |= {(name, k): v for k, v in observations(site)._asdict().items() if v is not None}  # type: ignore[misc]
             elif structure.priors.get(name) not in ("flat", "jeffreys"):
                 found[name, "density"] = log_density(site)  # type: ignore[index]
+            domain = jax.tree.leaves([site["fn"].support, unwrap(site)[1]])
+            found[name, "domain"] = sum(map(jnp.sum, domain), jnp.zeros(()))  # type: ignore[index]
         return found
 
     coefficients = {

@@ -1,9 +1,12 @@
 """Running a model at given values, and reading its sites."""
 
+import operator
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
@@ -13,6 +16,10 @@ from numpyro.primitives import Messenger
 from .._families.augmentation import Augmentation, Observations
 from .._families.table import augmentation_of
 from .._model.terms import COEFFICIENTS_MESSAGE, TAG, Term, term_name
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 class TermMessenger(Messenger):
@@ -65,6 +72,17 @@ class BoundModel:
     args: tuple[Any, ...]
     kwargs: Mapping[str, Any]
 
+    @property
+    def is_traced(self) -> bool:
+        return is_traced((self.args, self.kwargs))
+
+    def has_same_arguments(self, other: "BoundModel | None") -> bool:
+        """Whether the other's arguments are the same objects."""
+        if other is None:
+            return False
+        (own, tree), (others, other_tree) = (jax.tree.flatten((b.args, b.kwargs)) for b in (self, other))
+        return tree == other_tree and all(map(operator.is_, own, others))
+
     def trace(self, values: Mapping[str, Any], coefficients: Mapping[str, Array] | None = None) -> ModelTrace:
         """Run it at the latent values. A term named in `coefficients` returns those instead of its own."""
         setter = _SetCoefficients(coefficients or {})
@@ -116,6 +134,27 @@ def observations(site: Mapping[str, Any]) -> Observations:
     )
 
 
+def has_array_support(site: Mapping[str, Any]) -> bool:
+    """Whether a sample site's support has bounds that are not plain numbers, and so may depend on others."""
+    return not all(isinstance(leaf, int | float) for leaf in jax.tree.leaves(site["fn"].support))
+
+
 def log_density(site: Mapping[str, Any]) -> Array:
+    """A site's log density. `log_prob` need not check a latent value's support, so that is done here."""
     log_prob = site["fn"].log_prob(site["value"])
-    return jnp.sum(log_prob if site["scale"] is None else site["scale"] * log_prob)
+    total = jnp.sum(log_prob if site["scale"] is None else site["scale"] * log_prob)
+    if site["is_observed"] or not has_array_support(site):
+        return total
+    return jnp.where(jnp.all(site["fn"].support(site["value"])), total, -jnp.inf)
+
+
+def evaluate_once(function: Callable[[], Any], compiler_options: dict[str, Any] | None = None) -> Any:
+    """Run a function now, even under `jit`, if all that it reads is concrete, and else stage it."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
+    run = partial(jax.core.eval_jaxpr, traced)
+    if is_traced(traced.consts):
+        leaves = run(traced.consts)
+    else:
+        with jax.core.eval_context():
+            leaves = jax.jit(run, compiler_options=compiler_options)(traced.consts)
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)

@@ -15,6 +15,7 @@ from numpyro import handlers
 from numpyro.primitives import apply_stack
 
 from .._base.jax_settings import numpy_rules
+from .._base.labels import listing
 from .design import SparseDesign, as_design, times
 from .groups import Groups, as_groups
 from .hierarchy import Hierarchy, Level, Shape
@@ -148,6 +149,16 @@ def _column_moments(X: Any) -> tuple[Any, Any]:
     return mean, varies / jnp.where(varies, sd, 1)
 
 
+def _in_training_order(X: Any, training: Any) -> Any:
+    """X with the columns of the training rows, if both are frames and share any names."""
+    names, wanted = (list(getattr(each, "columns", ())) for each in (X, training))
+    if names == wanted or set(names).isdisjoint(wanted):
+        return X
+    if missing := [name for name in wanted if name not in names]:
+        raise ValueError(f"X lacks the columns {listing(missing)}, which standardize_by has.")
+    return X[wanted]
+
+
 @numpy_rules()
 def linear_term(
     name: str,
@@ -168,11 +179,12 @@ def linear_term(
         prior: The prior, by default `GRASP()`.
         scale: A factor of every prior standard deviation, usually the noise scale σ.
         standardize_by: The training rows, to centre and scale the columns as `fit` does. Pass the same rows
-            when predicting. `name.beta` stays in the units of `X`.
+            when predicting. `name.beta` stays in the units of `X`. Frames' columns are matched by name.
 
     Returns:
         A value for each row, along the last axis.
     """
+    X = _in_training_order(X, standardize_by)
     design = as_design(X)
     rows, size = design.shape
     columns = tuple(X.columns) if hasattr(X, "columns") else None

@@ -17,6 +17,7 @@ from .._kernel.kernel import ShrinkageGibbs
 from .._model.design import SparseDesign, as_design
 from .._model.groups import Groups
 from .._model.terms import TAG, TermInfo, find_terms
+from .._running.diagnostics import warn_if_unmixed
 from .container import assemble, group
 
 TERMS_KEY = "grasp_terms"
@@ -80,6 +81,11 @@ def to_inference_data(mcmc: MCMC, /, *model_args: Any, **model_kwargs: Any) -> A
         "observed_data": _dataset(observed, sites, {}, {}),
         "constant_data": _designs(terms),
     }
+    # z is only a device of the samplers, and a deterministic site may be anything.
+    hidden = {term.sites["z"] for term in terms.values()}
+    checked = [name for name in samples if name not in hidden and sites.get(name, {}).get("type") == "sample"]
+    checked += [term.sites["beta"] for term in terms.values()]
+    warn_if_unmixed(posterior[checked], datasets["sample_stats"], from_fit=False)
     return assemble({name: dataset for name, dataset in datasets.items() if dataset.data_vars})
 
 

@@ -27,9 +27,12 @@ def warn_if_unmixed(
     *,
     sampler: str = "auto",
     target_ess: float | None = None,
+    from_fit: bool = True,
 ) -> None:
     """Issue a `ConvergenceWarning` for each of the `convergence_problems`."""
-    for message in convergence_problems(posterior, sample_stats, sampler=sampler, target_ess=target_ess):
+    for message in convergence_problems(
+        posterior, sample_stats, sampler=sampler, target_ess=target_ess, from_fit=from_fit
+    ):
         warn(message, ConvergenceWarning)
 
 
@@ -39,6 +42,7 @@ def convergence_problems(
     *,
     sampler: str = "auto",
     target_ess: float | None = None,
+    from_fit: bool = True,
 ) -> list[str]:
     """Each reason not to trust the draws, with what to change.
 
@@ -47,8 +51,9 @@ def convergence_problems(
         sample_stats: The sampler's statistics, of which `diverging` and `saturated` are read.
         sampler: The sampler that ran, which decides the advice.
         target_ess: The ESS that the run aimed at, if any. It replaces the usual least ESS of 400.
+        from_fit: Whether the options of `fit` and `resume` apply, as they do not to a composed model.
     """
-    messages = [_not_finite(posterior), _unmixed(posterior, sampler, target_ess)]
+    messages = [_not_finite(posterior), _unmixed(posterior, sampler, target_ess, from_fit)]
     if sample_stats is not None:
         messages += [_diverged(sample_stats, sampler), _saturated(sample_stats)]
     return list(filter(None, messages))
@@ -66,7 +71,7 @@ def _not_finite(posterior: xr.Dataset) -> str | None:
     return f"Some draws of {', '.join(names)} are NaN or infinite: the sampler failed. Do not use this fit."
 
 
-def _unmixed(posterior: xr.Dataset, sampler: str, target_ess: float | None) -> str | None:
+def _unmixed(posterior: xr.Dataset, sampler: str, target_ess: float | None, from_fit: bool) -> str | None:
     if posterior.sizes["draw"] < MIN_DRAWS:
         return (
             f"With fewer than {MIN_DRAWS} draws for each chain, R-hat and ESS cannot be computed and nothing "
@@ -83,7 +88,9 @@ def _unmixed(posterior: xr.Dataset, sampler: str, target_ess: float | None) -> s
     named = "; ".join(
         f"{_label(posterior, i)} (R-hat {rhat[i]:.3f}, ESS {math.floor(ess[i]):,})" for i in worst
     )
-    if target_ess is None:
+    if not from_fit:
+        advice = "Raise num_samples."
+    elif target_ess is None:
         advice = f"Raise num_samples, or pass target_ess={MIN_ESS} to fit or to resume(idata)."
     else:
         advice = (

@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 from numpyro.infer import NUTS
 
+from .._base.jax_settings import quick_compilation
 from .._kernel.kernel import ShrinkageGibbs
 from .._model.terms import prototype_trace
 
@@ -39,12 +40,6 @@ def _flatten(state: Any) -> tuple[list[Array], Callable[[list[Array]], Any]]:
     return [pairs[i][1] for i in order], lambda leaves: jax.tree.unflatten(
         tree, [leaves[i] for i in np.argsort(order)]
     )
-
-
-def _compiler_options(solver: str) -> dict[str, Any]:
-    """JAX 0.10's older code generator saves a third of a first fit, but is slow at large scatters."""
-    applies = jax.__version_info__[:2] == (0, 10) and jax.default_backend() == "cpu"
-    return {"xla_cpu_use_fusion_emitters": False} if applies and solver in ("tall", "nuts") else {}
 
 
 class _Gibbs:
@@ -146,7 +141,7 @@ class Program:
 
         # The small programs compile on other threads while the sweep is traced.
         count = np.zeros((), int)
-        options = _compiler_options(sampler.algorithm["solver"])
+        options = quick_compilation() if sampler.algorithm["solver"] in ("tall", "nuts") else {}
         with ThreadPoolExecutor(2) as pool:
             starting = jax.jit(start).lower(np.zeros(2, np.uint32), count, self.data)
             first = pool.submit(starting.compile, options)

@@ -20,8 +20,9 @@ TALL = "Gaussian (tall)"
 
 
 def updates(model, *args, **options):
-    kernel = grasp.ShrinkageGibbs(model, **options)
-    kernel._make_plan(kernel._bind(args, {}))
+    # With a traced argument the kernel plans, and runs none of its checks.
+    kernel = grasp.ShrinkageGibbs(lambda _: model(*args), **options)
+    jax.eval_shape(lambda x: kernel.init(KEY, 10, None, (x,), {}), 0.0)
     return kernel.updates
 
 
