@@ -14,3 +14,16 @@ need() {
     as_root apt-get update -qq
     as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$2" >/dev/null
 }
+
+# find_python VERSIONS...: the first of them that is installed, or else conda-forge's build of the first.
+find_python() {
+    local version candidate
+    for version in "$@"; do
+        for candidate in "python$version" "${PYENV_ROOT:-$HOME/.pyenv}/versions/$version"*/bin/python; do
+            if "$candidate" -c '' 2>/dev/null; then command -v "$candidate"; return; fi
+        done
+    done
+    local prefix="$PWD/.venv-python$1"
+    [ -d "$prefix" ] || micromamba create -q -y -p "$prefix" -c conda-forge "python=$1" >&2
+    echo "$prefix/bin/python"
+}

@@ -45,9 +45,7 @@ def state_dataset(position: Position) -> xr.Dataset:
 def read_position(dataset: xr.Dataset, template: State) -> Position | None:
     """The position in a `state_dataset`, or None unless its states are of the same kind as `template`."""
     if missing := {"state", "sweeps"} - {*dataset.data_vars, *dataset.attrs}:
-        raise ValueError(
-            f"The {STATE_GROUP} group of this result lacks {listing(missing)}. Pass it whole."
-        )
+        raise ValueError(f"The {STATE_GROUP} group of this result lacks {listing(missing)}. Pass it whole.")
     sizes = [
         size for size in range(1, len(template) + 1) if dataset.attrs.get("layout") == layout(template[:size])
     ]

@@ -39,6 +39,7 @@ def assert_legible(ax, texts):
     assert not any(a.padded(-1).overlaps(b.padded(-1)) for a, b in pairwise(boxes))
 
 
+@pytest.mark.versions
 def test_a_spline_effect_is_the_centred_curve():
     data = frame()
     idata, X = formula_result("y ~ bs(z, df=5) + g", data)
@@ -114,6 +115,7 @@ def test_binary_labels_and_trials_become_proportions():
     assert_allclose(points(grasp.plot_predictions(idata)), np.c_[chance, 0.5 * (y > 0)])
 
 
+@pytest.mark.versions
 def test_every_plot_uses_the_given_axes_and_keeps_names_as_text():
     X, y = correlated()
     data = pd.DataFrame(X).add_prefix(NOT_MATHS)

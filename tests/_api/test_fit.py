@@ -27,7 +27,7 @@ import grasp_numpyro as grasp
 from grasp_numpyro._data.record import RECORD_KEY, Record
 from grasp_numpyro._results.build import labelled_draws
 from grasp_numpyro._results.container import group, has_group, read_record, stored_problem, stored_rows
-from grasp_numpyro._running.checkpoint import fingerprint
+from grasp_numpyro._running.identity import fingerprint
 
 LONG = {"num_samples": 2000, "num_chains": 4}
 

@@ -56,6 +56,7 @@ def test_all_estimator_checks(estimator, check):
         "check_supervised_y_no_nan",
     ],
 )
+@pytest.mark.versions
 def test_estimator_checks_that_need_no_fit(estimator, check):
     getattr(estimator_checks, check)(type(estimator).__name__, estimator)
 
@@ -100,6 +101,7 @@ def test_the_classifier_averages_probabilities_over_the_posterior(data):
     assert np.isfinite(far).all() and (np.diff(far) > 0).all()
 
 
+@pytest.mark.versions
 def test_a_pipeline_names_the_groups_and_a_search_picks_a_prior():
     data = frame(90)
     encode = make_column_transformer(
@@ -131,6 +133,7 @@ def test_an_estimator_stands_for_its_result(data, tmp_path):
     assert grasp.resume(model, num_samples=5, progress_bar=False).posterior.sizes["draw"] == 405
 
 
+@pytest.mark.versions
 def test_a_search_tunes_a_parameter_of_the_prior(data):
     search = GridSearchCV(GRASPRegressor(groups=GROUPS, **SHORT), {"prior__b_local": [0.5]}, cv=2)
     best = search.fit(*data[:2]).best_estimator_
@@ -139,6 +142,7 @@ def test_a_search_tunes_a_parameter_of_the_prior(data):
 
 
 @pytest.mark.parametrize("kind", [GRASPRegressor, GRASPClassifier])
+@pytest.mark.versions
 def test_the_parameters_of_the_prior_are_those_of_the_estimator(kind):
     prior = grasp.GRASP(a_local=0.5)
     model = kind(prior=prior).set_params(prior__b_local=2, thinning=3)
@@ -150,6 +154,7 @@ def test_the_parameters_of_the_prior_are_those_of_the_estimator(kind):
         model.set_params(prior__b_local=1)
 
 
+@pytest.mark.versions
 def test_only_counts_must_be_positive():
     families = ("gaussian", "laplace", "poisson", "negative_binomial")
     tags = [get_tags(GRASPRegressor(family=family)).target_tags.positive_only for family in families]

@@ -18,6 +18,7 @@ def threads():
     return {library.num_threads for library in LIBRARIES.lib_controllers}
 
 
+@pytest.mark.versions
 def test_blas_has_one_thread_until_the_last_holder_leaves():
     with LIBRARIES.limit(limits=2):
         first, second = one_blas_thread(), one_blas_thread()
@@ -37,6 +38,7 @@ def test_accelerate_is_switched_to_one_thread_and_back(monkeypatch):
     assert modes == [0, 1, 0]
 
 
+@pytest.mark.versions
 def test_the_first_thread_to_leave_does_not_lift_the_limit_for_another():
     first, second = one_blas_thread(), one_blas_thread()
     # Set by a thread that ends, a limit stays open to change by others.

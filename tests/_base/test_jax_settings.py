@@ -49,6 +49,7 @@ def configured(settings):
             jax.config.update(name, value)
 
 
+@pytest.mark.versions
 def test_a_fit_has_the_same_draws_under_other_settings(request):
     expected = quick_fit(X, Y).posterior["beta"]
     request.getfixturevalue("own_programs")
@@ -98,6 +99,7 @@ def test_a_composed_model_runs_under_other_settings(kernel):
     np.testing.assert_allclose(grasp.summary(idata).coefficients["mean"], BETA, atol=0.25)
 
 
+@pytest.mark.versions
 def test_the_statements_and_distributions_broadcast_under_other_settings():
     def model():
         with numpyro.plate("site", 2):
@@ -140,5 +142,6 @@ def fork_before_and_after_a_fit():
 @pytest.mark.slow
 @pytest.mark.ci
 @pytest.mark.skipif(sys.platform != "linux", reason="fork is safe only on Linux")
+@pytest.mark.versions
 def test_a_forked_worker_gives_a_result_or_says_to_use_spawn():
     assert_passes_in_a_new_process(fork_before_and_after_a_fit)

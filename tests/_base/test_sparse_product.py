@@ -7,6 +7,7 @@ from grasp_numpyro._model.design import SparseDesign, times
 
 
 @pytest.mark.parametrize("density", [0.0, 0.02, 0.2, 1.0])
+@pytest.mark.versions
 def test_products_and_derivatives_are_those_of_the_dense_matrix(density):
     rng = np.random.default_rng(0)
     matrix = rng.normal(size=(23, 37)) * (rng.random((23, 37)) < density)

@@ -55,6 +55,7 @@ PAIRS = {
 
 
 @pytest.mark.parametrize("pair", PAIRS)
+@pytest.mark.versions
 def test_any_pairing_gives_the_statistics_of_the_rows(pair):
     assert_same(read_moments(*PAIRS[pair]()), Moments.from_rows(X, Y))
 
@@ -65,6 +66,7 @@ def test_weights_and_offset_in_memory(pair):
     assert_same(found, Moments.from_rows(X, Y, weights=W, offset=OFFSET))
 
 
+@pytest.mark.versions
 def test_a_folder_of_parquet_files_with_a_filter(tmp_path):
     FRAME.assign(**{f"unused{k}": 1.0 for k in range(40)}).pipe(dd.from_pandas, npartitions=9).to_parquet(
         tmp_path
@@ -78,6 +80,7 @@ def test_a_folder_of_parquet_files_with_a_filter(tmp_path):
     assert_same(read_moments(data[NAMES], data["y"], weights=kept["w"].to_numpy(), offset=2.0), expected)
 
 
+@pytest.mark.versions
 def test_each_block_is_read_once():
     reads = []
 
@@ -130,6 +133,7 @@ def first_column_plus_offset(X, offset, trials):
 
 
 @pytest.mark.parametrize("pair", PAIRS)
+@pytest.mark.versions
 def test_lazy_results_keep_the_order_of_the_rows(pair):
     design, offset = PAIRS[pair]()
     lazy = predict_lazily(first_column_plus_offset, design, offset=offset)

@@ -51,6 +51,7 @@ def assert_summarises(moments, request, design, frame):
     np.testing.assert_allclose(found.products, expected.products, atol=1e-9)
 
 
+@pytest.mark.versions
 def test_a_small_frame_gives_the_design_and_statistics_of_pandas(frame, monkeypatch):
     monkeypatch.setattr(_dask_formula, "_SLAB_VALUES", 4000)
     request = read_formula(FORMULA, list(frame), options={"weights": "w", "offset": "dose"})
@@ -80,6 +81,7 @@ def test_categories_of_numbers_that_differ_by_partition_stay_a_factor(frame):
     assert design.labels == ["year[2018]", "year[2019]", "year[2020]"]
 
 
+@pytest.mark.versions
 def test_missing_values_are_an_error_or_are_dropped_and_counted(frame):
     frame["flag"] = frame["flag"].astype("boolean")
     frame.loc[5, "flag"] = None

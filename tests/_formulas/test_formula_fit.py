@@ -31,6 +31,7 @@ def test_a_formula_fit_is_the_fit_of_its_columns_and_groups(idata):
     assert idata.posterior["group"].values.tolist() == ["g", "h", "x"]
 
 
+@pytest.mark.versions
 def test_polars_gives_the_same_draws_and_predictions(idata):
     data = pl.from_pandas(frame())
     np.testing.assert_array_equal(beta(grasp.fit_formula(FORMULA, data, **QUICK)), beta(idata))
@@ -46,6 +47,7 @@ def test_predictions_are_near_the_truth_and_keep_the_index(idata):
     pd.testing.assert_frame_equal(grasp.predict(idata, new.iloc[[4]]), predicted.iloc[[4]])
 
 
+@pytest.mark.versions
 def test_an_unseen_level_is_refused_or_widens_the_interval(idata):
     new = pd.DataFrame({"g": ["a", "new"], "h": "u", "x": 0.0})
     with pytest.raises(ValueError, match="'new'"):

@@ -56,6 +56,7 @@ def test_dimensions_have_the_users_names(idata):
     assert "genes.beta[p]" in az.summary(idata, var_names=["genes.beta"]).index
 
 
+@pytest.mark.versions
 def test_the_log_likelihood_is_that_of_the_data_alone(idata):
     draw = group(idata, "posterior").isel(chain=0, draw=5)
     mean = draw["level"].values + X @ draw["genes.beta"].values + Z @ draw["site_ward.beta"].values

@@ -79,6 +79,7 @@ def save_under_faults(path):
 @pytest.mark.slow
 @pytest.mark.ci
 @posix_only
+@pytest.mark.versions
 def test_a_full_disk_or_ctrl_c_costs_neither_the_old_file_nor_the_fit(tmp_path):
     assert_passes_in_a_new_process(save_under_faults, tmp_path / "fit.nc")
 
@@ -118,6 +119,7 @@ def test_damage_to_any_part_is_noticed(path):
                 grasp.load(path)
 
 
+@pytest.mark.versions
 def test_a_file_that_another_program_has_edited_still_loads(path):
     with h5py.File(path, "r+") as file:
         file["posterior/beta"][0, 0, 0] = 7.0

@@ -39,6 +39,7 @@ def edit_record(path, change):
         attrs[RECORD_KEY] = change(attrs[RECORD_KEY])
 
 
+@pytest.mark.versions
 def test_every_group_comes_back_as_it_was(idata, path):
     loaded = grasp.load(str(path))
     assert type(loaded) is type(idata)
@@ -61,6 +62,7 @@ def test_a_new_process_predicts_the_same(idata, path):
     pd.testing.assert_frame_equal(pd.read_pickle(path.with_name("out.pickle")), grasp.predict(idata, DATA))
 
 
+@pytest.mark.versions
 def test_arviz_reads_our_file_and_we_read_its_copy(idata, path):
     opened = az.from_netcdf(str(path))
     assert len(az.summary(opened, var_names=["beta"])) == 6
@@ -70,6 +72,7 @@ def test_arviz_reads_our_file_and_we_read_its_copy(idata, path):
         assert read_record(grasp.load(path.with_name(name))) == read_record(idata)
 
 
+@pytest.mark.versions
 def test_what_the_user_added_is_kept(idata, tmp_path):
     extra = xr.Dataset({"score": ("case", [0.5, 1.5])}, {"case": np.array([1, "b"], dtype=object)})
     extended = assemble({"posterior": group(idata, "posterior"), "notes": extra})
@@ -81,6 +84,7 @@ def test_what_the_user_added_is_kept(idata, tmp_path):
 
 
 @pytest.mark.parametrize("keep", [0, 5, 60, 3000, -1])
+@pytest.mark.versions
 def test_a_file_that_is_cut_short(path, keep):
     path.write_bytes(path.read_bytes()[:keep])
     with pytest.raises(ValueError, match="cut short"):
@@ -118,6 +122,7 @@ def test_a_newer_format(path):
         grasp.load(path)
 
 
+@pytest.mark.versions
 def test_a_failed_save_leaves_the_old_file_whole(idata, path):
     before = path.read_bytes()
     unstorable = assemble(

@@ -57,6 +57,7 @@ def formula(X, y, **options):
 
 
 @pytest.mark.parametrize("read", [arrays, sparse_arrays, moments, formula])
+@pytest.mark.versions
 def test_the_same_data_go_on_under_other_rounding(monkeypatch, finish, read):
     first = read(X, Y)
     expected, before = finish(first), prepare(first.data, first.options).record.scaling

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 def python(*arguments):
     """The arguments of `subprocess.run` or `Popen` for a Python that imports what this one does."""
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-    return {"args": [sys.executable, *map(str, arguments)], "env": environment, "text": True}
+    return {"args": [sys.executable, "-P", *map(str, arguments)], "env": environment, "text": True}
 
 
 def call(function, *arguments):
