@@ -10,7 +10,6 @@ from .._data.inputs import read_vector, shared_index
 from .._data.record import Record
 from .._data.rows import read_trials
 from .._formulas.design import Design
-from .._formulas.frames import read_columns
 from .._results.container import group, read_record, stored_rows
 from .._results.draws import Draws
 from .axes import GUIDE, axes_or_new, interval_name, plain
@@ -119,13 +118,13 @@ def _responses(
     if y is None:
         if formula is None:
             raise ValueError("Pass y, the observed responses of the rows in X.")
-        response = formula.roles["response"]
-        y, index = response.evaluate(read_columns(X, list(response.variables)), formula.scope), None
+        y, index = formula.responses(X), None
     if trials is None and formula is not None and "trials" in formula.roles:
-        trials = formula.numbers("trials", read_columns(X, list(formula.roles["trials"].variables)))
+        trials = formula.numbers("trials", formula.read(X, [formula.roles["trials"]]))
     if trials is None and record.options.family.takes_trials:
         raise ValueError("Pass trials, the number of trials in each row of X.")
-    count = len(next(iter(X.values()))) if isinstance(X, dict) else np.shape(X)[0]
+    is_mapping = isinstance(X, dict) and not hasattr(X, "shape")
+    count = len(next(iter(X.values()))) if is_mapping else np.shape(X)[0]
     if record.labels is not None:
         texts = pd.Series(np.ravel(y), y.index if isinstance(y, pd.Series) else None).astype(str)
         if not texts.isin(record.labels).all():

@@ -51,6 +51,29 @@ def pandas_column(column: "nw.Series[Any]") -> pd.Series:
     dtype = column.dtype
     if isinstance(dtype, nw.Enum | nw.Categorical):
         order = dtype.categories if isinstance(dtype, nw.Enum) else None
-        return pd.Series(pd.Categorical(column.to_list(), categories=order))
+        return pd.Series(pd.Categorical(column.to_list(), categories=order, ordered=order is not None))
     has_zone = isinstance(dtype, nw.Datetime) and dtype.time_zone
     return pd.Series(column.to_list() if has_zone else column_values(column))
+
+
+def category_order(values: Any) -> list[Any] | None:
+    """Return the categories of one column if the user can have set their order, as in pandas or an Enum.
+
+    A polars `Categorical` lists its categories in the order in which they happened to appear.
+    """
+    dtype = values.dtypes.iloc[0] if isinstance(values, pd.DataFrame) else getattr(values, "dtype", None)
+    if isinstance(dtype, pd.CategoricalDtype):
+        return list(dtype.categories)
+    import narwhals.stable.v2 as nw
+
+    found = nw.from_native(values, pass_through=True, allow_series=True)
+    column = found[:, 0] if isinstance(found, nw.DataFrame) else found
+    dtype = column.dtype if isinstance(column, nw.Series) else None
+    return list(dtype.categories) if isinstance(dtype, nw.Enum) else None
+
+
+def has_arbitrary_categories(frame: Any) -> bool:
+    """Whether a frame is Arrow's own, whose unordered categories also come in order of appearance."""
+    if not type(frame).__module__.startswith("pyarrow") or not hasattr(frame, "schema"):
+        return False
+    return {b"pandas", b"r"}.isdisjoint(frame.schema.metadata or ())

@@ -64,6 +64,8 @@ def column_labels(names: Sequence[Any], count: int) -> tuple[Label, ...]:
 
 def as_frame(X: Any) -> pd.DataFrame | None:
     """Return anything with named columns as a pandas frame, and None for the rest."""
+    if sparse.issparse(X):  # first, because a matrix in DOK form is also a mapping
+        return None
     if hasattr(X, "to_pandas") and hasattr(X, "coords"):  # an xarray.DataArray
         X = X.to_pandas() if X.ndim == 2 and X.dims[1] in X.coords else X.values
     if isinstance(X, pd.DataFrame):
@@ -76,7 +78,7 @@ def as_frame(X: Any) -> pd.DataFrame | None:
         return X.to_frame(index=False)
     if is_dask(X):
         raise lazy_error(X)
-    if isinstance(X, np.ndarray | list | tuple) or sparse.issparse(X) or (frame := other_frame(X)) is None:
+    if isinstance(X, np.ndarray | list | tuple) or (frame := other_frame(X)) is None:
         return None
     return pd.DataFrame({name: column_values(frame[name]) for name in frame.columns}, copy=False)
 

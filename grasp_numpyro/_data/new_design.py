@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .._base.labels import listing, plain_label, repeated
 from .inputs import Table, as_frame, check_finite, read_design
@@ -33,7 +34,8 @@ def _one_row_as_frame(X: Any, record: Record) -> Any:
         if len(record.columns) > 1 or (record.named and first in X.index and X.name != first):
             return X.to_frame(0 if X.name is None else X.name).T
         return X.to_frame(first) if X.name is None else X
-    return pd.DataFrame([X]) if isinstance(X, dict) and all(map(np.isscalar, X.values())) else X
+    is_row = isinstance(X, dict) and not sparse.issparse(X) and all(map(np.isscalar, X.values()))
+    return pd.DataFrame([X]) if is_row else X
 
 
 def _matched_by_name(frame: pd.DataFrame, record: Record) -> pd.DataFrame:

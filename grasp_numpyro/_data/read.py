@@ -5,16 +5,20 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+from scipy import sparse
+
 from .._base.labels import listing
 from .._base.warnings import warn
 from .._families.base import Family
 from .._families.table import family_choices
 from .dask import read_moments, require_moments_suffice
-from .inputs import check_finite, column_labels, is_dask, read_design
+from .inputs import check_finite, column_labels, is_dask, read_design, shared_index
 from .moments import Moments, contents
 from .regression_data import RegressionData
 from .response import read_rows
 from .rows import Rows
+from .totals import MOST_COLUMNS, sum_of_others, warn_of_totals
 
 
 def read_data(X: Any, y: Any, family: Family, **by_row: Any) -> RegressionData:
@@ -28,6 +32,7 @@ def read_data(X: Any, y: Any, family: Family, **by_row: Any) -> RegressionData:
         return read_summary(X)
     data = read_in_memory(X, y, family, **by_row)
     _warn_of_row_numbers(data.columns)
+    _warn_of_totals(data.rows, shared_index(X, y))
     return data
 
 
@@ -72,6 +77,16 @@ def _warn_of_row_numbers(columns: Sequence[Any]) -> None:
             f"X has the columns {listing(nameless)}, which had no name in their file and are often its row "
             "numbers. They are used as predictors. To leave them out, read the file with index_col=0."
         )
+
+
+def _warn_of_totals(rows: Rows, index: Any) -> None:
+    # y is looked at first, which spares nearly every fit a pass over X.
+    if sum_of_others(rows.y) not in (None, -1):
+        X = rows.X[:, :MOST_COLUMNS]
+        columns = (
+            np.ravel(X[:, [j]].toarray() if sparse.issparse(X) else X[:, j]) for j in range(X.shape[1])
+        )
+        warn_of_totals([rows.y, *columns], range(len(rows.y)) if index is None else index)
 
 
 def _refuse_rows(family: Family, **given: Any) -> None:

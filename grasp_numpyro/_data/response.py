@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._base.labels import listing
 from .._families.base import Family
+from .frames import category_order
 from .inputs import Table, aligned_vector, as_numbers, check_finite, shared_index
 from .rows import Rows, read_offset, read_trials, read_weights
 
@@ -53,18 +54,12 @@ def _read_response(
     raw, labels = aligned_vector(y, "y", count, index), None
     if family.is_binary and raw.dtype == object and any(isinstance(item, str) for item in raw):
         check_finite(np.where(pd.isna(raw), np.nan, 0.0), "y")
-        labels = _binary_labels(raw, _category_order(y), family)
+        labels = _binary_labels(raw, category_order(y), family)
         raw = raw == labels[1]
     values = as_numbers(raw, "y")
     check_finite(values, "y")
     family.check_support(values, trials)
     return values, labels
-
-
-def _category_order(y: Any) -> list[Any] | None:
-    dtype = y.dtypes.iloc[0] if isinstance(y, pd.DataFrame) else getattr(y, "dtype", None)
-    categories = getattr(dtype, "categories", None)
-    return None if categories is None else list(categories)
 
 
 def _binary_labels(raw: np.ndarray, order: list[Any] | None, family: Family) -> tuple[str, str]:

@@ -1,5 +1,6 @@
 """A fitted formula: all that is needed to turn new rows into the columns of the fit, as JSON values."""
 
+import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -9,14 +10,17 @@ import pandas as pd
 
 from .._base.labels import listing
 from .._base.warnings import warn
-from .expression import Expression
-from .frames import kind_of, read_columns, require_complete
+from .column_types import ColumnType
+from .expression import Expression, NeedsTrust
+from .frames import as_table, float_bits, kind_of, level_label, read_columns, require_complete
+from .functions import Categories
 from .grid import Grid, Variable, effect_grid
 from .rows import EncodedRows
 from .scope import caller_scope, recall, remember
-from .terms import Factor, Term, TermIndex, TermRows, as_numbers
+from .terms import Factor, Term, TermIndex, TermRows, as_column, as_numbers, require_small
 
 _PER_ROW_OPTIONS = ("offset", "trials")
+_NO_EXPOSURE = "Drop the rows with no exposure: nothing can happen in them, so they tell nothing of a rate."
 
 
 @dataclass
@@ -27,6 +31,7 @@ class Design:
         text: The formula as the user wrote it.
         roles: The expressions for "response", and for "weights", "offset" and "trials" if they are columns.
         scope: What the caller's names mean; None keeps evaluation to the fixed vocabulary.
+        absorbed: Unpenalized interactions that simpler terms left no column. They still know their cells.
     """
 
     text: str
@@ -34,6 +39,7 @@ class Design:
     variables: dict[str, Variable]
     roles: dict[str, Expression]
     scope: Mapping[str, Any] | None = None
+    absorbed: tuple[Term, ...] = ()
 
     @property
     def response(self) -> str:
@@ -53,7 +59,12 @@ class Design:
         """Check and evaluate a new frame. `skip` names the options ("offset", "trials") not to read."""
         expressions = self.expressions(skip)
         _require_row_wise(expressions)
-        frame = read_columns(data, list(dict.fromkeys(name for e in expressions for name in e.variables)))
+        return self.evaluate(self.read(data, expressions), new_levels, skip)
+
+    def read(self, data: Any, expressions: Sequence[Expression]) -> pd.DataFrame:
+        """Return the columns of a new frame that these expressions need, in the types of training."""
+        table = as_table(data)
+        frame = read_columns(table, list(dict.fromkeys(name for e in expressions for name in e.variables)))
         require_complete(frame, "Fill them in or remove those rows.")
         for name, column in frame.items():
             if len(column) and (kind := kind_of(column)) != self.variables[name].kind:
@@ -61,22 +72,63 @@ class Design:
                     f"Column {name!r} held {self.variables[name].kind} in training but now holds {kind}, "
                     f"such as {listing(column.iloc[:1])}. Convert it."
                 )
-        return self.evaluate(frame, new_levels, skip)
+        frame = self.restore(frame, float_bits(table, frame.columns))
+        for expression in expressions:
+            self._require_known_order(expression, frame)
+        return frame
+
+    def restore(self, frame: pd.DataFrame, bits: Mapping[str, int] | None = None) -> pd.DataFrame:
+        """Give tidy columns the types of training. `bits` holds the precision in which floats were given."""
+        columns = {}
+        for name, column in frame.items():
+            known = self.variables.get(name)
+            if known and known.type and len(column) and kind_of(column) == known.kind:
+                column = known.type.restore(column, (bits or {}).get(name))
+            columns[name] = column.array
+        return pd.DataFrame(columns, frame.index, copy=False)
+
+    def _require_known_order(self, expression: Expression, frame: pd.DataFrame) -> None:
+        """Refuse a new category where a term needs its place among the others."""
+        for name in () if expression.code.isidentifier() or frame.empty else expression.variables:
+            known = self.variables[name].type
+            if known is None or not (new := known.new_categories(frame[name])):
+                continue
+            refusal = ValueError(
+                f"Column {name!r} holds {listing(new)}, which {expression.name} cannot place among its "
+                f"categories in training: {listing(known.categories or (), 20)}. Correct those rows."
+            )
+            if re.search(r"\.codes\b", expression.code):
+                raise refusal
+            if known.ordered:
+                # With a new category the column has no order, so pandas refuses to compare it.
+                try:
+                    expression.evaluate(frame, self.scope)
+                except ValueError as error:
+                    raise error if isinstance(error, NeedsTrust) else refusal from None
+
+    def responses(self, data: Any) -> pd.Series:
+        """Return the response of a new frame, as the labels of its levels if `C` made it a factor."""
+        expression = self.roles["response"]
+        frame = read_columns(data, expression.variables)
+        value = expression.evaluate(self.restore(frame), self.scope)
+        column = as_column(value, f"The response {self.response}", frame.index)
+        return column.astype(object).map(level_label) if isinstance(value, Categories) else column
 
     def evaluate(
         self, frame: pd.DataFrame, new_levels: str = "error", skip: Collection[str] = ()
     ) -> EncodedRows:
-        """Evaluate a frame that `read_columns` gave."""
+        """Evaluate a frame whose columns have the types of training."""
         rows = EncodedRows(frame.index, self.terms[-1].columns.stop)
         factors = {factor.expression.code: factor for term in self.terms for factor in term.factors}
         values = {code: self._factor_values(factor, frame) for code, factor in factors.items()}
-        for term in self.terms:
+        for term in (*self.terms, *self.absorbed):
             coded = [values[factor.expression.code] for factor in term.categorical]
             cells = term.find_cells([codes for codes, _ in coded], len(frame))
             part = TermRows(term, cells, [values[factor.expression.code] for factor in term.numeric])
             if (cells < 0).any():
                 rows.add_unseen(part, coded, allowed=new_levels == "prior")
-            rows.terms.append(part)
+            if term.columns:
+                rows.terms.append(part)
         rows.offset, rows.trials = (None if r in skip else self.numbers(r, frame) for r in _PER_ROW_OPTIONS)
         return rows
 
@@ -85,7 +137,9 @@ class Design:
         if role not in self.roles:
             return None
         value = self.roles[role].evaluate(frame, self.scope)
-        numbers = as_numbers(value, f"{role} ({self.roles[role].name})", frame.index)
+        is_exposure = role == "offset" and "log" in self.roles[role].code
+        advice = _NO_EXPOSURE if is_exposure else "Correct or remove them."
+        numbers = as_numbers(value, f"{role} ({self.roles[role].name})", frame.index, advice)
         if numbers.shape[1] != 1:
             raise ValueError(f"{role} must be one column, but {self.roles[role].name} gives several.")
         return numbers[:, 0]
@@ -110,7 +164,11 @@ class Design:
     def grid(self, terms: Sequence[Term], points: int = 200) -> Grid:
         """Return values of the terms' variables that span the training data, with the terms' columns."""
         _require_row_wise(factor.expression for term in terms for factor in term.numeric)
-        return effect_grid(terms, self.variables, self._factor_values, points)
+
+        def numbers(factor: Factor, frame: pd.DataFrame) -> np.ndarray:
+            return self._factor_values(factor, self.restore(frame[factor.expression.variables]))
+
+        return effect_grid(terms, self.variables, numbers, points)
 
     def rug(self, variable: str) -> np.ndarray:
         """Return training values of a variable, evenly spaced in rank."""
@@ -125,15 +183,23 @@ class Design:
         if needy and self.scope is not None:
             scope = {name: self.scope[name] for e in needy for name in e.borrowed if name in self.scope}
             key = remember((expression.code for expression in self.expressions()), scope)
+
+        def stored(terms: Sequence[Term]) -> list[dict[str, Any]]:
+            return [
+                asdict(replace(term, factors=[]))
+                | {"factors": [position[f.expression.code] for f in term.factors]}
+                for term in terms
+            ]
+
         return {
             "text": self.text,
             "factors": [asdict(factor) for factor in factors.values()],
-            "terms": [
-                asdict(replace(term, factors=[]))
-                | {"factors": [position[f.expression.code] for f in term.factors]}
-                for term in self.terms
-            ],
-            "variables": {name: vars(variable) for name, variable in self.variables.items()},
+            "terms": stored(self.terms),
+            "absorbed": stored(self.absorbed),
+            "variables": {
+                name: vars(variable) | {"type": variable.type and vars(variable.type)}
+                for name, variable in self.variables.items()
+            },
             "roles": {role: asdict(expression) for role, expression in self.roles.items()},
             "scope_key": key,
         }
@@ -141,19 +207,36 @@ class Design:
     @classmethod
     def from_dict(cls, values: Mapping[str, Any], trusted: bool = False) -> "Design":
         """Rebuild a design. With `trusted`, its expressions may run any code, in the caller's scope."""
-        factors = [Factor(**f | {"expression": Expression(**f["expression"])}) for f in values["factors"]]
-        design = cls(
-            values["text"],
-            tuple(
-                Term(**term | {"factors": [factors[k] for k in term["factors"]]}) for term in values["terms"]
-            ),
-            {name: Variable(**variable) for name, variable in values["variables"].items()},
-            {role: Expression(**expression) for role, expression in values["roles"].items()},
-        )
+        try:
+            design = cls._from_values(values)
+        except (AttributeError, LookupError, TypeError) as error:
+            raise ValueError(f"The formula of this fit is damaged: {error!r}.") from error
         expressions = design.expressions()
         design.scope = recall(values["scope_key"], (expression.code for expression in expressions))
         if design.scope is None and trusted:
             design.scope = caller_scope(name for expression in expressions for name in expression.borrowed)
+        return design
+
+    @classmethod
+    def _from_values(cls, values: Mapping[str, Any]) -> "Design":
+        factors = [Factor(**f | {"expression": Expression(**f["expression"])}) for f in values["factors"]]
+        terms, absorbed = (
+            tuple(Term(**term | {"factors": [factors[k] for k in term["factors"]]}) for term in stored)
+            for stored in (values["terms"], values.get("absorbed", ()))
+        )
+        if not terms:
+            raise LookupError("it has no terms")
+        require_small(terms + absorbed)
+        if [term.start for term in terms] != [0, *(term.columns.stop for term in terms[:-1])]:
+            raise LookupError("its columns do not follow one another")
+        variables = {
+            name: Variable(**stored | {"type": ColumnType(**stored["type"]) if stored.get("type") else None})
+            for name, stored in values["variables"].items()
+        }
+        roles = {role: Expression(**expression) for role, expression in values["roles"].items()}
+        design = cls(values["text"], terms, variables, roles, absorbed=absorbed)
+        if unknown := {name for e in design.expressions() for name in e.variables} - variables.keys():
+            raise LookupError(f"it does not describe {listing(unknown)}")
         return design
 
 

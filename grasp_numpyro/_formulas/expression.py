@@ -15,17 +15,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base.warnings import warn
+from .bases import Basis, is_basis
 from .frames import kind_of
 from .functions import (
     COLUMN_ATTRIBUTES,
     CONTRASTS,
     NUMPY_FUNCTIONS,
-    is_bounded_spline,
+    is_modest_call,
     unwrap,
     vocabulary,
 )
-from .text import column_name, identifier, to_text
+from .text import column_name, identifier, syntax_tree, to_text
 
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -81,12 +81,18 @@ class Expression:
     def name(self) -> str:
         return to_text(self.code)
 
-    def evaluate(self, frame: pd.DataFrame, scope: Mapping[str, Any] | None, learn: bool = False) -> Any:
+    def evaluate(
+        self,
+        frame: pd.DataFrame,
+        scope: Mapping[str, Any] | None,
+        learn: bool = False,
+        merge_knots: bool = False,
+    ) -> Any:
         """Return the values for these rows. Without a `scope`, only the fixed vocabulary is allowed."""
         try:
             # Values that are not finite are reported later, with the term and the row.
             with np.errstate(all="ignore"):
-                return _Interpreter(self, frame, scope, learn).visit(ast.parse(self.code, mode="eval").body)
+                return _Interpreter(self, frame, scope, learn, merge_knots).visit(syntax_tree(self.code))
         except (NeedsTrust, ImportError):
             raise
         except Exception as error:
@@ -95,8 +101,14 @@ class Expression:
 
 class _Interpreter:
     def __init__(
-        self, expression: Expression, frame: pd.DataFrame, scope: Mapping[str, Any] | None, learn: bool
+        self,
+        expression: Expression,
+        frame: pd.DataFrame,
+        scope: Mapping[str, Any] | None,
+        learn: bool,
+        merge_knots: bool,
     ) -> None:
+        self.source, self.merge_knots = expression.code.encode(), merge_knots
         self.expression, self.scope, self.learn, self.rows = expression, scope, learn, len(frame)
         self.columns = {name: frame[name].reset_index(drop=True) for name in expression.variables}
 
@@ -106,11 +118,13 @@ class _Interpreter:
         if isinstance(node, ast.Name) and column_name(node.id) in self.columns:
             return self.columns[column_name(node.id)]
         constants, text = self.expression.constants, self._text(node)
-        if text in constants:
-            return _from_json(constants[text])
-        known = set(constants)
-        value = self._compute(node)
-        if self.learn and (isinstance(node, ast.List | ast.Tuple) or not self._has_rows(value)):
+        known = set(constants) if self.learn else set()
+        value = _from_json(constants[text]) if text in constants else self._compute(node)
+        if _dimensions(value) > 2:
+            # Broadcasting could make a few short lists into an array of any size.
+            self._trusted_scope()
+        is_new = self.learn and text not in constants
+        if is_new and (isinstance(node, ast.List | ast.Tuple) or not self._has_rows(value)):
             try:
                 constants[text] = _to_json(value)
             except TypeError:
@@ -160,6 +174,9 @@ class _Interpreter:
             allowed = name in NUMPY_FUNCTIONS
         elif owner is CONTRASTS:
             allowed = name in vars(CONTRASTS)
+        elif name == "cat":
+            # Only a column of the data has the same categories in every batch of rows.
+            allowed = any(owner is column for column in self.columns.values())
         else:
             allowed = name in COLUMN_ATTRIBUTES
         if not allowed:
@@ -178,6 +195,8 @@ class _Interpreter:
         function = self._look_up(node.func.id) if isinstance(node.func, ast.Name) else self.visit(node.func)
         args = [self.visit(arg) for arg in node.args]
         kwargs = {str(keyword.arg): self.visit(keyword.value) for keyword in node.keywords}
+        if not is_modest_call(function, args, kwargs):
+            self._trusted_scope()
         if isinstance(function, np.ufunc):
             if len(args) > function.nin or "out" in kwargs:
                 raise TypeError(f"{function.__name__} takes {function.nin} argument(s) in a formula")
@@ -189,22 +208,13 @@ class _Interpreter:
     def _transform(self, function: Any, args: list[Any], kwargs: dict[str, Any], text: str) -> Any:
         states = self.expression.states
         state = {} if self.learn else _from_json(states[text])
-        is_spline = is_bounded_spline(function, args, kwargs)
-        if is_spline:
-            # Clipping would turn the infinity of a log(0) into an ordinary value.
-            if count := np.count_nonzero(~np.isfinite(args[0])):
-                raise ValueError(f"the spline's argument is not finite in {count} rows")
-            kwargs["extrapolation"] = "clip"
-        result = unwrap(function(*args, **kwargs, _state=state))
+        if not is_basis(function):
+            result = unwrap(function(*args, **kwargs, _state=state))
+        else:
+            basis = Basis(function, args, kwargs, to_text(text))
+            result = basis.learn(state, self.merge_knots) if self.learn else basis.apply(state)
         if self.learn:
             states[text] = _to_json(state)
-        elif is_spline:
-            lower, upper = state["lower_bound"], state["upper_bound"]
-            if count := np.count_nonzero((args[0] < lower) | (args[0] > upper)):
-                warn(
-                    f"{count} of {self.rows} rows lie outside the range of {to_text(text)}, "
-                    f"{lower:.6g} to {upper:.6g}. They get the spline's value at the boundary."
-                )
         return result
 
     def _run_as_python(self, node: ast.expr) -> Any:
@@ -223,7 +233,7 @@ class _Interpreter:
         return self.scope
 
     def _text(self, node: ast.expr) -> str:
-        return str(ast.get_source_segment(self.expression.code, node))
+        return self.source[node.col_offset : node.end_col_offset].decode()
 
     def _has_rows(self, value: Any) -> bool:
         shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", ())
@@ -234,13 +244,29 @@ def _is_text(value: Any) -> bool:
     return isinstance(value, str) or (isinstance(value, pd.Series) and kind_of(value) == "text")
 
 
+def _dimensions(value: Any) -> int:
+    if isinstance(value, list | tuple):
+        return 1 + max(map(_dimensions, value), default=0)
+    return value.ndim if isinstance(value, np.ndarray) else 0
+
+
 def _as_floats(value: Any) -> Any:
-    """Integers would overflow in arithmetic, and booleans would add up as a logical or."""
+    """In arithmetic, integers would overflow or grow without end, and booleans add up as a logical or."""
     if _is_text(value):
         raise TypeError("it does arithmetic on text")
     if isinstance(value, pd.Series):
         return value.astype(np.float64) if kind_of(value) == "numbers" else value
-    return value.astype(np.float64) if isinstance(value, np.ndarray) and value.dtype.kind in "biu" else value
+    if isinstance(value, int) and abs(value) >= 2**63:
+        return float(value)
+    if isinstance(value, pd.DataFrame):
+        return value.astype(np.float64)
+    if isinstance(value, list | tuple | np.ndarray | pd.api.extensions.ExtensionArray):
+        values = np.asarray(value)
+        if values.dtype.kind in "SUT":
+            raise TypeError("it does arithmetic on text")
+        is_time = pd.api.types.infer_dtype(values.ravel()).startswith(("date", "time"))
+        return value if is_time or values.dtype.kind in "fc" else values.astype(np.float64)
+    return value
 
 
 def _to_json(value: Any) -> Any:

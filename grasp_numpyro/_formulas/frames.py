@@ -11,6 +11,7 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from scipy import sparse
 
 from .._base.labels import Label, listing, plain_label, repeated
 from .._base.warnings import warn
@@ -37,7 +38,7 @@ def as_table(data: Any) -> Any:
     """Return a pandas frame, or a narwhals frame whose columns are converted as they are needed."""
     if isinstance(data, pd.DataFrame):
         return data
-    if isinstance(data, Mapping):
+    if isinstance(data, Mapping) and not sparse.issparse(data):
         is_one_row = all(np.ndim(value) == 0 for value in data.values())
         return pd.DataFrame([data] if is_one_row else data)
     is_column_or_array = hasattr(data, "dtype")
@@ -68,7 +69,7 @@ def require_columns(wanted: Iterable[str], names: Sequence[str]) -> None:
         elif not close and (len(names) == 1 or any(map(_INDEX_COLUMN.fullmatch, names[1:]))):
             hint = " If the file has lines above its headings, read it with skiprows=."
         raise ValueError(f"The data have no column {listing(absent)}. They have {listing(names, 8)}.{hint}")
-    if twice := [name for name in repeated(names) if name in wanted]:
+    if len(present) < len(names) and (twice := [name for name in repeated(names) if name in wanted]):
         raise ValueError(f"The data have more than one column named {listing(twice)}. Rename or drop one.")
 
 
@@ -85,6 +86,18 @@ def read_columns(data: Any, wanted: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame({name: tidy(column).array for name, column in columns.items()}, index, copy=False)
 
 
+def float_bits(table: Any, wanted: Iterable[str]) -> dict[str, int]:
+    """Return the precision in which a table holds these columns, which `read_columns` does not keep."""
+    dtypes = table.dtypes if isinstance(table, pd.DataFrame) else table.schema.dtypes()
+    by_name, bits = dict(zip(column_names(table), dtypes, strict=True)), {}
+    for name in wanted:
+        dtype = by_name[name]
+        dtype = dtype.categories.dtype if isinstance(dtype, pd.CategoricalDtype) else dtype
+        short = re.search(r"float(16|32)", str(getattr(dtype, "numpy_dtype", dtype)).lower())
+        bits[name] = int(short[1]) if short else 64
+    return bits
+
+
 def tidy(column: pd.Series) -> pd.Series:
     """Convert the many types that hold the same values to one."""
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -96,11 +109,21 @@ def tidy(column: pd.Series) -> pd.Series:
         return column.dt.to_timestamp()
     content = types.infer_dtype(column, skipna=True)
     if content in ("date", "datetime", "datetime64"):
-        return pd.to_datetime(column)
+        # Each of Python's datetimes has a zone of its own, such as its offset in summer or in winter.
+        zones = (
+            {str(getattr(v, "tzinfo", None)) for v in column.dropna()} if column.dtype == object else set()
+        )
+        dates = pd.to_datetime(column, utc=len(zones) > 1 and "None" not in zones)
+        return _without_arrow(dates)
     if content in ("timedelta", "timedelta64"):
-        return pd.to_timedelta(column)
+        return _without_arrow(pd.to_timedelta(column))
     if content in ("boolean", "integer") and column.notna().all():
-        return column.astype(bool if content == "boolean" else np.int64)
+        if content == "boolean":
+            return column.astype(bool)
+        least, most = (int(column.min()), int(column.max())) if len(column) else (0, 0)
+        for dtype in (np.int64, np.uint64):
+            if np.iinfo(dtype).min <= least and most <= np.iinfo(dtype).max:
+                return column.astype(dtype)
     if content in ("boolean", "integer", "floating", "mixed-integer-float", "decimal"):
         return pd.Series(column.to_numpy(dtype=np.float64, na_value=np.nan), column.index)
     if content == "complex":
@@ -108,6 +131,12 @@ def tidy(column: pd.Series) -> pd.Series:
     codes, distinct = pd.factorize(column)
     texts = [text if text.strip() else None for text in map(str, distinct)]
     return pd.Series(np.array([*texts, None], dtype=object)[codes], column.index, dtype=object)
+
+
+def _without_arrow(times: pd.Series) -> pd.Series:
+    if not isinstance(times.dtype, pd.ArrowDtype):
+        return times
+    return times.array.__arrow_array__().to_pandas(date_as_object=False).set_axis(times.index)
 
 
 def kind_of(column: pd.Series) -> str:

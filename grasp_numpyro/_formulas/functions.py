@@ -1,6 +1,6 @@
 """The fixed vocabulary of formulas: all that a saved formula can do without being trusted."""
 
-import inspect
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
@@ -20,9 +20,11 @@ NUMPY_FUNCTIONS: dict[str, Any] = {
 # Attributes of a column that work row by row and reach nothing but its values.
 COLUMN_ATTRIBUTES = frozenset(
     {"abs", "astype", "between", "clip", "isin", "map", "round", "to_numpy", "values"}
-    | {"str", "lower", "upper", "strip", "startswith", "endswith"}
+    | {"codes", "str", "lower", "upper", "strip", "startswith", "endswith"}
     | {"dt", "year", "quarter", "month", "day", "days", "dayofweek", "dayofyear", "hour", "total_seconds"}
+    | {"day_of_week", "day_of_year"}
 )
+_PLAIN_TYPE = re.compile(r"[<>]?[A-Za-z_]+\d{0,2}(\[[A-Za-z_/, ]+\])?")
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,10 @@ class Categories:
     values: Any
     order: list[Any] | None
     reference: Any
+
+    @property
+    def sets_order(self) -> bool:
+        return self.order is not None or self.reference is not None
 
 
 @dataclass(frozen=True)
@@ -80,14 +86,21 @@ def vocabulary() -> dict[str, Any]:
     }
 
 
-def is_bounded_spline(function: Any, args: list[Any], kwargs: dict[str, Any]) -> bool:
-    """Whether this call is a spline for which the user has not said what holds beyond its range."""
-    known = vocabulary()
-    if not any(function is known[name] for name in ("bs", "cr", "cc")):
+def is_modest_call(function: Any, args: list[Any], kwargs: dict[str, Any]) -> bool:
+    """Whether a call within the vocabulary needs no more time and memory than its rows and its text do."""
+    name = getattr(function, "__name__", None)
+    if function is str:
+        return not any(isinstance(arg, list | tuple | dict) for arg in (*args, *kwargs.values()))
+    # A type such as "U1000000000" takes gigabytes for each row.
+    types = [
+        *args[: name in ("astype", "to_numpy")],
+        *(kwargs[k] for k in ("dtype", "signature") if k in kwargs),
+    ]
+    if not all(isinstance(t, type) or (isinstance(t, str) and _PLAIN_TYPE.fullmatch(t)) for t in types):
         return False
-    given = inspect.signature(function).bind(*args, **kwargs).arguments
-    has_period = function is known["cc"] and "lower_bound" in given and "upper_bound" in given
-    return not has_period and "extrapolation" not in given
+    # `map` would call its function with arguments that are not seen here.
+    functions = filter(callable, (*args, *kwargs.values())) if name == "map" else ()
+    return all(isinstance(f, type | np.ufunc) or getattr(f, "__objclass__", None) is str for f in functions)
 
 
 def unwrap(result: Any) -> Any:

@@ -1,13 +1,14 @@
 """Grids over the training range of a term's variables, on which to show its effect."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .column_types import ColumnType
 from .frames import kind_of, level_label
 from .rows import EncodedRows
 from .terms import Factor, Term, TermRows
@@ -15,34 +16,43 @@ from .terms import Factor, Term, TermRows
 
 @dataclass
 class Variable:
-    """What a column held in training: its kind, and values evenly spaced in rank from least to greatest."""
+    """What a column held in training: its kind, and values evenly spaced in rank from least to greatest.
+
+    Fits that were saved by releases up to 0.3 have no `type`, and take new rows as they come.
+    """
 
     kind: str
     values: list[Any]
+    type: ColumnType | None = None
 
     @classmethod
-    def of(cls, column: pd.Series, size: int) -> "Variable":
+    def of(cls, column: pd.Series, size: int, type: ColumnType) -> "Variable":
         """Describe a column by at most `size` of its values."""
         kind = kind_of(column)
         if size == 0:
-            return cls(kind, [])
+            return cls(kind, [], type)
         if isinstance(column.dtype, pd.CategoricalDtype):
             column = column.astype(column.cat.categories.dtype)
         ordered = (column.drop_duplicates() if kind == "text" else column).sort_values()
         ranks = np.linspace(0, len(ordered) - 1, min(len(ordered), size)).round().astype(int)
         kept = ordered.iloc[ranks]
-        return cls(kind, kept.tolist() if kind == "numbers" else [level_label(value) for value in kept])
+        return cls(kind, kept.tolist() if kind == "numbers" else [level_label(value) for value in kept], type)
 
     def column(self) -> pd.Series:
         values = pd.Series(self.values)
         if self.kind == "dates":
-            return pd.to_datetime(values, format="ISO8601")
+            if self.type is None or self.type.zone is None:
+                return pd.to_datetime(values, format="ISO8601")
+            return replace(self.type, categories=None).restore(
+                pd.to_datetime(values, format="ISO8601", utc=True)
+            )
         return pd.to_timedelta(values) if self.kind == "durations" else values
 
     def spread(self, points: int) -> pd.Series:
         """Return evenly spaced values, or the values themselves where there is nothing between them."""
         values = self.column()
-        if self.kind == "numbers" and values.nunique() > 2:
+        has_categories = self.type is not None and self.type.categories is not None
+        if self.kind == "numbers" and values.nunique() > 2 and not has_categories:
             return pd.Series(np.linspace(values.iloc[0], values.iloc[-1], points))
         return values.drop_duplicates()
 

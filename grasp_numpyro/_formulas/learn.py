@@ -3,17 +3,22 @@
 import warnings
 from copy import deepcopy
 from dataclasses import dataclass
-from itertools import combinations, pairwise, product
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._base.labels import Label, listing
+from .._base.resources import require_memory
 from .._base.warnings import DataWarning, warn
+from .bases import BASES
+from .column_types import ColumnType
 from .design import Design
 from .expression import Expression, NeedsTrust
 from .frames import (
+    as_table,
+    float_bits,
     kind_of,
     level_label,
     read_columns,
@@ -24,16 +29,22 @@ from .frames import (
 from .functions import Categories
 from .grid import Variable
 from .parse import ParsedFormula
-from .terms import Factor, Term, TermIndex, as_column, as_numbers
+from .references import choose_references
+from .terms import Factor, Term, TermIndex, as_column, as_numbers, require_small
 from .text import identifier, with_backticks
 
 # X is kept sparse if it has more entries than this and at most a twentieth of them can differ from zero.
 _DENSE_ENTRIES = 20_000_000
+# How many distinct floats of a column that an expression reads are kept, to know them in another precision.
+_LANDMARKS = 100
 
 
 @dataclass(frozen=True)
 class TrainingRows:
-    """The arguments of `fit` for some rows. `kept` marks those of the frame that were complete."""
+    """The arguments of `fit` for some rows. `kept` marks those of the frame that were complete.
+
+    `order` holds the levels of y, if the formula gave their order.
+    """
 
     X: Any
     y: pd.Series
@@ -41,6 +52,7 @@ class TrainingRows:
     offset: np.ndarray | None
     trials: np.ndarray | None
     kept: np.ndarray
+    order: list[Label] | None
 
     @property
     def dropped(self) -> int:
@@ -49,7 +61,8 @@ class TrainingRows:
 
 def learn_design(parsed: ParsedFormula, data: Any) -> Design:
     """Learn everything about a formula that depends on the data."""
-    frame, _ = _complete_rows(parsed, data)
+    table = as_table(data)
+    frame, _ = _complete_rows(parsed, table)
     if len(frame) < 2:
         raise ValueError(f"A fit needs at least 2 complete rows, but the data have {len(frame)}.")
     expressions = deepcopy(parsed.expressions)
@@ -62,19 +75,21 @@ def learn_design(parsed: ParsedFormula, data: Any) -> Design:
         Term([factors[c] for c in term], _cells([codes[c] for c in term if c in codes]))
         for term in parsed.terms
     ]
-    _leave_unpenalized(terms, parsed)
+    require_small(terms)
+    _leave_unpenalized(terms, parsed, frame, values)
+    used = dict.fromkeys(f.expression.code for term in terms if term.columns for f in term.factors)
+    absorbed = tuple(
+        term for term in terms if not term.columns and all(f.expression.code in used for f in term.factors)
+    )
     terms = [term for term in terms if term.columns]
     if not terms:
         raise ValueError(f"The formula {parsed.text!r} gives no columns: its factors have only one level.")
     for before, term in pairwise(terms):
         term.start = before.columns.stop
 
-    shown = {name for term in terms for factor in term.numeric for name in factor.expression.variables}
-    # A design with thousands of variables keeps fewer values of each, so that its record stays small.
-    size = int(np.clip(20_000 // max(len(shown), 1), 21, 500))
-    variables = {name: Variable.of(column, size if name in shown else 0) for name, column in frame.items()}
+    variables = _variables(terms, frame, float_bits(table, frame.columns))
     roles = {role: expressions[code] for role, code in parsed.roles.items()}
-    design = Design(parsed.text, tuple(terms), variables, roles, parsed.scope)
+    design = Design(parsed.text, tuple(terms), variables, roles, parsed.scope, absorbed)
     for expression in design.expressions():
         _probe(expression, values[expression.code], frame, parsed.scope)
     return design
@@ -85,15 +100,27 @@ def training_rows(
 ) -> TrainingRows:
     """Evaluate the design, the response and the weights on the training rows, or a part of them."""
     frame, kept = _complete_rows(parsed, data)
+    # A partition of a Dask frame may have categories of its own.
+    frame = design.restore(frame)
     rows = design.evaluate(frame)
+    for part in rows.terms:
+        part.clear_rounding()
     filled = sum(term.width for term in design.terms)
     is_sparse = (
         allow_sparse and len(rows) * rows.column_count > _DENSE_ENTRIES and 20 * filled <= rows.column_count
     )
     response = design.roles["response"].evaluate(frame, design.scope)
     y = as_column(response, f"The response {design.response}", frame.index).rename(design.response)
+    require_memory(
+        8.0 * len(rows) * (filled if is_sparse else rows.column_count),
+        f"The formula's {rows.column_count:,} columns for {len(rows):,} rows",
+        "Use smaller bases or fewer interactions, or pass a Dask frame.",
+    )
+    order = None
+    if isinstance(response, Categories) and response.sets_order:
+        order = _ordered(_levels(y), response, design.response)
     X = rows.sparse_matrix() if is_sparse else rows.matrix()
-    return TrainingRows(X, y, design.numbers("weights", frame), rows.offset, rows.trials, kept)
+    return TrainingRows(X, y, design.numbers("weights", frame), rows.offset, rows.trials, kept, order)
 
 
 def covering_rows(parsed: ParsedFormula, data: Any) -> pd.DataFrame:
@@ -107,7 +134,7 @@ def covering_rows(parsed: ParsedFormula, data: Any) -> pd.DataFrame:
             positions += [column.argmin(), column.argmax()]
     for code in dict.fromkeys(code for term in parsed.terms for code in term):
         # A spline is never a factor, and its knots may not be defined by so few rows.
-        if not code.startswith(("bs(", "cr(", "cs(", "cc(", "poly(")):
+        if not code.startswith(tuple(f"{name}(" for name in BASES)):
             expression = deepcopy(parsed.expressions[code])
             value = _learn(expression, frame, parsed.scope)
             if _is_categorical(value, expression.name, frame.index):
@@ -131,6 +158,21 @@ def _complete_rows(parsed: ParsedFormula, data: Any) -> tuple[pd.DataFrame, np.n
         return frame, np.ones(len(frame), dtype=bool)
     kept = frame.notna().all(axis=1).to_numpy()
     return (frame if kept.all() else frame[kept]), kept
+
+
+def _variables(terms: list[Term], frame: pd.DataFrame, bits: dict[str, int]) -> dict[str, Variable]:
+    shown = {name for term in terms for factor in term.numeric for name in factor.expression.variables}
+    # A design with thousands of variables keeps fewer values of each, so that its record stays small.
+    size = int(np.clip(20_000 // max(len(shown), 1), 21, 500))
+    landmarks = dict.fromkeys(frame.columns, 0)
+    for factor in (factor for term in terms for factor in term.factors):
+        if not factor.expression.code.isidentifier():
+            for name in factor.expression.variables:
+                landmarks[name] = max(landmarks[name], _LANDMARKS, len(factor.levels or ()))
+    return {
+        name: Variable.of(column, size * (name in shown), ColumnType.of(column, bits[name], landmarks[name]))
+        for name, column in frame.items()
+    }
 
 
 def _learn(expression: Expression, frame: pd.DataFrame, scope: dict[str, Any]) -> Any:
@@ -171,9 +213,13 @@ def _factor(expression: Expression, value: Any, index: pd.Index) -> Factor:
         if kind_of(column) != "text":
             _refuse_dates(kind_of(column), expression.code)
         refuse_disguised_text(column, expression.code)
-    levels = [level_label(level) for level in column.drop_duplicates().sort_values()]
+    levels = _levels(column)
     warn_of_doubtful_levels(levels, name)
     return Factor(expression, _ordered(levels, value, name) if isinstance(value, Categories) else levels)
+
+
+def _levels(column: pd.Series) -> list[Label]:
+    return [level_label(level) for level in column.drop_duplicates().sort_values()]
 
 
 def _refuse_dates(kind: str, code: str) -> None:
@@ -199,32 +245,39 @@ def _ordered(levels: list[Label], marked: Categories, name: str) -> list[Label]:
 
 
 def _cells(codes: list[np.ndarray]) -> list[list[int]]:
-    return sorted(pd.DataFrame(np.transpose(codes)).drop_duplicates().to_numpy().tolist()) if codes else [[]]
+    if not codes:
+        return [[]]
+    # Cells are numbered one factor at a time, in their sorted order, so that the numbers stay small.
+    number = np.zeros(len(codes[0]), dtype=np.int64)
+    for levels in codes:
+        _, first, number = np.unique(number * len(levels) + levels, return_index=True, return_inverse=True)
+    return np.transpose([levels[first] for levels in codes]).tolist()
 
 
-def _leave_unpenalized(terms: list[Term], parsed: ParsedFormula) -> None:
-    """Mark the unpenalized terms, and drop the slots that the intercept or a simpler one of them spans.
-
-    A flat prior on every level of a factor beside the intercept would make the posterior improper.
-    """
+def _leave_unpenalized(
+    terms: list[Term], parsed: ParsedFormula, frame: pd.DataFrame, values: dict[str, Any]
+) -> None:
+    """Mark the unpenalized terms, and rid them of the columns that their own making leaves redundant."""
+    if not parsed.unpenalized:
+        return
     index = TermIndex(terms)
     for name in parsed.unpenalized:
         for term in index.find(name, "unpenalized"):
             term.unpenalized = True
+    flat = {f.expression.code: f for term in terms if term.unpenalized for f in term.numeric}
+    for code, factor in flat.items():
+        if len(factor.suffixes) > 1 and factor.expression.states and _is_deficient(factor, values[code]):
+            values[code] = factor.expression.evaluate(frame, parsed.scope, learn=True, merge_knots=True)
+            merged = _factor(factor.expression, values[code], frame.index)
+            factor.suffixes, factor.sums_to_one = merged.suffixes, merged.sums_to_one
+    choose_references(terms, parsed.intercept)
 
-    spanned: set[frozenset[str]] = {frozenset()} if parsed.intercept else set()
-    for term in sorted((term for term in terms if term.unpenalized), key=lambda term: len(term.factors)):
-        names = [factor.expression.code for factor in (*term.categorical, *term.numeric)]
-        complete = {f.expression.code for f in term.factors if f.levels is not None or f.sums_to_one}
-        slots = product(term.cells, product(*(range(len(factor.suffixes)) for factor in term.numeric)))
-        for slot, (cell, within) in enumerate(slots):
-            varying = frozenset(
-                n for n, k in zip(names, (*cell, *within), strict=True) if k or n not in complete
-            )
-            if varying in spanned:
-                term.references.append(slot)
-        for size in range(len(complete) + 1):
-            spanned |= {frozenset(names) - set(left_out) for left_out in combinations(complete, size)}
+
+def _is_deficient(factor: Factor, basis: Any) -> bool:
+    columns = np.asarray(basis, dtype=np.float64)
+    if not factor.sums_to_one:
+        columns = np.column_stack([columns, np.ones(len(columns))])
+    return bool(np.linalg.matrix_rank(columns) < columns.shape[1])
 
 
 def _probe(expression: Expression, value: Any, frame: pd.DataFrame, scope: dict[str, Any]) -> None:

@@ -7,13 +7,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .._base.optional import require
+from .._base.labels import listing
+from .._base.warnings import warn
 from .._families.table import family_choices
 from .expression import Expression
 from .frames import require_columns, warn_of_row_numbers
 from .functions import vocabulary
-from .scope import caller_scope
-from .text import identifier, names_in, to_code, to_text, with_backticks
+from .operators import expand, named_factors, read_sides
+from .scope import caller_scope, is_from_library
+from .text import column_name, identifier, names_in, syntax_tree, to_code, to_text
 
 _WITH_TRIALS = family_choices(lambda family: family.takes_trials)
 _HINTS = {
@@ -68,15 +70,17 @@ def read_formula(
         raise ValueError(f'missing must be "error" or "drop", not {missing!r}.')
     known = set(columns)
     roles = {role: _option_code(text, known, columns) for role, text in (options or {}).items()}
-    code = to_code(" ".join(formula.splitlines()), known)
-    left, terms = _terms(code, [identifier(name) for name in columns], formula)
+    left, right = read_sides(to_code(formula, known), formula)
     roles["response"] = left
+    written = named_factors(right)
+    # A dot stands for the columns that have no other role.
+    taken = {name for code in (*roles.values(), *filter(_is_offset, written)) for name in names_in(code)[0]}
+    terms, not_found = expand(right, [identifier(name) for name in columns if name not in taken])
+    scope = _borrowed_objects([*roles.values(), *written], known)
+    # Also those that are only removed, where a misspelt name would leave its column in.
+    expressions = {code: _expression(code, columns, known, scope) for code in written if not code.isdigit()}
+    _warn_of_idle_removals(not_found, taken)
     terms, offsets = _split_offsets(terms)
-    if "." in code:
-        # A dot stands for the columns that have no other role.
-        taken = {name for other in (*roles.values(), *offsets) for name in names_in(other)[0]}
-        free = [identifier(name) for name in columns if name not in taken]
-        terms, _ = _split_offsets(_terms(code, free, formula)[1])
     if offsets:
         roles["offset"] = " + ".join([*offsets, *([f"({roles['offset']})"] if "offset" in roles else [])])
     has_intercept = ["1"] in terms
@@ -89,8 +93,7 @@ def read_formula(
         raise ValueError(f"The response {to_text(left)} is also a term. Remove it from the right-hand side.")
 
     codes = list(dict.fromkeys([left, *(factor for term in terms for factor in term), *roles.values()]))
-    scope = _borrowed_objects(codes, known)
-    expressions = {code: _expression(code, columns, known, scope) for code in codes}
+    expressions = {code: expressions.get(code) or _expression(code, columns, known, scope) for code in codes}
     has_intercept = has_intercept and (intercept is None or bool(intercept))
     parsed = ParsedFormula(
         formula, terms, has_intercept, expressions, roles, scope, tuple(unpenalized), missing == "drop"
@@ -100,47 +103,32 @@ def read_formula(
     return parsed
 
 
-def _terms(code: str, available: list[str], formula: str) -> tuple[str, list[list[str]]]:
-    formulaic = require("formulaic", "formula")
-    try:
-        parsed = formulaic.Formula(
-            code, _ordering="none", _context={"__formulaic_variables_available__": available}
-        )
-        left, right = parsed.lhs, parsed.rhs
-    except AttributeError:
-        raise ValueError(f'The formula {formula!r} has no response. Write it as "y ~ terms".') from None
-    except (formulaic.errors.FormulaicError, SyntaxError) as error:
-        reason = with_backticks(str(error).partition("\n")[0])
-        hint = "Names with spaces or signs go in backticks."
-        if "|" in code:
-            hint = "For (1 | g) write C(g): its levels are shrunk together, as a random effect's are."
-        raise ValueError(f"The formula {formula!r} could not be read: {reason} {hint}") from None
-    if not all(isinstance(side, formulaic.SimpleFormula) for side in (left, right)):
-        raise ValueError(f"The formula {formula!r} has several parts. Write it without |.")
-    if len(left) != 1 or len(left[0].factors) != 1:
-        raise ValueError(f"The formula {formula!r} must have one response. For a sum write I(a + b).")
-
-    def factor_code(factor: Any) -> str:
-        return (
-            identifier(factor.expr)
-            if factor.eval_method.value == "lookup" and "." in factor.expr
-            else factor.expr
+def _warn_of_idle_removals(terms: list[list[str]], taken: set[str]) -> None:
+    """A column with another role, such as the weights, may be removed from a dot although it is not in it."""
+    if idle := [term for term in terms if not taken.issuperset(map(column_name, term))]:
+        warn(
+            f"The formula removes {listing(':'.join(map(to_text, term)) for term in idle)}, which it does "
+            "not hold at that point, so nothing is removed. For a difference write I(a - b).",
+            UserWarning,
         )
 
-    return factor_code(left[0].factors[0]), [[factor_code(f) for f in term.factors] for term in right]
+
+def _is_offset(code: str) -> bool:
+    return re.fullmatch(r"offset\(.+\)", code) is not None
 
 
 def _split_offsets(terms: list[list[str]]) -> tuple[list[list[str]], list[str]]:
-    offsets = [term for term in terms if len(term) == 1 and re.fullmatch(r"offset\(.+\)", term[0])]
-    return [term for term in terms if term not in offsets], [t[0].removeprefix("offset") for t in offsets]
+    offsets = dict.fromkeys(term[0] for term in terms if len(term) == 1 and _is_offset(term[0]))
+    others = [term for term in terms if len(term) > 1 or term[0] not in offsets]
+    return others, [code.removeprefix("offset") for code in offsets]
 
 
 def _option_code(text: str, known: set[str], columns: Sequence[str]) -> str:
     if text in known:
         return identifier(text)
     try:
-        return ast.unparse(ast.parse(to_code(text, known).strip(), mode="eval"))
-    except SyntaxError:
+        return ast.unparse(syntax_tree(to_code(text, known).strip()))
+    except (ValueError, RecursionError):
         require_columns([text], columns)
         raise
 
@@ -155,9 +143,8 @@ def _borrowed_objects(codes: Sequence[str], columns: set[str]) -> dict[str, Any]
     def overrides(name: str, value: Any) -> bool:
         if name not in vocabulary():
             return True
-        # `from math import log` and `scale = 2.0` are not meant for the formula.
-        is_function = callable(value) and getattr(value, "__module__", None) != "math"
-        return is_function and value is not vocabulary()[name]
+        # `from sklearn.preprocessing import scale` and `scale = 2.0` are not meant for the formula.
+        return callable(value) and value is not vocabulary()[name] and not is_from_library(name, value)
 
     return {name: value for name, value in caller_scope(wanted).items() if overrides(name, value)}
 
@@ -173,7 +160,10 @@ def _expression(code: str, columns: Sequence[str], known: set[str], scope: Mappi
             [name for name in values if name not in vocabulary() and not hasattr(builtins, name)] or values,
             columns,
         )
-        raise ValueError(f"The term {to_text(code)} uses no column of the data. Remove it.")
+        raise ValueError(
+            f"The term {to_text(code)} uses no column of the data. Remove it, or put the arithmetic that it "
+            "belongs to in I(), as in I(x / 100)."
+        )
     borrowed = [
         name
         for name in dict.fromkeys([*called, *values])

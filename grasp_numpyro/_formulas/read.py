@@ -8,14 +8,16 @@ import pandas as pd
 
 from .._base.labels import listing
 from .._data.dask import require_moments_suffice
+from .._data.frames import has_arbitrary_categories
 from .._data.inputs import aligned_vector, is_dask
 from .._data.read import read_in_memory, read_summary
 from .._data.regression_data import RegressionData
 from .._data.rows import ROW_OPTIONS
+from .._data.totals import MOST_COLUMNS, warn_of_totals
 from .._families.base import Family
 from .._families.table import family_choices
 from .design import Design
-from .frames import as_table, column_names, kind_of, refuse_disguised_text
+from .frames import as_table, column_names, kind_of, level_label, read_columns, refuse_disguised_text
 from .groups import term_list
 from .learn import learn_design, report_dropped, training_rows
 from .parse import ParsedFormula, read_formula
@@ -45,6 +47,7 @@ def read_formula_data(
     missing: str,
 ) -> FormulaData:
     """Evaluate a formula on a frame. `by_row` holds any weights, offset and trials, as values or as text."""
+    keeps_order = not has_arbitrary_categories(frame)
     frame = frame if is_dask(frame) else as_table(frame)
     parsed = read_formula(
         formula,
@@ -63,14 +66,25 @@ def read_formula_data(
         data, kept = read_summary(moments, design.labels), None
     else:
         design = learn_design(parsed, frame)
-        data, kept = _read_rows(parsed, design, frame, family, given)
+        data, kept = _read_rows(parsed, design, frame, family, given, keeps_order)
     return FormulaData(replace(data, formula=design.to_dict()), design, parsed.intercept, kept)
 
 
 def _read_rows(
-    parsed: ParsedFormula, design: Design, frame: Any, family: Family, given: dict[str, Any]
+    parsed: ParsedFormula,
+    design: Design,
+    frame: Any,
+    family: Family,
+    given: dict[str, Any],
+    keeps_order: bool,
 ) -> tuple[RegressionData, np.ndarray]:
     rows = training_rows(parsed, design, frame, allow_sparse=True)
+    y, labels = rows.y, None
+    if family.is_binary and rows.order and len(rows.order) == 2 and rows.order != [0, 1]:
+        failure, success = rows.order
+        y, labels = y.astype(object).map(level_label) == success, (str(failure), str(success))
+    elif not keeps_order and y.dtype == "category" and not y.cat.ordered:
+        y = y.astype(y.cat.categories.dtype)
     if rows.y.dtype == object and (not family.is_binary or rows.y.nunique() > 2):
         refuse_disguised_text(rows.y, parsed.roles["response"], is_response=True)
     if kind_of(rows.y) == "text" and not family.is_binary:
@@ -88,4 +102,15 @@ def _read_rows(
             values if np.isscalar(values) else aligned_vector(values, role, len(rows.kept), index)[rows.kept]
         )
     report_dropped(rows.dropped, len(rows.kept))
-    return read_in_memory(rows.X, rows.y, family, columns=design.labels, **by_row), rows.kept
+    _warn_of_totals(design, frame, rows.kept)
+    data = read_in_memory(rows.X, y, family, columns=design.labels, **by_row)
+    return replace(data, labels=labels or data.labels), rows.kept
+
+
+def _warn_of_totals(design: Design, table: Any, kept: np.ndarray) -> None:
+    """A total also counts the rows that were dropped, and its label is often in a column that is not used."""
+    numbers = [name for name, variable in design.variables.items() if variable.kind == "numbers"]
+    frame = read_columns(table, numbers[:MOST_COLUMNS])
+    columns = (column.to_numpy(dtype=np.float64) for _, column in frame.items())
+    cells = table.iloc.__getitem__ if isinstance(table, pd.DataFrame) else table.row
+    warn_of_totals(columns, frame.index, cells, kept)

@@ -1,7 +1,9 @@
 """The caller's own functions: found at the fit, and kept for predictions in the same process."""
 
 import secrets
+import sys
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 from .._base.warnings import caller_frame
@@ -16,6 +18,21 @@ def caller_scope(names: Iterable[str]) -> dict[str, Any]:
     frame = caller_frame()[0]
     visible = {} if frame is None else {**frame.f_globals, **frame.f_locals}
     return {name: visible[name] for name in names if name in visible}
+
+
+def is_from_library(name: str, value: Any) -> bool:
+    """Whether the caller got this object, under this name, from Python or from an installed package."""
+    module = sys.modules.get(getattr(value, "__module__", None) or "")
+    if module is None or getattr(module, name, None) is not value:
+        return False
+    frame = caller_frame()[0]
+    caller = "" if frame is None else frame.f_globals.get("__name__", "")
+    package = module.__name__.partition(".")[0]
+    if package == caller.partition(".")[0]:
+        return False
+    folders = Path(getattr(module, "__file__", None) or "").parents
+    is_installed = any(folder.name in ("site-packages", "dist-packages") for folder in folders)
+    return is_installed or package in sys.stdlib_module_names
 
 
 def remember(codes: Iterable[str], scope: Mapping[str, Any]) -> str:

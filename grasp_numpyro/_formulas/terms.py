@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import permutations, product
+from itertools import product
 from math import prod
 from typing import Any
 
@@ -14,6 +14,7 @@ from .._base.labels import Label, listing
 from .expression import Expression
 from .frames import kind_of, level_label, tidy
 from .functions import Categories
+from .limits import MAX_COLUMNS, MAX_FACTORS, MAX_PRODUCT_COLUMNS, MAX_TERMS, require_within
 from .text import spelling
 
 
@@ -50,7 +51,7 @@ def as_column(value: Any, name: str, index: pd.Index) -> pd.Series:
     return column
 
 
-def as_numbers(value: Any, name: str, index: pd.Index) -> np.ndarray:
+def as_numbers(value: Any, name: str, index: pd.Index, advice: str | None = None) -> np.ndarray:
     """Return an expression's value as a finite matrix with a row for each row of the frame."""
     if np.ndim(value) == 2 and len(value) == len(index):
         numbers = np.asarray(value, dtype=np.float64)
@@ -62,7 +63,7 @@ def as_numbers(value: Any, name: str, index: pd.Index) -> np.ndarray:
     if (bad := ~np.isfinite(numbers).all(axis=1)).any():
         raise ValueError(
             f"{name} is infinite or not a number in {bad.sum()} of {len(index)} rows: {listing(index[bad])}. "
-            "Correct or remove them, or change the term; for example, log1p(x) allows zeros."
+            + (advice or "Correct or remove them, or change the term; for example, log1p(x) allows zeros.")
         )
     return numbers
 
@@ -156,6 +157,20 @@ class Term:
         )
 
 
+def require_small(terms: Sequence[Term]) -> None:
+    """Refuse terms that are too many or too wide, before any of their columns is made."""
+    require_within(len(terms), MAX_TERMS, "The formula has {} terms", "Use fewer.")
+    advice = "Use smaller bases or fewer interactions."
+    for term in terms:
+        require_within(len(term.factors), MAX_FACTORS, "A term of the formula has {} factors", advice)
+        claim = f"The bases in {term.name} multiply to {{}} columns"
+        require_within(term.width, MAX_PRODUCT_COLUMNS, claim, advice)
+    sizes = [len(term.cells) * term.width for term in terms]
+    widest = terms[sizes.index(max(sizes))]
+    claim = f"With the {max(sizes):,} of {widest.name}, the formula has {{}} columns"
+    require_within(sum(sizes), MAX_COLUMNS, claim, advice)
+
+
 class TermIndex:
     """Finds terms by their name, by their one variable, or by another spelling, in that order."""
 
@@ -166,11 +181,12 @@ class TermIndex:
         for term in terms:
             if len(variables := term.variables) == 1:
                 self._of_variable[variables[0]] = (*self._of_variable.get(variables[0], ()), term)
-            for order in permutations(spelling(factor.expression.name) for factor in term.factors):
-                self._spelled[":".join(order)] = (term,)
+            self._spelled[_in_any_order(term.name)] = (term,)
 
     def get(self, name: str) -> tuple[Term, ...]:
-        return self._named.get(name) or self._of_variable.get(name) or self._spelled.get(spelling(name), ())
+        return (
+            self._named.get(name) or self._of_variable.get(name) or self._spelled.get(_in_any_order(name), ())
+        )
 
     def find(self, name: str, owner: str) -> tuple[Term, ...]:
         """Like `get`, but raise if there is none. `owner` says who asked."""
@@ -181,6 +197,10 @@ class TermIndex:
         )
 
 
+def _in_any_order(name: str) -> tuple[str, ...]:
+    return tuple(sorted(spelling(name).split(":")))
+
+
 @dataclass
 class TermRows:
     """A term's value for some rows, in far less memory than its columns would take."""
@@ -188,6 +208,19 @@ class TermRows:
     term: Term
     cells: np.ndarray
     numbers: list[np.ndarray]
+
+    def clear_rounding(self) -> None:
+        """Set to 0 a basis's column in a cell where it holds only rounding, as in an arm with one dose.
+
+        Scaled to unit variance, such a column would multiply the prediction for any other dose by 10¹⁶.
+        """
+        for k, factor in enumerate(self.term.numeric):
+            if any(factor.expression.states.values()):
+                size = np.abs(self.numbers[k])
+                floor = 1e-13 * size.max(initial=0)
+                if ((size > 0) & (size < floor)).any():
+                    peak = pd.DataFrame(size).groupby(self.cells).transform("max").to_numpy()
+                    self.numbers[k] = np.where(peak < floor, 0.0, self.numbers[k])
 
     def values(self, rows: slice | np.ndarray) -> np.ndarray:
         """Return what these rows hold in the slots of their own cell."""

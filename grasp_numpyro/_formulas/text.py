@@ -20,24 +20,26 @@ def identifier(name: str) -> str:
     is_plain = name.isidentifier() and not keyword.iskeyword(name) and not _ENCODED.search(name)
     if is_plain and unicodedata.is_normalized("NFKC", name):
         return name
-    return f"_column_{name.encode().hex()}_"
+    return f"_column_{name.encode(errors='replace').hex()}_"
 
 
 def column_name(code: str) -> str:
     """Undo `identifier`."""
     match = _ENCODED.fullmatch(code)
-    return bytes.fromhex(match[1]).decode() if match else code
+    return bytes.fromhex(match[1]).decode(errors="replace") if match else code
 
 
 def to_code(text: str, columns: Container[str]) -> str:
-    """Replace the names in backticks, and bare ones such as `Sepal.Length`, by identifiers."""
+    """Replace the names in backticks, and bare ones such as `Sepal.Length`, by identifiers, on one line."""
 
     def replace(match: re.Match[str]) -> str:
-        if match["quoted"] is not None:
-            return identifier(match["quoted"])
+        if (name := match["quoted"]) is not None:
+            # A line break in backticks is part of the name, unless it only wraps a long formula.
+            unwrapped = " ".join(name.splitlines())
+            return identifier(unwrapped if name not in columns and unwrapped in columns else name)
         return identifier(match["word"]) if match["word"] in columns else match[0]
 
-    return _TOKEN.sub(replace, text)
+    return " ".join(_TOKEN.sub(replace, text).splitlines())
 
 
 def with_backticks(code: str) -> str:
@@ -55,10 +57,20 @@ def spelling(text: str) -> str:
     return re.sub(r"[\s`]", "", text).replace('"', "'")
 
 
+def syntax_tree(code: str) -> ast.expr:
+    """Parse a Python expression. Nothing is run."""
+    try:
+        return ast.parse(code, mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        raise ValueError(f"{with_backticks(code)[:200]!r} is not a valid expression: {error}") from None
+
+
 def names_in(code: str) -> tuple[list[str], list[str]]:
     """Return the names that an expression uses as values, and those that it calls."""
-    nodes = list(ast.walk(ast.parse(code, mode="eval")))
+    if code.isidentifier():
+        return [column_name(code)], []
+    nodes = list(ast.walk(syntax_tree(code)))
     called = [node.func for node in nodes if isinstance(node, ast.Call) and isinstance(node.func, ast.Name)]
-    values = [node for node in nodes if isinstance(node, ast.Name) and node not in called]
+    values = list({node for node in nodes if isinstance(node, ast.Name)} - set(called))
     values.sort(key=lambda node: node.col_offset)
     return list(dict.fromkeys(column_name(node.id) for node in values)), [node.id for node in called]

@@ -1,5 +1,6 @@
 """Which columns belong to which groups."""
 
+import os
 from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from itertools import chain
@@ -8,6 +9,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from .._base.labels import ColumnIndex, Label, column_references, is_missing, listing, plain_label, repeated
+from .gene_sets import column_names, read_gene_sets
 
 Overlap = Literal["product", "latent"] | None
 
@@ -16,8 +18,8 @@ Overlap = Literal["product", "latent"] | None
 class Groups:
     """The group structure of a design's columns.
 
-    Build one with `from_labels` or `from_members`. It is needed only for several or overlapping groupings:
-    wherever `groups=` is taken, plain labels or a mapping will do for a partition.
+    Build one with `from_labels`, `from_members` or `from_gmt`. It is needed only for several or overlapping
+    groupings: wherever `groups=` is taken, plain labels or a mapping will do for a partition.
 
     Attributes:
         names: The groups' names, in order of first appearance.
@@ -30,6 +32,8 @@ class Groups:
     members: tuple[tuple[Any, ...], ...]
     overlap: Overlap = None
     by_position: bool = field(default=False, compare=False, repr=False, kw_only=True)
+    # The names of all columns in order, if known, by which members are found in an array.
+    _columns: tuple[Label, ...] = field(default=(), compare=False, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.overlap not in (None, "product", "latent"):
@@ -95,6 +99,37 @@ class Groups:
         columns: tuple[Any, ...] = tuple(members.values())
         return cls(tuple(members), columns, overlap)
 
+    @classmethod
+    def from_gmt(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        columns: Iterable[Any],
+        overlap: Overlap = "latent",
+        min_size: int = 1,
+        max_size: int | None = None,
+    ) -> "Groups":
+        """Read gene sets from a GMT file, and cut them to the columns of a design.
+
+        Columns that are in none of the kept sets stay in the model, together as the group `"(no set)"`.
+
+        Args:
+            path: A text file, gzipped or not. Each line has a set's name, a description and its members.
+            columns: The names of the design's columns, such as `X.columns`. For an array, in its order.
+            overlap: How a column in several sets is read, as in `from_members`.
+            min_size: Sets that have fewer of the columns are dropped.
+            max_size: Sets that have more of the columns are dropped.
+
+        Returns:
+            The groups, in the order of the file.
+
+        Warns:
+            DataWarning: With the members and sets that were dropped, and the columns that are in no set.
+        """
+        names = column_names(columns)
+        members = read_gene_sets(path, names, min_size, max_size)
+        return cls(tuple(members), tuple(map(tuple, members.values())), overlap, _columns=names)
+
     def to_dict(self) -> dict[str, Any]:
         """Return the groups as plain values that JSON can hold."""
         return {
@@ -125,6 +160,8 @@ def as_groups(groups: Any, columns: Sequence[Any] | None, skip: Sequence[int] = 
     if not isinstance(groups, Groups):
         return _from_column_labels(groups, columns, set(skip))
 
+    if groups._columns and (columns is None or list(columns) == list(range(len(groups._columns)))):
+        columns = groups._columns
     index = ColumnIndex(range(_column_count(groups)) if columns is None else columns)
     skipped, members = set(skip), {}
     for name, wanted in zip(groups.names, groups.members, strict=True):

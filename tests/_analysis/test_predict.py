@@ -208,3 +208,10 @@ def test_a_new_level_in_overlapping_groups(by_formula, overlap):
     expected = np.exp(1.5) * local_normals(3, 5, 0)
     expected = expected * np.e if overlap == "product" else expected + np.e * local_normals(1, 1, 1)
     assert stats.ks_2samp(effect, 0.5 * 0.3 / record.scaling.scale[3] * expected).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("convert", [sparse.dok_array, sparse.dok_matrix])
+def test_a_sparse_matrix_that_is_also_a_mapping_is_read_as_a_matrix(convert):
+    X, y = correlated()
+    idata = result(X, y, around(np.arange(6.0)))
+    pd.testing.assert_frame_equal(grasp.predict(idata, convert(X)), grasp.predict(idata, X))

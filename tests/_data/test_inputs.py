@@ -59,6 +59,8 @@ CONTAINERS = {
     "xarray": lambda X, y: (xr.DataArray(named(X)), xr.DataArray(y)),
     "csc": lambda X, y: (sparse.csc_matrix(X.astype(int)), y),
     "coo": lambda X, y: (sparse.coo_array(X), y),
+    "dok": lambda X, y: (sparse.dok_array(X), sparse.dok_matrix(y[:, None])),
+    "lil": lambda X, y: (sparse.lil_matrix(X), y),
 }
 
 

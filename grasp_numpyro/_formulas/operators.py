@@ -1,0 +1,234 @@
+"""From a formula's operators (`+`, `-`, `*`, `:`, `/`, `**` and `.`) to its list of terms.
+
+formulaic makes the syntax tree. It is expanded here, to the terms that formulaic would give and in the same
+order, because formulaic tries all nᵏ products for a power, cannot count terms without listing them, and
+passes over `x**2` or the removal of a misspelt name in silence.
+"""
+
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import accumulate, chain, combinations, product
+from math import comb
+from typing import Any, NamedTuple, TypeVar
+
+from .._base.optional import require
+from .limits import MAX_FACTORS, MAX_NESTING, MAX_TERMS, require_within
+from .text import column_name, identifier, with_backticks
+
+# The code of each factor of each term, under a key that ignores their order.
+_Terms = dict[frozenset[str], tuple[str, ...]]
+_Value = TypeVar("_Value")
+_POWERS = ("**", "^")
+_FEWER_TERMS = "Ask for fewer interactions, or pass the columns to fit as a matrix."
+
+
+class Expansion(NamedTuple):
+    """The terms of a right-hand side, the intercept being `["1"]`, and those that a `-` did not find."""
+
+    terms: list[list[str]]
+    not_found: list[list[str]]
+
+
+def read_sides(code: str, formula: str) -> tuple[str, Any]:
+    """Return the code of the response, and the tree of the right-hand side. Errors quote `formula`."""
+    parsers = require("formulaic.parser", "formula")
+    plain, quoted = parsers.DefaultFormulaParser(include_intercept=False), repr(_shortened(formula))
+
+    def parsed(read: Callable[[str], Any], text: str) -> Any:
+        try:
+            return read(text)
+        except Exception as error:  # a malformed text also gets IndexError and the like out of formulaic
+            reason = _shortened(with_backticks(str(error).partition("\n")[0]))
+            hint = "Names with spaces or signs go in backticks."
+            if re.search(r"Operator `[^`]*(\^|\*\*)", reason):
+                hint = "Arithmetic goes in I(), as in I(x**-1)."
+            elif "|" in code:
+                hint = "For (1 | g) write C(g): its levels are shrunk together, as a random effect's are."
+            raise ValueError(f"The formula {quoted} could not be read: {reason} {hint}") from None
+
+    tokens = parsed(lambda text: list(plain.get_tokens(text)), code)
+    steps = (1 if token.token in "([" else -1 for token in tokens if token.kind.value == "context")
+    depth = max(accumulate(steps), default=0)
+    require_within(depth, MAX_NESTING, "The formula nests {} brackets", "Remove some.")
+    signs = [token for token in tokens if token.kind.value == "operator"]
+    tildes = [token for token in signs for _ in range(token.token.count("~"))]
+    if len(tildes) > 1:
+        raise ValueError(f'The formula {quoted} has more than one ~. Write it as "y ~ terms".')
+    split = code.index("~", tildes[0].source_start) if tildes else 0
+    if (left := parsed(plain.get_ast, code[:split])) is None:
+        raise ValueError(f'The formula {quoted} has no response. Write it as "y ~ terms".')
+    # Given both sides at once, formulaic would pass parts of the response to `eval`.
+    right = parsed(parsers.DefaultFormulaParser().get_ast, code[split + 1 :])
+    if any("|" in token.token for token in signs):
+        raise ValueError(f"The formula {quoted} has several parts. Write it without |.")
+    if _symbol(left):
+        raise ValueError(
+            f"The formula {quoted} must have one response. For arithmetic on the left write I({_text(left)})."
+        )
+    return _code(left), right
+
+
+def named_factors(tree: Any) -> list[str]:
+    """Return the code of every factor that is written in a tree, also after a `-`."""
+    return list(dict.fromkeys(_code(node) for node in _upwards(tree) if not _symbol(node)))
+
+
+def expand(tree: Any, dot: Sequence[str]) -> Expansion:
+    """Return the terms of a tree, in which `.` stands for the factors `dot`."""
+    _require_few_terms(tree, len(dot))
+    not_found: list[list[str]] = []
+
+    def terms_of(node: Any, *operands: _Terms) -> _Terms:
+        match _symbol(node), operands:
+            case "", _:
+                return _distinct([[_code(node)]])
+            case ".", _:
+                return _distinct([code] for code in dot)
+            case "+", [only]:
+                return only
+            case "+", [left, right]:
+                return _add(left, right)
+            case "-", [*rest, right]:
+                left = rest[0] if rest else {}
+                if left.keys().isdisjoint(right):
+                    not_found.extend(list(term) for term in right.values() if term != ("1",))
+                for key in right:
+                    left.pop(key, None)
+                return left
+            case ":" | "*" as symbol, [left, right]:
+                if len(left) == 1 and left.keys() == right.keys() and not _has_dot(node):
+                    raise _no_arithmetic(node, f"{_text(node.args[0], bracketed=True)}**2")
+                products = _distinct(a + b for a, b in product(left.values(), right.values()))
+                return products if symbol == ":" else _add(_add(left, right), products)
+            case "/" | "in" as symbol, [left, right]:
+                outer, inner = (left, right) if symbol == "/" else (right, left)
+                common = tuple(dict.fromkeys(chain.from_iterable(outer.values())))
+                return _add(outer, _distinct(common + term for term in inner.values()))
+            case _, [base, _]:
+                if len(base) == 1 and _exponent(node) > 1 and not _has_dot(node):
+                    raise _no_arithmetic(node, _text(node))
+                return _distinct(_interactions(list(base.values()), _exponent(node)))
+        raise ValueError(f"The operator {_symbol(node)} is not supported in a formula.")
+
+    return Expansion([list(term) for term in _fold(tree, terms_of).values()], not_found)
+
+
+def _require_few_terms(tree: Any, dot: int) -> None:
+    """Count the terms as if no two were the same, without making any."""
+    made = 0
+
+    def count(node: Any, *sizes: int) -> int:
+        nonlocal made
+        match _symbol(node), sizes:
+            case "", _:
+                return 1
+            case "-", [*left, _]:
+                # What is removed has to be made first.
+                return sizes[-1] + 1 if sizes[-1] > MAX_TERMS else sum(left)
+            case "+", _:
+                return sum(sizes)
+            case ".", _:
+                size = dot
+            case ":" | "*" as symbol, [left, right]:
+                size = left * right + (left + right) * (symbol == "*")
+            case "**" | "^", [base, _]:
+                size = sum(comb(base, k) for k in range(1, min(base, _exponent(node), 64) + 1))
+            case _:
+                size = sum(sizes)
+        made += size
+        return min(size, 10**18)
+
+    total = _fold(tree, count)  # with the intercept
+    require_within(total - 1, MAX_TERMS, "The formula expands to {} terms", _FEWER_TERMS)
+    require_within(made, 5 * MAX_TERMS, "The parts of the formula expand to {} terms", _FEWER_TERMS)
+
+
+def _interactions(terms: list[tuple[str, ...]], order: int) -> Iterator[Iterable[str]]:
+    for k, first in enumerate(terms):
+        yield first
+        for size in range(1, min(order, len(terms) - k)):
+            for others in combinations(terms[k + 1 :], size):
+                yield chain(first, *others)
+
+
+def _distinct(terms: Iterable[Iterable[str]]) -> _Terms:
+    found: _Terms = {}
+    for term in terms:
+        factors = tuple(dict.fromkeys(term))
+        require_within(len(factors), MAX_FACTORS, "A term of the formula has {} factors", _FEWER_TERMS)
+        found.setdefault(frozenset(factors), factors)
+    return found
+
+
+def _add(terms: _Terms, more: _Terms) -> _Terms:
+    """Add in place, so that a long sum takes time in proportion to its length."""
+    for key, term in more.items():
+        terms.setdefault(key, term)
+    return terms
+
+
+def _exponent(power: Any) -> int:
+    exponent = power.args[1]
+    if _symbol(exponent) or not re.fullmatch(r"[1-9][0-9]{0,17}", exponent.token):
+        raise _no_arithmetic(power, _text(power))
+    return int(exponent.token)
+
+
+def _no_arithmetic(node: Any, meant: str) -> ValueError:
+    return ValueError(
+        f"In a formula {_symbol(node)} makes interactions between different terms, and does no arithmetic. "
+        f"For a power write I({meant})."
+    )
+
+
+def _symbol(node: Any) -> str:
+    """The operator of a node, or nothing for a name, a call or a number."""
+    return node.operator.symbol if hasattr(node, "operator") else ""
+
+
+def _code(token: Any) -> str:
+    return identifier(column_name(token.token)) if token.kind.value == "name" else token.token
+
+
+def _has_dot(tree: Any) -> bool:
+    return any(_symbol(node) == "." for node in _upwards(tree))
+
+
+def _upwards(tree: Any) -> list[Any]:
+    """The nodes from left to right, each after its operands. A long sum is too deep for recursion."""
+    nodes, waiting = [], [tree]
+    while waiting:
+        nodes.append(node := waiting.pop())
+        waiting.extend(node.args if _symbol(node) else ())
+    return nodes[::-1]
+
+
+def _fold(tree: Any, function: Callable[..., _Value]) -> _Value:
+    """Apply `function(node, *values of its operands)` from the leaves to the root."""
+    values: list[_Value] = []
+    for node in _upwards(tree):
+        first = len(values) - (len(node.args) if _symbol(node) else 0)
+        values[first:] = [function(node, *values[first:])]
+    return values[0]
+
+
+def _text(tree: Any, bracketed: bool = False) -> str:
+    """A tree as Python's arithmetic, for a message."""
+
+    def write(node: Any, *operands: str) -> str:
+        symbol = _symbol(node)
+        if not operands:
+            return symbol or with_backticks(node.token)
+        parts = [
+            f"({text})" if _symbol(part) and _symbol(part) not in (symbol, *_POWERS) else text
+            for part, text in zip(node.args, operands, strict=True)
+        ]
+        sign = "**" if symbol in _POWERS else f" {symbol} "
+        return _shortened(sign.join(parts) if len(parts) == 2 else symbol + parts[0])
+
+    text = _fold(tree, write)
+    return f"({text})" if bracketed and _symbol(tree) else text
+
+
+def _shortened(text: str) -> str:
+    return text if len(text) <= 200 else f"{text[:200]}…"
