@@ -3,10 +3,10 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .._base.labels import listing
 from .._base.warnings import warn
@@ -83,10 +83,8 @@ def _warn_of_totals(rows: Rows, index: Any) -> None:
     # y is looked at first, which spares nearly every fit a pass over X.
     if sum_of_others(rows.y) not in (None, -1):
         X = rows.X[:, :MOST_COLUMNS]
-        columns = (
-            np.ravel(X[:, [j]].toarray() if sparse.issparse(X) else X[:, j]) for j in range(X.shape[1])
-        )
-        warn_of_totals([rows.y, *columns], range(len(rows.y)) if index is None else index)
+        columns = X.T if isinstance(X, np.ndarray) else (column.toarray().ravel() for column in X.T.tocsr())
+        warn_of_totals(chain([rows.y], columns), range(len(rows.y)) if index is None else index)
 
 
 def _refuse_rows(family: Family, **given: Any) -> None:

@@ -37,15 +37,19 @@ def warn_of_totals(
     `names` holds the name of each row, `cells` gives all that a row holds, and `kept` marks the rows that
     are fitted.
     """
-    found = [(row, column) for column in columns if (row := sum_of_others(column)) is not None]
+    found = [
+        (row, np.nanargmax(np.abs(column)))
+        for column in columns
+        if (row := sum_of_others(column)) is not None
+    ]
     votes = Counter(row for row, _ in found if row >= 0 and (kept is None or kept[row]))
     if not votes:
         return
     ((row, count),) = votes.most_common(1)
     labels = [cell for cell in (names[row], *cells(row)) if isinstance(cell, str) and _TOTAL.fullmatch(cell)]
     # Among values of both signs, an ordinary one can equal the sum of the rest.
-    stands_out = any(k == row == np.nanargmax(np.abs(column)) for k, column in found)
-    if labels or (stands_out and count >= max(2, len(found) / 2)):
+    is_largest = (row, row) in found
+    if labels or (is_largest and count >= max(2, len(found) / 2)):
         label = f" ({labels[0]!r})" if labels and labels[0] != names[row] else ""
         warn(
             f"Row {listing([names[row]])}{label} holds the sum of the other rows, like the total at the foot "

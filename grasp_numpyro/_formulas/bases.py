@@ -81,7 +81,7 @@ class Basis:
 
     def _require_small(self, inner_knots: int) -> None:
         df = self._options.get("df") or 0
-        if not (isinstance(df, Real) and isinstance(self._degree, Real)) or self._degree < 0:
+        if not all(isinstance(size, Real) for size in (df, self._degree)) or self._degree < 0:
             raise TypeError("df and degree must be whole numbers that are not negative")
         size = max(df, inner_knots + self._degree)
         require_within(size, MAX_BASIS_COLUMNS, "it would have {} columns", "Use fewer.")
@@ -104,9 +104,8 @@ class Basis:
 def _count_distinct(x: Any) -> int:
     """Values that differ only by rounding, such as 0.1 + 0.2 and 0.3, count as one."""
     values = np.unique(np.asarray(x, dtype=np.float64))
-    return len(values) - np.count_nonzero(
-        np.diff(values) < 1e-14 * np.abs(values[np.isfinite(values)]).max(initial=0)
-    )
+    rounding = 1e-14 * np.abs(values[np.isfinite(values)]).max(initial=0)
+    return len(values) - int(np.count_nonzero(np.diff(values) < rounding))
 
 
 def _require_distinct(distinct: int, needed: int) -> None:

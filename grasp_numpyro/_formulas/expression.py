@@ -14,6 +14,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
+from pandas.api.types import infer_dtype
 
 from .bases import Basis, is_basis
 from .frames import kind_of
@@ -241,6 +243,8 @@ class _Interpreter:
 
 
 def _is_text(value: Any) -> bool:
+    if isinstance(value, list | tuple | np.ndarray | ExtensionArray):
+        return infer_dtype(np.ravel(np.asarray(value))) in ("string", "bytes")
     return isinstance(value, str) or (isinstance(value, pd.Series) and kind_of(value) == "text")
 
 
@@ -260,11 +264,9 @@ def _as_floats(value: Any) -> Any:
         return float(value)
     if isinstance(value, pd.DataFrame):
         return value.astype(np.float64)
-    if isinstance(value, list | tuple | np.ndarray | pd.api.extensions.ExtensionArray):
+    if isinstance(value, list | tuple | np.ndarray | ExtensionArray):
         values = np.asarray(value)
-        if values.dtype.kind in "SUT":
-            raise TypeError("it does arithmetic on text")
-        is_time = pd.api.types.infer_dtype(values.ravel()).startswith(("date", "time"))
+        is_time = infer_dtype(values.ravel()).startswith(("date", "time"))
         return value if is_time or values.dtype.kind in "fc" else values.astype(np.float64)
     return value
 

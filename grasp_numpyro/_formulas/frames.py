@@ -100,6 +100,8 @@ def float_bits(table: Any, wanted: Iterable[str]) -> dict[str, int]:
 
 def tidy(column: pd.Series) -> pd.Series:
     """Convert the many types that hold the same values to one."""
+    if getattr(getattr(column.dtype, "pyarrow_dtype", None), "ordered", False):
+        column = _without_arrow(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
         categories = tidy(pd.Series(column.cat.categories))
         if categories.is_unique and categories.notna().all():
@@ -133,10 +135,10 @@ def tidy(column: pd.Series) -> pd.Series:
     return pd.Series(np.array([*texts, None], dtype=object)[codes], column.index, dtype=object)
 
 
-def _without_arrow(times: pd.Series) -> pd.Series:
-    if not isinstance(times.dtype, pd.ArrowDtype):
-        return times
-    return times.array.__arrow_array__().to_pandas(date_as_object=False).set_axis(times.index)
+def _without_arrow(column: pd.Series) -> pd.Series:
+    if not isinstance(column.dtype, pd.ArrowDtype):
+        return column
+    return column.array.__arrow_array__().to_pandas(date_as_object=False).set_axis(column.index)
 
 
 def kind_of(column: pd.Series) -> str:

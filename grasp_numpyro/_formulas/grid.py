@@ -18,7 +18,7 @@ from .terms import Factor, Term, TermRows
 class Variable:
     """What a column held in training: its kind, and values evenly spaced in rank from least to greatest.
 
-    Fits that were saved by releases up to 0.3 have no `type`, and take new rows as they come.
+    Fits that were saved by releases up to 0.2 have no `type`, and take new rows as they come.
     """
 
     kind: str

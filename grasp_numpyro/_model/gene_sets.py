@@ -78,7 +78,7 @@ def read_gene_sets(
 
     covered = set(chain.from_iterable(kept.values()))
     rest = [name for name in columns if name not in covered]
-    report = {
+    report: dict[str, Sequence[Label]] = {
         "Members that are not columns, dropped": absent,
         "Sets with none of the columns, dropped": [name for name, members in cut.items() if not members],
         f"Sets below min_size={least}, dropped": [name for name in cut if 0 < len(cut[name]) < least],

@@ -211,7 +211,6 @@ def test_a_new_level_in_overlapping_groups(by_formula, overlap):
 
 
 @pytest.mark.parametrize("convert", [sparse.dok_array, sparse.dok_matrix])
-def test_a_sparse_matrix_that_is_also_a_mapping_is_read_as_a_matrix(convert):
-    X, y = correlated()
-    idata = result(X, y, around(np.arange(6.0)))
-    pd.testing.assert_frame_equal(grasp.predict(idata, convert(X)), grasp.predict(idata, X))
+def test_a_sparse_matrix_that_is_also_a_mapping_is_read_as_a_matrix(unnamed, convert):
+    X = NEW.to_numpy()[:5]
+    pd.testing.assert_frame_equal(grasp.predict(unnamed, convert(X)), grasp.predict(unnamed, X))

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pytest
 from formula_data import design_of, frame, matrix_of, reloaded
 from known_draws import formula_result
+from scipy import sparse
 
 import grasp_numpyro as grasp
 from grasp_numpyro import DataWarning
@@ -40,7 +41,14 @@ def assert_same_rows(formula, data, *others):
     return expected
 
 
-@pytest.mark.parametrize("train", [lambda d: d, lambda d: pl.from_pandas(d).cast({"grade": pl.Enum(GRADES)})])
+@pytest.mark.parametrize(
+    "train",
+    [
+        lambda d: d,
+        lambda d: pl.from_pandas(d).cast({"grade": pl.Enum(GRADES)}),
+        lambda d: pa.Table.from_pandas(d).to_pandas(types_mapper=pd.ArrowDtype),
+    ],
+)
 def test_categories_keep_the_order_of_training(train):
     data = graded()
     text = data.astype({"grade": str})
@@ -244,6 +252,7 @@ def with_total(label="Total"):
         (lambda: from_formula("y ~ x", with_total().sort_values("z", ascending=False)), "60"),
         (lambda: from_formula("y ~ x", pl.from_pandas(with_total().assign(x=0.5))), r"60 \('Total'\)"),
         (lambda: from_arrays(with_total()[["x", "z"]], with_total().y), "60"),
+        (lambda: from_arrays(sparse.csr_array(with_total()[["z"]]), with_total().y), "60"),
         (lambda: from_arrays(with_total().z.to_numpy(), with_total().y.to_numpy()), "60"),
     ],
 )
