@@ -99,6 +99,11 @@ def test_coefficients_in_a_plate_are_read_one_member_at_a_time(idata):
         grasp.select(one, term="spare")
 
 
+def test_a_short_run_gets_the_warning_of_a_fit(mcmc):
+    with pytest.warns(grasp.ConvergenceWarning, match="ESS"):
+        grasp.to_inference_data(mcmc, X, Z, y=Y)
+
+
 def test_mistakes_are_named(mcmc, idata):
     with pytest.raises(ValueError, match="'genes', 'site_ward', 'spare'"):
         grasp.summary(idata)

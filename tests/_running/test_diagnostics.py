@@ -115,7 +115,7 @@ def test_the_target_replaces_the_usual_least_ess(mixed):
     assert "below 10,000" in message and "max_samples" in message
 
 
-def test_too_few_draws_to_judge(mixed):
+def test_too_few_draws_to_diagnose(mixed):
     assert "cannot be computed" in messages(mixed.isel(draw=slice(3)))[0]
 
 

@@ -138,7 +138,7 @@ def test_a_run_grows_until_it_meets_its_target():
     assert_same_run(result, run(ToyProblem(correlation=0.9), settings(store="tau", num_samples=count)))
 
 
-def test_a_target_is_judged_on_the_reported_draws_and_stops_at_the_limit():
+def test_a_target_is_checked_on_the_reported_draws_and_stops_at_the_limit():
     options = settings(num_samples=1000, thinning=2, target_ess=100, max_samples=3001)
     assert run(ToyProblem(), options).draws["tau"].shape == (4, 1500)
     mixed = run(ToyProblem(), options, reported=lambda draws: {"beta": draws["beta"]})
