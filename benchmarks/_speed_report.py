@@ -125,6 +125,7 @@ def growth(results: Results) -> str:
 TABLES: dict[str, Callable[[Results], str]] = {
     "peers": rates,
     "forms": rates,
+    "priors": rates,
     "composed": rates,
     "defaults": defaults,
     "growth": growth,

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from _nuts_density import Density
 from _timed_chains import Figures, Plan, mixing, numpyro_chains, numpyro_nuts, pymc_nutpie, summarise
-from _workloads import composed_model, correlated_blocks, workload
+from _workloads import composed_model, correlated_blocks, prior_options, workload
 from numpyro.infer import NUTS
 from scale import timed
 from scipy.linalg import cholesky
@@ -26,16 +26,20 @@ SHORT_FIT = {"num_warmup": 10, "num_samples": 20}
 
 def _fit(name: str, **options: Any) -> Figures:
     X, y, groups = workload(name)
-    idata, clock = timed(lambda: grasp.fit(X, y, groups=groups, progress_bar=False, **options))
+    idata, clock = timed(lambda: grasp.fit(X, y, progress_bar=False, **({"groups": groups} | options)))
     posterior = group(idata, "posterior")
     draws = posterior.sizes["chain"] * posterior.sizes["draw"]
     return mixing(posterior) | {"seconds": clock["CPU s"], "draws": draws, "warmed_up": True}
 
 
-def gibbs(name: str, sampler: str, quick: bool) -> Figures:
+def gibbs(name: str, sampler: str, quick: bool, **options: Any) -> Figures:
     """A whole default `fit`, once compiled."""
-    _fit(name, sampler=sampler, **SHORT_FIT)
-    return _fit(name, sampler=sampler, seed=1, **(SHORT_FIT if quick else {}))
+    _fit(name, sampler=sampler, **options, **SHORT_FIT)
+    return _fit(name, sampler=sampler, seed=1, **options, **(SHORT_FIT if quick else {}))
+
+
+def prior(name: str, quick: bool) -> Figures:
+    return gibbs("concentrated", "auto", quick, **prior_options(name))
 
 
 def nuts(name: str, library: str, form: str, seconds: float, warmup: int, tree_depth: int) -> Figures:

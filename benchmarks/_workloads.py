@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import composed_models
 import numpy as np
+import numpyro.distributions as dist
 import real_data_study
 from scipy.special import expit
 
@@ -38,6 +39,17 @@ def workload(name: str) -> Workload:
         return Workload(*real_data_study.load(name))
     data = grasp.simulate(name)
     return Workload(data.X, data.y, data.groups)
+
+
+def prior_options(name: str) -> dict[str, Any]:
+    """The arguments of `fit` that give `concentrated` another prior, or a second grouping across its own."""
+    labels = workload("concentrated").groups
+    across = np.arange(len(labels)) % 5
+    return {
+        "default": {},
+        "log_normal": {"prior": grasp.GRASP(*[dist.LogNormal()] * 4)},
+        "product": {"groups": grasp.Groups.from_labels(labels, across)},
+    }[name]
 
 
 def composed_model(name: str) -> Callable[[], None]:

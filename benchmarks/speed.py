@@ -5,10 +5,10 @@
     python benchmarks/speed.py peers --only wide --rerun  # some rows again
     python benchmarks/speed.py --quick                    # only to see that the rows run
 
-Sections: `peers` (against NumPyro's NUTS and PyMC with nutpie), `composed` (ShrinkageGibbs against NUTS),
-`defaults`, `growth`, and `forms` (the parametrisations that NUTS could use). Each row is kept in
-results/speed/ and is not measured again unless its settings change or --rerun is given.
-Needs Linux or macOS.
+Sections: `peers` (against NumPyro's NUTS and PyMC with nutpie), `priors` (a hyperprior and overlap),
+`composed` (ShrinkageGibbs against NUTS), `defaults`, `growth`, and `forms` (the parametrisations that NUTS
+could use). Each row is kept in results/speed/ and is not measured again unless its settings change or --rerun
+is given. Needs Linux or macOS.
 """
 
 # Only the standard library is imported here, since some rows time the imports or measure their own memory.
@@ -29,8 +29,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 ROOT = Path(__file__).resolve().parent.parent
-SECTIONS = ("peers", "composed", "defaults", "growth")
+SECTIONS = ("peers", "priors", "composed", "defaults", "growth")
 WORKLOADS = ("concentrated", "distributed", "crisis", "trust", "wide")
+PRIORS = ("default", "log_normal", "product")
 MODELS = ("random_effects", "two_terms", "ordinal")
 FAMILIES = ("bernoulli", "binomial", "negative_binomial", "poisson", "student_t", "laplace")
 FORMS = [f"{a}-{b}" for a in ("sampled", "integrated") for b in ("centred", "standardised", "split")]
@@ -65,6 +66,9 @@ def section_rows(section: str, quick: bool, patience: float) -> Iterator[Row]:
         for name in WORKLOADS[:4]:
             for form in FORMS:
                 yield Row((name, form), "nuts", [name, "numpyro", form, *plan(8, 150), 10])
+    elif section == "priors":
+        for name in PRIORS:
+            yield Row((name, "auto"), "prior", [name, quick])
     elif section == "composed":
         for name in MODELS + FAMILIES:
             yield Row((name, "gibbs"), "composed", [name, "gibbs", *plan(4, 300)])

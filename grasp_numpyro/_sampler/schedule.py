@@ -102,14 +102,26 @@ _MANY = Schedule(
     prior_proposals=True, group_level=JointMoves(31, (*SMALL.group_level.kinds, _DENSE, _STRETCH))
 )
 LARGE = _MANY._replace(passes=2, rounds=1, block_size=64, local_level=JointMoves(15, _WITHIN_GROUPS))
+# A group that lies across others is often wide, and only in the block does it switch on and off. The shapes
+# of the groups are then the slowest, and those within groups the quickest.
+_OVERLAP = Schedule(
+    passes=2,
+    rounds=1,
+    shifts=2,
+    largest_collapsed=64,
+    local_level=JointMoves(3, _WITHIN_GROUPS),
+    group_level=JointMoves(23, (*SMALL.group_level.kinds, _DENSE)),
+)
 # A visit of the block costs about as much as the rest of a pass over this many columns.
 _COLUMNS_PER_VISIT = 400
 
 
-def whole_sweep(columns: int, groups: int) -> Schedule:
+def whole_sweep(columns: int, groups: int, overlap: bool = False) -> Schedule:
     """The schedule for so many coefficients, and so many groups in the largest hierarchy."""
     if columns > SMALL.block_size:
         return LARGE._replace(block_passes=min(math.ceil(columns / _COLUMNS_PER_VISIT), 8))
+    if overlap:
+        return _OVERLAP._replace(prior_proposals=groups >= _MANY_GROUPS)
     if groups >= _MANY_GROUPS:
         return _MANY
     return SMALL if groups > 1 else SMALL._replace(passes=2, rounds=4)

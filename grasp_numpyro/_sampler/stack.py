@@ -68,6 +68,11 @@ class Stack:
         return max(member.layout.groups for member in self.members)
 
     @property
+    def has_overlap(self) -> bool:
+        """Whether some part is in several groups."""
+        return any(len(member.layout.layers) > 1 for member in self.members)
+
+    @property
     def shape_steps(self) -> int:
         """The number of shapes that are learned."""
         return sum(

@@ -93,7 +93,7 @@ def gaussian_sweep(
         scales, _, tuning = point
         draw = likelihood.draw(draw_key, stack.sd(scales))
     else:
-        steps = schedule.whole_sweep(len(z), stack.most_groups)
+        steps = schedule.whole_sweep(len(z), stack.most_groups, stack.has_overlap)
         swept, chances = _engine_sweep(sweep_key, steps, stack, point, system.arrays(sigma), dof)
         scales, drawn = swept.scales, Draw(swept.z, sigma * swept.sigma_growth, jnp.array(True))
         draw = lax.cond(

@@ -103,7 +103,7 @@ def in_ci(*values):
 
 
 @pytest.mark.parametrize(
-    "name", ["poisson", "laplace", *map(in_ci, ["bernoulli", "binomial", "negative_binomial", "student_t"])]
+    "name", ["poisson", *map(in_ci, ["laplace", "bernoulli", "binomial", "negative_binomial", "student_t"])]
 )
 def test_family_with_weights_and_an_offset(name):
     check(name, "auto", weighted=True)

@@ -77,10 +77,7 @@ def case(request):
 
 @pytest.mark.parametrize(
     "family",
-    [
-        pytest.param(name, marks=() if name in ("binomial", "student_t") else pytest.mark.slow)
-        for name in LAWS
-    ],
+    [pytest.param(name, marks=() if name == "binomial" else pytest.mark.slow) for name in LAWS],
 )
 def test_the_posterior_matches_importance_sampling(family):
     case = Case(family)

@@ -106,6 +106,8 @@ def test_updates_inside_the_hmc_gibbs_of_a_user():
     assert_agrees(sampler(kernel, *args, draws=10_000), clinic_posterior)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_two_terms():
     terms = {
         "genes.": Hierarchy(members=((0, 1), (2,))),
@@ -122,6 +124,8 @@ def test_two_terms():
     assert_agrees(sample, partial(posterior, log_density, terms, {"intercept": 0, "log_sigma": 0}))
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_ordinal_outcome():
     def cutpoints(gaps):
         return np.column_stack([gaps[:, 0], gaps[:, 0] + np.exp(gaps[:, 1])])

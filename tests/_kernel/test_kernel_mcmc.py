@@ -203,6 +203,8 @@ def test_its_blocks_name_their_sites_before_and_after_a_run(run):
     assert set(run.sampler.blocks[0][1]) == {"g.tau", "g.z", "level"}
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_precomputed_arrays_give_the_same_sweep():
     kernel = grasp.ShrinkageGibbs(model, sampler="paper")
     state = kernel.init(jax.random.key(0), 10, None, (X, Y), {})

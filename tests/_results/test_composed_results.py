@@ -35,7 +35,7 @@ def model(X, Z, y=None):
 
 @pytest.fixture(scope="module")
 def mcmc():
-    run = MCMC(NUTS(model, max_tree_depth=7), num_warmup=100, num_samples=100, progress_bar=False)
+    run = MCMC(NUTS(model, max_tree_depth=6), num_warmup=100, num_samples=100, progress_bar=False)
     with jax.enable_x64(True):
         run.run(jax.random.key(0), X, Z, y=Y, extra_fields=("num_steps",))
     return run

@@ -73,15 +73,16 @@ def test_scale_given_the_coefficients(site, field, monkeypatch):
     shapes = [np.log([np.atleast_1d(POINT[f"{w}_{name}"]) for w in "ab"]) for name in ("group", "local")]
     scales = Scales(2 * np.log([POINT["tau"]]), 2 * POINT["log_delta"], 2 * POINT["log_lambda"], *shapes)
 
-    @jax.jit
+    # The loop over layers then runs in Python, so that what it asks for can be kept.
+    @jax.disable_jit()
     def update(scales):
         asked = []
 
         def ones(key, concentrations):
             asked.extend(concentrations)
-            return [jnp.zeros_like(each) for each in concentrations]
+            return jnp.zeros_like(concentrations)
 
-        monkeypatch.setattr(random, "log_gamma_batches", ones)
+        monkeypatch.setattr(random, "log_gammas", ones)
         spec = Spec(hierarchy, frozenset({site}))
         return update_scales(jax.random.key(0), spec, layout, scales, POINT["z"])[0], asked
 

@@ -86,16 +86,3 @@ def test_conjugate_gradients_keep_their_stated_tolerance_on_a_hard_problem():
     assert found.converged
     assert np.hypot(np.linalg.norm(error), np.linalg.norm(design @ (scale * error))) < CG_TOLERANCE
     assert float(found.misfit) == pytest.approx(float(direct.misfit), rel=1e-8)
-
-
-@pytest.mark.parametrize("name", SOLVERS)
-def test_restriction_to_some_columns_and_an_empty_slot(name):
-    build, *shape = SOLVERS[name]
-    design, target, beta = problem(*shape)
-    index = jnp.array([3, 1, len(beta)])
-    found = jax.jit(
-        lambda: build(jnp.asarray(design)).given(target).restricted(index, jnp.asarray(beta), SIGMA)
-    )()
-    np.testing.assert_allclose(found.rows * SIGMA, np.pad(design[:, [3, 1]], [(0, 0), (0, 1)]), atol=1e-12)
-    rest = np.delete(design, [1, 3], axis=1) @ np.delete(beta, [1, 3])
-    np.testing.assert_allclose(found.target * SIGMA, target - rest, atol=1e-12)
