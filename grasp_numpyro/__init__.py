@@ -10,6 +10,8 @@ import numpyro  # noqa: F401
 from ._analysis.beta_shapes import fit_beta_shapes
 from ._analysis.correlation import posterior_correlation, prior_correlation
 from ._analysis.effects import contrasts
+from ._analysis.marginal import marginal_effects
+from ._analysis.model_checks import loo, with_log_likelihood, with_posterior_predictive
 from ._analysis.plot_effect import plot_effect
 from ._analysis.plot_groups import plot_coefficients, plot_importance
 from ._analysis.plot_predictions import plot_predictions
@@ -93,6 +95,8 @@ __all__ = [
     "kfold",
     "linear_term",
     "load",
+    "loo",
+    "marginal_effects",
     "plot_coefficients",
     "plot_effect",
     "plot_importance",
@@ -111,6 +115,8 @@ __all__ = [
     "simulate",
     "summary",
     "to_inference_data",
+    "with_log_likelihood",
+    "with_posterior_predictive",
 ]
 
 

@@ -47,10 +47,11 @@ def name_rows(ax: "Axes", labels: Sequence[Any]) -> float:
     return size
 
 
-def draw_rows(ax: "Axes", table: pd.DataFrame, colors: Any = "C0") -> None:
-    """Draw each row's interval and mean, beside a line at zero."""
+def draw_rows(ax: "Axes", table: pd.DataFrame, colors: Any = "C0", zero: bool = True) -> None:
+    """Draw each row's interval and mean, and with `zero` a line there."""
     rows = np.arange(len(table))
-    ax.axvline(0, **GUIDE)
+    if zero:
+        ax.axvline(0, **GUIDE)
     ax.hlines(rows, table["lower"], table["upper"], colors=colors, linewidth=1.4)
     ax.scatter(table["mean"], rows, s=22 if len(table) < 30 else 12, c=colors, zorder=3)
 

@@ -16,9 +16,9 @@ from .._formulas.design import Design, match_terms
 from .._formulas.frames import level_label
 from .._formulas.terms import Term
 from .._results.composed import read_term
-from .._results.container import stored_rows
+from .._results.container import group, stored_rows
 from .fitted import Fitted, read_fitted
-from .tables import estimates
+from .tables import estimates, labelled_effects
 
 _CURVE_POINTS = 300
 _OTHER_LEVEL = "(other rows)"
@@ -79,7 +79,8 @@ def contrasts(
     prob: float = 0.95,
     term: str | None = None,
     trusted: bool = False,
-) -> pd.DataFrame:
+    draws: bool = False,
+) -> Any:
     """Compare the levels of a factor, on the scale of the linear predictor.
 
     When every level has a column, only the differences between their coefficients are set by the data, so
@@ -93,9 +94,11 @@ def contrasts(
         prob: The probability within each equal-tailed interval.
         term: The name of a `linear_term` or `coefficients` in a composed model that has several.
         trusted: Whether a loaded formula may run the caller's functions, as in `predict`.
+        draws: Whether to return the draws in place of the table.
 
     Returns:
         A row for each difference `level` − `versus`, with `mean`, `sd`, `lower`, `upper` and `p_positive`.
+        The draws are an array of (`chain`, `draw`, `effect`), with the coordinates `level` and `versus`.
     """
     check_probability(prob, "prob")
     if kind not in ("pairwise", "average"):
@@ -107,21 +110,22 @@ def contrasts(
     if effect.x is not None or len(effect.levels) < 2:
         raise ValueError(f"{factor!r} has no levels to compare. plot_effect shows the effect of a number.")
     _warn_of_interactions(fitted, factor)
-    levels, draws = level_names(effect.levels), effect.draws
+    levels, values = level_names(effect.levels), effect.draws
     everything = np.arange(len(levels))
     if kind == "average":
-        comparisons = [("(average)", draws.mean(axis=1), everything)]
+        comparisons = [("(average)", values.mean(axis=1), everything)]
     elif reference is None:
-        comparisons = [(levels[k], draws[:, k], everything[k + 1 :]) for k in everything[:-1]]
+        comparisons = [(levels[k], values[:, k], everything[k + 1 :]) for k in everything[:-1]]
     else:
         k = _find_level(levels, reference, factor)
-        comparisons = [(levels[k], draws[:, k], np.delete(everything, k))]
-    tables = []
-    for versus, base, others in comparisons:
-        differences = draws[:, others] - base[:, None]
-        table = estimates(differences, prob).assign(p_positive=(differences > 0).mean(axis=0))
-        tables.append(table.assign(level=[levels[k] for k in others], versus=versus))
-    return pd.concat(tables).set_index(["level", "versus"])
+        comparisons = [(levels[k], values[:, k], np.delete(everything, k))]
+    pairs = [(levels[k], versus) for versus, _, others in comparisons for k in others]
+    names = pd.DataFrame(pairs, columns=["level", "versus"])
+    differences = (values[:, others] - base[:, None] for _, base, others in comparisons)
+    if draws:
+        return labelled_effects(np.hstack(list(differences)), names, group(idata, "posterior"))
+    tables = [estimates(each, prob).assign(p_positive=(each > 0).mean(axis=0)) for each in differences]
+    return pd.concat(tables).set_index(pd.MultiIndex.from_frame(names))
 
 
 def level_names(levels: pd.DataFrame) -> list[Any]:

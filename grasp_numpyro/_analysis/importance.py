@@ -53,10 +53,12 @@ def importance(fitted: Fitted) -> Importance:
 
 
 def bayesian_r2(fitted: Fitted, family: Family) -> np.ndarray:
-    """Chains × draws of var(mean) / (var(mean) + var(noise)).
+    """Chains × draws of explained variance / (explained variance + var(noise)).
 
-    The noise variance is σ² for the Gaussian family. For the others, whose modelled variance need not be
-    finite, it is that of the residuals, in up to 1,000 draws since each costs a pass over the rows.
+    What is explained is the mean less its value with every column at its average, so that an offset and the
+    numbers of trials earn no credit. The noise variance is σ² for the Gaussian family. For the others, whose
+    modelled variance need not be finite, it is that of the residuals, in up to 1,000 draws since each costs a
+    pass over the rows.
     """
     columns = fitted.columns
     if family.fits_from_moments:
@@ -64,13 +66,12 @@ def bayesian_r2(fitted: Fitted, family: Family) -> np.ndarray:
         return explained / (explained + fitted.draws["sigma"] ** 2)
     few = thinned(fitted, 1000)
     parameters, beta, level = few.parameters(), few.flat("beta"), few.level(columns)
-    # Where the offset only shifts the response it is known, not explained, as in the Gaussian family.
-    known = few.offset if family.has_scale else 0.0
     r2 = np.empty(len(beta))
     for block in blocks_of(len(beta), len(few.y)):
-        eta = few.offset + level[block, None] + columns.values(beta[block])
-        mean = family.mean(
-            eta, {name: values[block, None] for name, values in parameters.items()}, few.trials
+        own = {name: values[block, None] for name, values in parameters.items()}
+        eta = few.offset + level[block, None]
+        known, mean = (
+            family.mean(each, own, few.trials) for each in (eta, eta + columns.values(beta[block]))
         )
         explained, residual = (_variance(values, columns.weights) for values in (mean - known, few.y - mean))
         r2[block] = _ratio(explained, explained + residual)

@@ -13,6 +13,8 @@ from .._data.record import Record
 from .._data.rows import read_offset, read_trials
 from .._formulas.design import Design
 from .._formulas.rows import Unseen
+from .._results.container import InferenceData, group, required_rows
+from .._results.stored_frame import read_row_labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +26,17 @@ class NewRows:
     offset: np.ndarray | None
     trials: np.ndarray | None
     unseen: Sequence[Unseen] = ()
+
+
+def training_rows(idata: InferenceData, record: Record, offset: Any, trials: Any) -> NewRows:
+    """Return the rows of the fit, with their own offset and trials unless others are given."""
+    rows, index = (
+        required_rows(idata, "A prediction without X"),
+        read_row_labels(group(idata, "constant_data")),
+    )
+    offset = rows.offset if offset is None else read_offset(offset, len(index), index)
+    trials = rows.trials if trials is None else read_trials(trials, record.options.family, len(index), index)
+    return NewRows(index, rows.X.__getitem__, offset, trials)
 
 
 def read_new_rows(
@@ -47,9 +60,14 @@ def read_new_rows(
         )
 
     family = record.options.family
-    if offset is None and record.has_offset:
-        raise ValueError("The fit had an offset, so pass offset= for these rows too, or offset=0 for none.")
+    require_offset(record, offset)
     if trials is None and family.takes_trials and kind == "response":
         raise ValueError(f'kind="response" needs trials= for the {family.name} family.')
     offset, trials = read_offset(offset, count, index), read_trials(trials, family, count, index)
     return NewRows(pd.RangeIndex(count) if index is None else index, design, offset, trials, unseen)
+
+
+def require_offset(record: Record, offset: Any) -> None:
+    """Refuse new rows that lack the offset of the fit."""
+    if offset is None and record.has_offset:
+        raise ValueError("The fit had an offset, so pass offset= for these rows too, or offset=0 for none.")

@@ -1,10 +1,11 @@
 """The plot of one term's effect."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from .._results.container import group
 from .axes import GUIDE, axes_for_rows, axes_or_new, draw_rows, interval_name, name_rows, plain
 from .effects import Effect, effect_of, level_names
 from .fitted import Fitted, read_fitted
@@ -23,6 +24,7 @@ def plot_effect(
     x: Any = None,
     prob: float = 0.95,
     sort: bool = False,
+    scale: Literal["linear", "response"] = "linear",
     ax: "Axes | None" = None,
     term: str | None = None,
     trusted: bool = False,
@@ -38,6 +40,8 @@ def plot_effect(
         x: For a group that is a basis made outside a formula: its variable, one value for each training row.
         prob: The probability within the equal-tailed, pointwise intervals.
         sort: Whether to order a factor's levels by their effect.
+        scale: `"response"` shows the expected response instead, with the other terms and any offset at their
+            means over the training rows.
         ax: The axes to draw on. By default a new figure is made, sized to fit.
         term: The name of a `linear_term` or `coefficients` in a composed model that has several.
         trusted: Whether a loaded formula may run the caller's functions, as in `predict`.
@@ -45,19 +49,25 @@ def plot_effect(
     Returns:
         The axes.
     """
+    if scale not in ("linear", "response"):
+        raise ValueError(f'scale must be "linear" or "response", but is {scale!r}.')
     fitted = read_fitted(idata, term, trusted)
     effect = effect_of(idata, fitted, name, x)
-    table = estimates(effect.draws, prob)
-    quantity = f"Effect on {_scale_name(fitted)}" if effect.centred else "Coefficient"
+    if scale == "response":
+        table = estimates(_expected_response(idata, fitted, effect, name), prob)
+        quantity = _mean_name(idata, fitted)
+    else:
+        table = estimates(effect.draws, prob)
+        quantity = f"Effect on {_scale_name(idata, fitted)}" if effect.centred else "Coefficient"
     if effect.x is not None:
         ax = axes_or_new(ax, 6.4 if effect.levels.shape[1] == 0 else 7.6)
-        _draw_curves(ax, effect, table)
+        _draw_curves(ax, effect, table, zero=scale == "linear")
         ax.set(xlabel=plain([effect.x_name], 60)[0], ylabel=f"{quantity}\n({interval_name(prob)})")
         return ax
     order = np.argsort(-table["mean"].to_numpy(), kind="stable") if sort else np.arange(len(table))
     names = level_names(effect.levels)
     ax = axes_for_rows(ax, names)
-    draw_rows(ax, table.iloc[order])
+    draw_rows(ax, table.iloc[order], zero=scale == "linear")
     name_rows(ax, [names[k] for k in order])
     ax.grid(axis="y", color="0.93")
     ax.set_axisbelow(True)
@@ -66,15 +76,44 @@ def plot_effect(
     return ax
 
 
-def _scale_name(fitted: Fitted) -> str:
+def _expected_response(idata: Any, fitted: Fitted, effect: Effect, name: Any) -> np.ndarray:
+    if fitted.family is None or not effect.centred:
+        raise ValueError(
+            f'scale="response" needs a curve or a factor of a result of fit or fit_formula, which {name!r} '
+            "is not. marginal_effects gives the slopes of a fit's columns on that scale."
+        )
+    constant, offset = group(idata, "constant_data"), 0.0
+    if "offset" in constant:
+        offset = np.average(constant["offset"], weights=constant.get("weights"))
+    eta = (fitted.level(fitted.columns) + offset)[:, None] + effect.draws
+    return fitted.family.mean(
+        eta, {name: draws[:, None] for name, draws in fitted.parameters().items()}, None
+    )
+
+
+def _outcome_name(idata: Any, fitted: Fitted) -> str:
+    """The response, and the label that counts as its success."""
+    name = "the response" if fitted.formula is None else fitted.formula.response
+    if (success := group(idata, "posterior").attrs.get("success")) is None:
+        return plain([name], 26)[0]
+    return " = ".join(plain([text], 18)[0] for text in (name, success))
+
+
+def _mean_name(idata: Any, fitted: Fitted) -> str:
+    is_proportion = fitted.family is not None and fitted.family.is_proportion
+    return f"{'Probability' if is_proportion else 'Mean'} of {_outcome_name(idata, fitted)}"
+
+
+def _scale_name(idata: Any, fitted: Fitted) -> str:
     if fitted.family is None:
         return "the linear predictor"
-    if fitted.family.link_scale is not None:
-        return fitted.family.link_scale
-    return "the response" if fitted.formula is None else plain([fitted.formula.response], 26)[0]
+    if fitted.family.link_scale is None:
+        return _outcome_name(idata, fitted)
+    has_labels = "success" in group(idata, "posterior").attrs
+    return fitted.family.link_scale + f" of {_outcome_name(idata, fitted)}" * has_labels
 
 
-def _draw_curves(ax: "Axes", effect: Effect, table: pd.DataFrame) -> None:
+def _draw_curves(ax: "Axes", effect: Effect, table: pd.DataFrame, zero: bool) -> None:
     assert effect.x is not None and effect.rug is not None
     levels = effect.levels
     codes, distinct = pd.factorize(pd.Series(level_names(levels) if levels.shape[1] else [""] * len(table)))
@@ -82,7 +121,8 @@ def _draw_curves(ax: "Axes", effect: Effect, table: pd.DataFrame) -> None:
     # With many levels, only those that stray farthest from the typical curve get a colour, a band and a name.
     departure = (table["mean"] - table["mean"].groupby(effect.x).transform("median")).abs()
     named = sorted(np.argsort([-departure.iloc[rows].max() for rows in curves], kind="stable")[:_MOST_BANDS])
-    ax.axhline(0, **GUIDE)
+    if zero:
+        ax.axhline(0, **GUIDE)
     handles: list[Any] = []
     for k, rows in enumerate(curves):
         x, curve = effect.x[rows], table.iloc[rows]

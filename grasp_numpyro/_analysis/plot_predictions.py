@@ -10,11 +10,9 @@ from .._data.inputs import read_vector, shared_index
 from .._data.record import Record
 from .._data.rows import read_trials
 from .._formulas.design import Design
-from .._results.container import group, read_record, stored_rows
-from .._results.draws import Draws
+from .._results.container import read_record, stored_rows
 from .axes import GUIDE, axes_or_new, interval_name, plain
 from .predict import predict
-from .tables import estimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -60,7 +58,7 @@ def plot_predictions(
     if X is None:
         if any(given is not None for given in (y, offset, trials)):
             raise ValueError("y, offset and trials belong to the rows in X. Pass X too, or none of them.")
-        table = _training_table(idata, record, prob)
+        table = _training_table(idata, prob)
     else:
         y, trials = _responses(record, formula, X, y, trials)
         options: dict[str, Any] = {"offset": offset, "trials": trials, "new_levels": new_levels}
@@ -95,19 +93,11 @@ def plot_predictions(
     return ax
 
 
-def _training_table(idata: Any, record: Record, prob: float) -> pd.DataFrame:
+def _training_table(idata: Any, prob: float) -> pd.DataFrame:
     if (rows := stored_rows(idata)) is None:
         raise ValueError("This result holds only a summary of its training rows. Pass rows as X and y.")
-    rows, draws = rows.counted(), Draws.of(record.options.family, group(idata, "posterior"))
-    parts = []
-    for chunk in draws.chunks(len(rows.y)):
-        part = rows.take(chunk)
-        eta = draws.linear(part.X, part.offset)
-        mean = draws.mean(eta, part.trials)
-        few = len(rows.y) <= _MOST_INTERVALS
-        parts.append(estimates(mean.T, prob) if few else pd.DataFrame({"mean": mean.mean(axis=1)}))
     ones = {name: 1.0 if (own := getattr(rows, name)) is None else own for name in ("trials", "weights")}
-    return pd.concat(parts).reindex(columns=["mean", "lower", "upper"]).assign(y=rows.y, **ones)
+    return predict(idata, prob=prob).assign(y=rows.y, **ones)[rows.counts()]
 
 
 def _responses(

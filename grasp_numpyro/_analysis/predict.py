@@ -19,11 +19,11 @@ from .._data.inputs import is_dask
 from .._data.record import Record
 from .._families.location_scale import LocationScale
 from .._formulas.design import Design
-from .._results.container import InferenceData, whole_fit
+from .._results.container import InferenceData, group, whole_fit
 from .._results.draws import Draws
 from .._running.settings import Settings
 from .new_levels import NewLevels
-from .new_rows import NewRows, read_new_rows
+from .new_rows import NewRows, read_new_rows, training_rows
 
 _KINDS = ("mean", "response", "linear")
 # Each thread holds a stretch of rows' draws, so this also bounds the memory.
@@ -32,7 +32,7 @@ _MAX_THREADS = 8
 
 def predict(
     idata: InferenceData,
-    X: Any,
+    X: Any = None,
     *,
     kind: str = "mean",
     prob: float = 0.95,
@@ -49,7 +49,8 @@ def predict(
     Args:
         idata: The result of `fit`, `fit_formula` or `load`.
         X: The new rows. A data frame's columns are matched by name, and extra ones are ignored. An array's
-            are taken by position. A fit by formula needs a frame with the formula's variables.
+            are taken by position. A fit by formula needs a frame with the formula's variables. The default
+            is the training rows.
         kind: `"mean"` for the expected response, `"response"` for a new observation with its noise, or
             `"linear"` for the linear predictor.
         prob: The probability of the central interval.
@@ -68,13 +69,15 @@ def predict(
     check_probability(prob, "prob")
     predictor = _Predictor.of(idata, kind, new_levels, trusted, seed)
     if is_dask(X):
-        return predict_lazily(partial(_summarise, predictor, prob, 1), X, offset=offset, trials=trials)
-    return _summarise(predictor, prob, min(usable_cores(), _MAX_THREADS), X, offset, trials)
+        return predict_lazily(partial(_summarise_partition, predictor, prob), X, offset=offset, trials=trials)
+    return _summarise(
+        predictor, _batch(idata, predictor, X, offset, trials), prob, min(usable_cores(), _MAX_THREADS)
+    )
 
 
 def predict_draws(
     idata: InferenceData,
-    X: Any,
+    X: Any = None,
     *,
     kind: str = "mean",
     offset: Any = None,
@@ -96,10 +99,11 @@ def predict_draws(
         seed: The seed of the noise and of new levels.
 
     Returns:
-        An array with the dimensions `chain`, `draw` and `obs`, where `obs` counts the rows from 0.
+        An array with the dimensions `chain`, `draw` and `obs`, where `obs` counts the rows from 0. For
+        the training rows it is that of `observed_data`.
     """
     predictor = _Predictor.of(idata, kind, new_levels, trusted, seed)
-    batch, draws = predictor.read(X, offset, trials), predictor.draws
+    batch, draws = _batch(idata, predictor, X, offset, trials), predictor.draws
     count, rng = len(batch.rows.index), np.random.default_rng(predictor.seed)
     result = draws.empty(count, "The predictions", "Use predict, which holds no draws, or pass fewer rows.")
     for chunk in draws.chunks(count):
@@ -110,7 +114,8 @@ def predict_draws(
             values = draws.sample(rng, values, batch.trials(chunk))
         result[..., chunk] = draws.by_chain(values)
     coords = {name: predictor.posterior[name].to_numpy() for name in ("chain", "draw")}
-    return xr.DataArray(result, coords | {"obs": np.arange(count)}, ("chain", "draw", "obs"), name="y")
+    obs = group(idata, "observed_data")["obs"].to_numpy() if X is None else np.arange(count)
+    return xr.DataArray(result, coords | {"obs": obs}, ("chain", "draw", "obs"), name="y")
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,10 +174,20 @@ class _Predictor:
         )
 
 
-def _summarise(
-    predictor: _Predictor, prob: float, threads: int, X: Any, offset: Any, trials: Any
+def _batch(idata: InferenceData, predictor: _Predictor, X: Any, offset: Any, trials: Any) -> _Batch:
+    if X is None:
+        return _Batch(predictor.draws, training_rows(idata, predictor.record, offset, trials), None)
+    return predictor.read(X, offset, trials)
+
+
+def _summarise_partition(
+    predictor: _Predictor, prob: float, X: Any, offset: Any, trials: Any
 ) -> pd.DataFrame:
-    batch, draws, kind = predictor.read(X, offset, trials), predictor.draws, predictor.kind
+    return _summarise(predictor, predictor.read(X, offset, trials), prob, threads=1)
+
+
+def _summarise(predictor: _Predictor, batch: _Batch, prob: float, threads: int) -> pd.DataFrame:
+    draws, kind = predictor.draws, predictor.kind
     family = draws.family
     bounded = kind != "linear" and family.is_proportion
     noise = None

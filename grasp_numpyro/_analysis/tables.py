@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from .._base.arguments import check_probability
 from .._running.mixing import rhat_and_ess
@@ -34,6 +35,14 @@ def estimates(draws: np.ndarray, prob: float) -> pd.DataFrame:
         bounds = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=1)
         table[block] = np.column_stack([values.mean(axis=1), values.std(axis=1), *bounds])
     return pd.DataFrame(table, columns=list(_ESTIMATES))
+
+
+def labelled_effects(draws: np.ndarray, names: pd.DataFrame, posterior: xr.Dataset) -> xr.DataArray:
+    """Draws × quantities as (chain, draw, effect), with each column of `names` as a coordinate."""
+    coords: dict[str, Any] = {name: posterior[name].to_numpy() for name in ("chain", "draw")}
+    shape = (*map(len, coords.values()), len(names))
+    coords |= {str(name): ("effect", column.to_numpy()) for name, column in names.items()}
+    return xr.DataArray(draws.reshape(shape), coords, ("chain", "draw", "effect"))
 
 
 def mixing(draws: np.ndarray) -> dict[str, np.ndarray]:

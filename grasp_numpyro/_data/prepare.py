@@ -1,6 +1,7 @@
 """From data and a model's options to the problem that the sampler solves, if that has a posterior."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 
@@ -33,8 +34,10 @@ def prepare(data: RegressionData, options: ModelOptions) -> Prepared:
         return _compressed(record, data.values, None)
     used = data.rows.counted()
     if options.family.fits_from_moments and _is_tall(used):
-        return _compressed(record, summarise(used, record.columns), data.rows)
-    return Prepared.from_rows(_checked_against_rows(record, used), data.rows)
+        prepared = _compressed(record, summarise(used, record.columns), data.rows)
+    else:
+        prepared = Prepared.from_rows(_checked_against_rows(record, used), data.rows)
+    return replace(prepared, frame=data.frame)
 
 
 def prior_record(data: RegressionData, options: ModelOptions) -> Record:

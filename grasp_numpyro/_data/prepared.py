@@ -7,6 +7,7 @@ import numpy as np
 from .._model.design import SparseDesign
 from .._model.problem import Problem
 from .record import Record
+from .regression_data import TrainingFrame
 from .rows import Rows
 from .standardize import scaled_columns
 
@@ -18,6 +19,7 @@ class Prepared:
     problem: Problem
     record: Record
     rows: Rows | None
+    frame: TrainingFrame | None = None
 
     @classmethod
     def from_rows(cls, record: Record, rows: Rows) -> "Prepared":

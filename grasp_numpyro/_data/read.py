@@ -7,6 +7,7 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._base.labels import listing
 from .._base.warnings import warn
@@ -15,7 +16,7 @@ from .._families.table import family_choices
 from .dask import read_moments, require_moments_suffice
 from .inputs import check_finite, column_labels, is_dask, read_design, shared_index
 from .moments import Moments, contents
-from .regression_data import RegressionData
+from .regression_data import RegressionData, TrainingFrame
 from .response import read_rows
 from .rows import Rows
 from .totals import MOST_COLUMNS, sum_of_others, warn_of_totals
@@ -32,8 +33,8 @@ def read_data(X: Any, y: Any, family: Family, **by_row: Any) -> RegressionData:
         return read_summary(X)
     data = read_in_memory(X, y, family, **by_row)
     _warn_of_row_numbers(data.columns)
-    _warn_of_totals(data.rows, shared_index(X, y))
-    return data
+    _warn_of_totals(data.rows, index := shared_index(X, y))
+    return data if index is None else replace(data, frame=TrainingFrame(pd.DataFrame(index=index)))
 
 
 def read_in_memory(

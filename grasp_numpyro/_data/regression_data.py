@@ -1,13 +1,26 @@
 """The one value that every kind of input becomes."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .._base.labels import Label
 from .centring import Centred
 from .rows import Rows
+
+
+class TrainingFrame(NamedTuple):
+    """What the rows were in the user's frame.
+
+    Attributes:
+        variables: The rows' index, and the columns that a formula reads.
+        positions: Where the rows stood in the frame, if incomplete ones were to be left out.
+    """
+
+    variables: pd.DataFrame
+    positions: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +33,7 @@ class RegressionData:
         has_offset: Whether there is an offset, or one was subtracted from y before it was summarised.
         labels: What (failure, success) were called, for a binary response given as text.
         formula: How the columns are made from a data frame, as JSON values, if a formula made them.
+        frame: The rows as they came, if they came in a frame.
     """
 
     values: Rows | Centred
@@ -28,6 +42,7 @@ class RegressionData:
     has_offset: bool = False
     labels: tuple[str, str] | None = None
     formula: dict[str, Any] | None = None
+    frame: TrainingFrame | None = None
 
     @property
     def rows(self) -> Rows:
@@ -37,4 +52,4 @@ class RegressionData:
 
     def take(self, positions: np.ndarray) -> "RegressionData":
         """Return the data of some of the rows."""
-        return replace(self, values=self.rows.take(positions))
+        return replace(self, values=self.rows.take(positions), frame=None)

@@ -55,10 +55,14 @@ class Design:
         options = [self.roles[role] for role in _PER_ROW_OPTIONS if role in self.roles and role not in skip]
         return [*found.values(), *options]
 
+    def needed_variables(self) -> list[str]:
+        """Return the columns that new rows need."""
+        return list(dict.fromkeys(name for expression in self.expressions() for name in expression.variables))
+
     def encode(self, data: Any, new_levels: str = "error", skip: Collection[str] = ()) -> EncodedRows:
         """Check and evaluate a new frame. `skip` names the options ("offset", "trials") not to read."""
         expressions = self.expressions(skip)
-        _require_row_wise(expressions)
+        require_row_wise(expressions)
         return self.evaluate(self.read(data, expressions), new_levels, skip)
 
     def read(self, data: Any, expressions: Sequence[Expression]) -> pd.DataFrame:
@@ -120,7 +124,7 @@ class Design:
         """Evaluate a frame whose columns have the types of training."""
         rows = EncodedRows(frame.index, self.terms[-1].columns.stop)
         factors = {factor.expression.code: factor for term in self.terms for factor in term.factors}
-        values = {code: self._factor_values(factor, frame) for code, factor in factors.items()}
+        values = {code: self.factor_values(factor, frame) for code, factor in factors.items()}
         for term in (*self.terms, *self.absorbed):
             coded = [values[factor.expression.code] for factor in term.categorical]
             cells = term.find_cells([codes for codes, _ in coded], len(frame))
@@ -144,7 +148,8 @@ class Design:
             raise ValueError(f"{role} must be one column, but {self.roles[role].name} gives several.")
         return numbers[:, 0]
 
-    def _factor_values(self, factor: Factor, frame: pd.DataFrame) -> Any:
+    def factor_values(self, factor: Factor, frame: pd.DataFrame) -> Any:
+        """Return the columns of a numeric factor, or the codes and levels of a categorical one."""
         if factor.levels is None and len(frame) == 0:
             return np.empty((0, len(factor.suffixes)))
         name, value = factor.expression.name, factor.expression.evaluate(frame, self.scope)
@@ -163,10 +168,10 @@ class Design:
 
     def grid(self, terms: Sequence[Term], points: int = 200) -> Grid:
         """Return values of the terms' variables that span the training data, with the terms' columns."""
-        _require_row_wise(factor.expression for term in terms for factor in term.numeric)
+        require_row_wise(factor.expression for term in terms for factor in term.numeric)
 
         def numbers(factor: Factor, frame: pd.DataFrame) -> np.ndarray:
-            return self._factor_values(factor, self.restore(frame[factor.expression.variables]))
+            return self.factor_values(factor, self.restore(frame[factor.expression.variables]))
 
         return effect_grid(terms, self.variables, numbers, points)
 
@@ -258,7 +263,8 @@ def match_terms(terms: Sequence[Term], name: str) -> tuple[Term, ...]:
     return TermIndex(terms).get(name)
 
 
-def _require_row_wise(expressions: Iterable[Expression]) -> None:
+def require_row_wise(expressions: Iterable[Expression]) -> None:
+    """Refuse expressions whose value in a row depends on the other rows."""
     if shifting := [expression.name for expression in expressions if not expression.row_wise]:
         raise ValueError(
             f"This fit cannot be applied to new rows, because a row's value of {listing(shifting)} depends "

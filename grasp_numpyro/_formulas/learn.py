@@ -43,7 +43,8 @@ _LANDMARKS = 100
 class TrainingRows:
     """The arguments of `fit` for some rows. `kept` marks those of the frame that were complete.
 
-    `order` holds the levels of y, if the formula gave their order.
+    `order` holds the levels of y, if the formula gave their order. `variables` has the columns that
+    new rows need.
     """
 
     X: Any
@@ -53,6 +54,7 @@ class TrainingRows:
     trials: np.ndarray | None
     kept: np.ndarray
     order: list[Label] | None
+    variables: pd.DataFrame
 
     @property
     def dropped(self) -> int:
@@ -120,7 +122,8 @@ def training_rows(
     if isinstance(response, Categories) and response.sets_order:
         order = _ordered(_levels(y), response, design.response)
     X = rows.sparse_matrix() if is_sparse else rows.matrix()
-    return TrainingRows(X, y, design.numbers("weights", frame), rows.offset, rows.trials, kept, order)
+    weights, variables = design.numbers("weights", frame), frame[design.needed_variables()]
+    return TrainingRows(X, y, weights, rows.offset, rows.trials, kept, order, variables)
 
 
 def covering_rows(parsed: ParsedFormula, data: Any) -> pd.DataFrame:

@@ -11,7 +11,7 @@ from .._data.dask import require_moments_suffice
 from .._data.frames import has_arbitrary_categories
 from .._data.inputs import aligned_vector, is_dask
 from .._data.read import read_in_memory, read_summary
-from .._data.regression_data import RegressionData
+from .._data.regression_data import RegressionData, TrainingFrame
 from .._data.rows import ROW_OPTIONS
 from .._data.totals import MOST_COLUMNS, warn_of_totals
 from .._families.base import Family
@@ -104,7 +104,8 @@ def _read_rows(
     report_dropped(rows.dropped, len(rows.kept))
     _warn_of_totals(design, frame, rows.kept)
     data = read_in_memory(rows.X, y, family, columns=design.labels, **by_row)
-    return replace(data, labels=labels or data.labels), rows.kept
+    training = TrainingFrame(rows.variables, np.flatnonzero(rows.kept) if parsed.drop_missing else None)
+    return replace(data, labels=labels or data.labels, frame=training), rows.kept
 
 
 def _warn_of_totals(design: Design, table: Any, kept: np.ndarray) -> None:

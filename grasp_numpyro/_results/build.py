@@ -14,8 +14,8 @@ from .._data.record import FORMAT_VERSION, RECORD_KEY, Record
 from .._data.scaling import to_user_units
 from .._running.position import STATE_GROUP, state_dataset
 from .._running.runner import Run
-from .container import DATA_GROUPS, InferenceData, assemble, group, has_group
-from .draws import pointwise_log_likelihood
+from .container import DATA_GROUPS, STAT_NAMES, InferenceData, assemble, group, has_group
+from .draws import log_likelihood_group
 from .stored_data import data_groups
 
 _SMALL_LOG_LIKELIHOOD = 10_000_000
@@ -38,27 +38,22 @@ def build_result(
     posterior = groups["posterior"] = groups["posterior"].assign_attrs(
         posterior_attrs(record), **run.algorithm
     )
-    groups["sample_stats"].attrs["interrupted"] = int(run.interrupted)
+    stats = groups["sample_stats"]
+    stats.update({alias: stats[name] for name, alias in STAT_NAMES.items() if name in stats})
+    stats.attrs["interrupted"] = int(run.interrupted)
 
     if log_likelihood is None and rows is not None:
         log_likelihood = (
             posterior.sizes["chain"] * posterior.sizes["draw"] * len(rows.y) <= _SMALL_LOG_LIKELIHOOD
         )
-    if log_likelihood and rows is not None:
-        # ArviZ cannot fit a tail to the constant terms of rows that do not count.
-        coords = {
-            "chain": posterior["chain"],
-            "draw": posterior["draw"],
-            "obs": np.flatnonzero(rows.counts()),
-        }
-        values = pointwise_log_likelihood(record.options.family, posterior, rows.counted())
-        groups["log_likelihood"] = xr.Dataset({"y": (tuple(coords), values)}, coords)
-
     if earlier is None:
-        groups |= data_groups(prepared, needs_rows=bool(log_likelihood))
+        data = data_groups(prepared, needs_rows=bool(log_likelihood))
     else:
-        groups |= {name: group(earlier, name) for name in DATA_GROUPS if has_group(earlier, name)}
-    return assemble(groups | {STATE_GROUP: state_dataset(run.position)})
+        data = {name: group(earlier, name) for name in DATA_GROUPS if has_group(earlier, name)}
+    if log_likelihood and rows is not None:
+        obs = data["observed_data"]["obs"].to_numpy()
+        groups["log_likelihood"] = log_likelihood_group(record.options.family, posterior, rows, obs)
+    return assemble(groups | data | {STATE_GROUP: state_dataset(run.position)})
 
 
 def posterior_attrs(record: Record) -> dict[str, str | int]:

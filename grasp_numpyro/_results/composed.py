@@ -18,11 +18,10 @@ from .._model.design import SparseDesign, as_design
 from .._model.groups import Groups
 from .._model.terms import TAG, TermInfo, find_terms
 from .._running.diagnostics import warn_if_unmixed
-from .container import assemble, group
+from .container import STAT_NAMES, assemble, group
 
 TERMS_KEY = "grasp_terms"
 _MOST_LOG_LIKELIHOOD_VALUES = 20_000_000
-_STAT_NAMES = {"accept_prob": "acceptance_rate", "num_steps": "n_steps", "adapt_state.step_size": "step_size"}
 
 
 class StoredTerm(NamedTuple):
@@ -208,7 +207,7 @@ def _stats(mcmc: MCMC) -> dict[str, np.ndarray]:
     for field, values in mcmc.get_extra_fields(group_by_chain=True).items():
         if hasattr(values, "shape"):
             name = field.removeprefix("hmc_state.")
-            stats[_STAT_NAMES.get(name, name)] = np.asarray(values)
+            stats[STAT_NAMES.get(name, name)] = np.asarray(values)
     return stats
 
 

@@ -22,19 +22,25 @@ from .stored_data import read_kept_rows, read_pseudo_rows
 InferenceData = Any
 
 DATA_GROUPS = ("observed_data", "constant_data")
+# What ArviZ calls the statistics of NumPyro's kernels.
+STAT_NAMES = {"accept_prob": "acceptance_rate", "num_steps": "n_steps", "adapt_state.step_size": "step_size"}
 
 
 def assemble(groups: Mapping[str, xr.Dataset]) -> InferenceData:
     """Wrap datasets in the container of the installed ArviZ."""
     if _uses_data_tree():
         return xr.DataTree.from_dict(dict(groups))
+    return import_arviz().InferenceData(**groups)
+
+
+def import_arviz() -> Any:
+    """Return ArviZ, which is slow to import."""
     with warnings.catch_warnings():
         # Its notice about version 1 is for those who call ArviZ themselves.
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
         import arviz
 
-    container: Any = arviz.InferenceData
-    return container(**groups)
+    return arviz
 
 
 def as_result(given: Any) -> InferenceData:
@@ -99,6 +105,16 @@ def stored_rows(idata: InferenceData) -> Rows | None:
     return read_kept_rows(group(idata, "observed_data"), group(idata, "constant_data"))
 
 
+def required_rows(idata: InferenceData, purpose: str) -> Rows:
+    """Return the training rows, or say that `purpose` needs them."""
+    if (rows := stored_rows(idata)) is None:
+        raise ValueError(
+            f"{purpose} needs the training rows, and this result holds only their summary, as after a fit "
+            "from Moments, from Dask or of a very large design. Pass rows to predict or plot_predictions."
+        )
+    return rows
+
+
 def stored_prepared(idata: InferenceData) -> Prepared:
     """Rebuild, bit for bit, the problem that the sampler saw."""
     record, rows = read_record(idata), stored_rows(idata)
@@ -119,6 +135,13 @@ def with_posterior(idata: InferenceData, posterior: xr.Dataset) -> InferenceData
     attrs = group(idata, "posterior").attrs | posterior.attrs
     data = {name: group(idata, name) for name in DATA_GROUPS if has_group(idata, name)}
     return assemble({"posterior": posterior.assign_attrs(attrs), **data})
+
+
+def with_groups(idata: InferenceData, **groups: xr.Dataset) -> InferenceData:
+    """Return a result with these groups added or replaced."""
+    result = assemble({name: group(idata, name) for name in group_names(idata)} | groups)
+    result.attrs.update(as_result(idata).attrs)
+    return result
 
 
 @cache

@@ -93,10 +93,17 @@ def _column(values: np.ndarray | None) -> np.ndarray | None:
     return None if values is None else values[:, None]
 
 
+def log_likelihood_group(family: Family, posterior: xr.Dataset, rows: Rows, obs: np.ndarray) -> xr.Dataset:
+    """Return ArviZ's group. It leaves out rows that do not count, to whose constant terms no tail fits."""
+    coords = {"chain": posterior["chain"], "draw": posterior["draw"], "obs": obs[rows.counts()]}
+    values = pointwise_log_likelihood(family, posterior, rows.counted())
+    return xr.Dataset({"y": (tuple(coords), values)}, coords)
+
+
 def pointwise_log_likelihood(family: Family, posterior: xr.Dataset, rows: Rows) -> np.ndarray:
     """Return each row's term of the log likelihood, times its weight, as (chain, draw, row)."""
     draws = Draws.of(family, posterior)
-    result = draws.empty(len(rows.y), "The log likelihood", "Pass log_likelihood=False, or keep fewer draws.")
+    result = draws.empty(len(rows.y), "The log likelihood", "Keep fewer draws, or use loo, which needs none.")
     # The linear predictor goes where the result will be, and is replaced a few draws at a time.
     flat = result.reshape(len(draws.beta), len(rows.y))
     if isinstance(rows.X, np.ndarray):

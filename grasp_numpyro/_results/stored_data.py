@@ -10,9 +10,10 @@ from .._base.labels import coordinate, listing
 from .._data.prepared import Prepared
 from .._data.rows import ROW_OPTIONS, Rows
 from .._model.design import CompressedDesign
+from .stored_frame import frame_variables, row_coordinate
 
-# A design with more values than this (40 MB) is kept only if its summary is not enough.
-_MAX_SPARE_VALUES = 5_000_000
+# A design with more values than this (160 MB) is kept only if its summary is not enough.
+_MAX_SPARE_VALUES = 20_000_000
 
 
 def data_groups(prepared: Prepared, needs_rows: bool) -> dict[str, xr.Dataset]:
@@ -29,10 +30,11 @@ def data_groups(prepared: Prepared, needs_rows: bool) -> dict[str, xr.Dataset]:
             "pseudo_totals": ("total", np.array([problem.X.rows, problem.X.residual])),
         }
     if rows is not None:
-        coords["obs"] = np.arange(len(rows.y))
+        coords["obs"] = row_coordinate(prepared.frame, len(rows.y))
         groups["observed_data"] = xr.Dataset({"y": ("obs", rows.y.copy())}, {"obs": coords["obs"]})
         if needs_rows or not constant or rows.X.size <= _MAX_SPARE_VALUES:
             constant |= _design_variables(rows)
+            constant |= {} if prepared.frame is None else frame_variables(prepared.frame)
         constant |= {
             name: ("obs", getattr(rows, name).copy())
             for name in ROW_OPTIONS
@@ -52,6 +54,7 @@ def read_kept_rows(observed: xr.Dataset, constant: xr.Dataset) -> Rows | None:
         X.check_format(full_check=True)  # the result may come from a file, and SciPy trusts the indices
     else:
         return None
+    y = y.astype(np.float64, copy=False)
     return Rows(X, y, *(constant[name].to_numpy() if name in constant else None for name in ROW_OPTIONS))
 
 

@@ -60,6 +60,17 @@ def test_a_factor_effect_is_a_centred_point_for_each_level():
     assert_allclose(points(ax)[:, 0], np.sort(beta)[::-1] - (X[:, :3] @ beta).mean())
 
 
+def test_on_the_scale_of_the_response_the_rest_is_at_its_mean():
+    data = frame().assign(y=lambda rows: np.where(rows["x"] > rows["x"].median(), "sick", "healthy"))
+    idata, X = formula_result("y ~ g + z + offset(x)", data, family="bernoulli")
+    beta = flat(idata, "beta")
+    eta = 1 + data["x"].mean() + beta[:, :3] + beta[:, 3:] * X[:, 3].mean()
+    ax = grasp.plot_effect(idata, "g", scale="response")
+    assert_allclose(points(ax)[:, 0], expit(eta).mean(axis=0))
+    assert ax.get_xlabel().startswith("Probability of y = sick")
+    assert "log odds of y = sick" in grasp.plot_effect(idata, "z").get_ylabel()
+
+
 def test_an_interaction_has_a_curve_for_each_level():
     ax = grasp.plot_effect(formula_result("y ~ g:x", frame())[0], "g:x")
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["a", "b", "c"]

@@ -73,6 +73,8 @@ def test_the_step_leaves_the_target_invariant(family, log_density, target, point
     assert stats.kstest(end, target.cdf).pvalue > 1e-3
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_the_heavy_tail_frees_a_chain_that_the_gamma_alone_leaves_stuck():
     start = np.full(200, 1e3)
     assert (advance(half_cauchy, [0.3, 1, 3], "gamma", start, 20, tail_weight=0)[0] == 1e3).all()

@@ -154,7 +154,15 @@ def test_r2_of_a_binomial_fit_uses_the_residuals():
     y = np.random.default_rng(0).binomial(trials, mean / trials)
     idata = result(X, y, around(BETA, sd=0, sigma=None), family="binomial", trials=trials, offset=offset)
     r2 = grasp.summary(idata).model.loc["r2", "mean"]
-    assert r2 == pytest.approx(mean.var() / (mean.var() + (y - mean).var()))
+    explained = (mean - trials * expit(1 + offset + X.mean(axis=0) @ BETA)).var()
+    assert r2 == pytest.approx(explained / (explained + (y - mean).var()))
+
+
+def test_r2_does_not_credit_an_offset():
+    rng = np.random.default_rng(0)
+    X, offset = rng.normal(size=(200, 1)), rng.normal(size=200)
+    y, draws = rng.poisson(np.exp(1 + offset)), around([0.0], sd=0.01, sigma=None)
+    assert grasp.summary(result(X, y, draws, family="poisson", offset=offset)).model.loc["r2", "upper"] < 0.02
 
 
 def test_names_stay_text_in_html_and_long_tables_are_cut():
@@ -206,6 +214,13 @@ def test_a_posterior_that_lost_its_parts_or_their_order_is_refused():
         grasp.select(with_posterior(idata, group(idata, "posterior").drop_vars("intercept")))
     with pytest.raises(ValueError, match="in their order"):
         grasp.summary(with_posterior(idata, group(idata, "posterior").isel(coef=slice(None, None, -1))))
+
+
+def test_the_draws_of_contrasts_are_those_of_their_table():
+    idata, _ = formula_result("y ~ g + h + x", frame())
+    table, draws = grasp.contrasts(idata, "g"), grasp.contrasts(idata, "g", draws=True)
+    assert list(zip(draws["level"].values, draws["versus"].values, strict=True)) == list(table.index)
+    assert_allclose(draws.mean(["chain", "draw"]), table["mean"])
 
 
 def test_contrasts_are_differences_of_levels():

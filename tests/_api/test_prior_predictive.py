@@ -27,6 +27,8 @@ def test_draws_follow_the_prior_in_the_users_units():
     np.testing.assert_array_equal(result.observed_data["y"], Y)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_the_default_prior_gives_numbers_and_reports_its_overflows():
     with pytest.warns(UserWarning, match="tails are so heavy"), np.errstate(all="raise", under="ignore"):
         result = grasp.prior_predictive(X, groups=GROUPS, family="bernoulli", intercept=False)

@@ -325,6 +325,8 @@ def test_a_column_with_a_name_keeps_it():
     assert not prepared_fit(pl.Series(X0[:, 0]), Y0).record.named
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_polars_needs_no_pyarrow():
     script = """
 import sys

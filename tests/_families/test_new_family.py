@@ -93,6 +93,8 @@ def test_select_projects_by_its_deviance(idata):
     assert (flat(empty, "concentration") < flat(idata, "concentration")[::20]).all()
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_kfold_scores_it(idata):
     folds, exact = np.arange(60) % 2, 0.0
     for out in (folds == 0, folds == 1):

@@ -104,6 +104,8 @@ def test_an_unpenalized_factor_has_the_contrasts_of_least_squares():
     np.testing.assert_allclose(beta(idata).mean((0, 1))[:2], np.linalg.lstsq(X, data.y)[0][:2], atol=0.05)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_saved_fits_predict_the_same_in_a_new_process(tmp_path):
     def cube(x):
         return x**3

@@ -36,6 +36,8 @@ def test_it_is_fitted_on_the_engine_and_saved_and_resumed(tmp_path):
     assert "a" in str(grasp.summary(longer))
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_its_prior_predictive_has_the_law():
     options = {"groups": list("aabb"), "family": "bernoulli", "intercept": False, "num_samples": 4000}
     idata = grasp.prior_predictive(X, prior=GammaScales(3.0, 2.0), **options)

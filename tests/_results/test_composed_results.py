@@ -15,6 +15,9 @@ from scipy import sparse, stats
 import grasp_numpyro as grasp
 from grasp_numpyro._results.container import group
 
+# NUTS takes most of a minute to compile.
+pytestmark = [pytest.mark.slow, pytest.mark.versions]
+
 X = pd.DataFrame(correlated(60)[0], columns=list("pqrstu"))
 Z = sparse.csr_array(np.eye(3)[np.arange(60) % 3])
 Y = 2 * X["p"].to_numpy() + Z @ [1.0, 0.0, -1.0] + 0.3 * correlated(60)[1]
@@ -56,7 +59,6 @@ def test_dimensions_have_the_users_names(idata):
     assert "genes.beta[p]" in az.summary(idata, var_names=["genes.beta"]).index
 
 
-@pytest.mark.versions
 def test_the_log_likelihood_is_that_of_the_data_alone(idata):
     draw = group(idata, "posterior").isel(chain=0, draw=5)
     mean = draw["level"].values + X @ draw["genes.beta"].values + Z @ draw["site_ward.beta"].values

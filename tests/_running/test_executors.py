@@ -48,6 +48,8 @@ def test_a_pool_of_processes_whose_worker_is_killed(expected, tmp_path):
 
 @posix_only
 @pytest.mark.versions
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_cluster_whose_only_worker_is_killed(expected, tmp_path):
     problem = ToyProblem(die_at=100, grave=str(tmp_path / "grave"))
     with local_client() as client:

@@ -76,6 +76,7 @@ def test_without_it_a_fit_warns_and_runs_the_sweep_of_the_paper(own_programs, mo
     """A build of other sources is as good as none."""
     papers = grasp.fit(X, Y, sampler="paper", **SHORT)
     (shutil.copytree(SOURCES, tmp_path / "cpp") / "new.hpp").write_text("// changed")
+    monkeypatch.syspath_prepend(Path(native.engine().__file__).parents[2])
     monkeypatch.setattr(native, "_FOLDER", tmp_path)
     for name in ("engine", "_load_error"):
         monkeypatch.setattr(native, name, cache(getattr(native, name).__wrapped__))

@@ -136,6 +136,8 @@ def shapes_then_lambda(stale):
     return step
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_mutant_with_a_stale_nu():
     with fails():
         check_given_coefficients(GRASP, shapes_then_lambda(stale=True))

@@ -44,8 +44,9 @@ def correlated(rows=80, seed=0):
     return X + np.array([0, 3, -2, 1, 0, 2]), rng.standard_normal(rows)
 
 
-def formula_result(formula, data, seed=0):
+def formula_result(formula, data, seed=0, scale=1.0, **arguments):
     """A result by formula with arbitrary draws, and its matrix."""
-    made, options, _ = from_formula(formula, data)
-    draws = around(np.random.default_rng(seed).standard_normal(len(made.columns)), sd=0.1)
+    made, options, _ = from_formula(formula, data, **arguments)
+    beta = scale * np.random.default_rng(seed).standard_normal(len(made.columns))
+    draws = around(beta, sd=0.1 * scale, sigma=0.5 if options.family.has_scale else None)
     return _with_draws(prepare(made, options), draws), made.rows.X
