@@ -59,7 +59,7 @@ class AveragedRows:
         name = getattr(by, "name", None)
         return {"by" if name in (None, "") else name: aligned_vector(by, "by", len(self.index), self.index)}
 
-    def _column(self, name: Label) -> Any:
+    def _column(self, name: Any) -> Any:
         if name in self.variables and isinstance(self.values, FormulaRows):
             return self.values.frame[name].array
         if name in self.variables and isinstance(self.values, Linear):

@@ -81,7 +81,7 @@ class BoundModel:
         if other is None:
             return False
         (own, tree), (others, other_tree) = (jax.tree.flatten((b.args, b.kwargs)) for b in (self, other))
-        return tree == other_tree and all(map(operator.is_, own, others))
+        return operator.eq(tree, other_tree) and all(map(operator.is_, own, others))
 
     def trace(self, values: Mapping[str, Any], coefficients: Mapping[str, Array] | None = None) -> ModelTrace:
         """Run it at the latent values. A term named in `coefficients` returns those instead of its own."""
@@ -150,6 +150,8 @@ def log_density(site: Mapping[str, Any]) -> Array:
 
 def evaluate_once(function: Callable[[], Any], compiler_options: dict[str, Any] | None = None) -> Any:
     """Run a function now, even under `jit`, if all that it reads is concrete, and else stage it."""
+    # A closed jaxpr has all that `eval_jaxpr` reads, and JAX is removing its attribute `jaxpr`.
+    traced: Any
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
     run = partial(jax.core.eval_jaxpr, traced)
     if is_traced(traced.consts):

@@ -31,7 +31,8 @@ def frame_variables(frame: TrainingFrame) -> dict[str, Any]:
     index = frame.variables.index
     if not index.equals(pd.RangeIndex(len(index))) and (labels := _plain_labels(index)) is not None:
         stored[_LABELS] = ("obs", labels)
-    values, coded = np.empty(frame.variables.shape), {}
+    values = np.empty(frame.variables.shape)
+    coded: dict[Any, list[Any] | None] = {}
     for j, (name, column) in enumerate(frame.variables.items()):
         if isinstance(column.dtype, pd.CategoricalDtype):
             column = column.astype(column.cat.categories.dtype)
