@@ -266,9 +266,9 @@ def test_a_result_keeps_its_own_copy_of_the_problem(convert):
 
 
 def test_many_rows_are_not_kept():
-    fit = quick_fit(*house_data(900_000))
+    fit = quick_fit(*house_data(3_400_000))  # over 20 million values
     assert stored_rows(fit) is None
-    assert stored_problem(fit).X.rows == 900_000
+    assert stored_problem(fit).X.rows == 3_400_000
 
 
 def test_the_record_survives_json_and_knows_its_version(idata):
