@@ -12,7 +12,7 @@ from .._data.rows import ROW_OPTIONS
 from .._families.table import get_family
 from .._formulas.groups import term_groups
 from .._formulas.read import read_formula_data
-from .._model.options import ModelOptions
+from .._model.options import ModelOptions, warn_of_unused_priors
 
 
 class Inputs(NamedTuple):
@@ -45,6 +45,7 @@ def from_formula(
     """Read the arguments of `fit_formula` that hold the data or describe the model."""
     by_row, model = split(arguments, ROW_OPTIONS)
     family = get_family(model["family"]) if "family" in model else ModelOptions.family
+    warn_of_unused_priors(unpenalized)
     data, design, has_intercept, kept = read_formula_data(
         formula, frame, family, by_row, unpenalized=unpenalized, intercept=intercept, missing=missing
     )

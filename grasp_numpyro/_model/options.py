@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 
-from .._base.labels import ColumnIndex, column_references
+from .._base.labels import ColumnIndex, column_references, listing
+from .._base.warnings import warn
 from .._families.base import Family
 from .._families.gaussian import Gaussian
 from .._families.table import get_family
@@ -40,6 +41,18 @@ def _scalar_prior(given: Any, name: str, positive: bool = False) -> Hyperprior |
 
 def _positive_prior(given: Any, name: str) -> Hyperprior | None:
     return _scalar_prior(given, name, positive=True)
+
+
+def warn_of_unused_priors(unpenalized: Any) -> None:
+    """Say so if `unpenalized` is a mapping with values, since only its keys are read."""
+    if not isinstance(unpenalized, Mapping):
+        return
+    if named := [name for name, prior in unpenalized.items() if prior is not None]:
+        warn(
+            f"unpenalized gives a flat prior, so the values for {listing(named)} are not used. "
+            "For a prior of your own, write the model with linear_term.",
+            UserWarning,
+        )
 
 
 def _option(
@@ -106,6 +119,7 @@ class ModelOptions:
 
     def with_groups(self, columns: Sequence[Any], groups: Any, unpenalized: Any) -> "ModelOptions":
         """Add a user's `groups` and `unpenalized`, looked up among the columns with these names."""
+        warn_of_unused_priors(unpenalized)
         wanted = column_references(() if unpenalized is None else unpenalized, "unpenalized")
         positions = ColumnIndex(columns).find(wanted, "unpenalized")
         if len(positions) == len(columns):
