@@ -166,7 +166,8 @@ def _legend(fitted: Fitted, prob: float, threshold: float) -> list[str]:
 
 def _caution(groups: pd.DataFrame, coefficients: pd.DataFrame, model: pd.DataFrame) -> list[str]:
     # R² may come from thinned draws, and mixes no worse than what it is computed from.
-    rows = pd.concat([groups, coefficients, model.drop(index="r2", errors="ignore")])
+    tables = (groups, coefficients, model.drop(index="r2", errors="ignore"))
+    rows = pd.concat([table for table in tables if len(table)])
     unmixed = (rows["r_hat"] > MAX_RHAT) | (rows["ess_bulk"] < MIN_ESS)
     if not unmixed.any():
         return []
