@@ -7,7 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import biject_to
-from numpyro.infer import HMC
+from numpyro.infer import HMC, Gibbs
+from numpyro.infer.gibbs import with_conditioning
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import constrain_fn
 
@@ -70,7 +71,7 @@ class InnerKernel:
         for name in self._bounded:
             free = biject_to(sites[name]["fn"].support).inv(sites[name]["value"])
             z[name] = jnp.where(jnp.isfinite(free), free, z[name])
-        state = kernel.sample(kernel.refresh(state._replace(z=z, rng_key=key), *arguments), *arguments)
+        state = kernel.sample(_refreshed(kernel, state._replace(z=z, rng_key=key), *arguments), *arguments)
         return state, implied_values(bound, conditioning, self._constrained(kernel, state, arguments))
 
     def _constrained(self, kernel: Any, state: Any, arguments: tuple[Any, Any]) -> dict[str, Array]:
@@ -79,6 +80,20 @@ class InnerKernel:
             return constrain_fn(kernel.model, *arguments, state.z)
         values = kernel.get_constrain_fn(*arguments)(state.z)
         return {name: values[name] for name in state.z}
+
+
+def _refreshed(kernel: Any, state: Any, args: Any, kwargs: Any) -> Any:
+    """The state with its energies and gradients computed anew, since the Gibbs updates changed the target.
+
+    NumPyro's `Gibbs.refresh` does nothing, and its `sample` refreshes a block only if another block moved.
+    """
+    if not isinstance(kernel, Gibbs):
+        return kernel.refresh(state, args, kwargs)
+    values, block_states = kernel.get_constrain_fn(args, kwargs)(state.z), []
+    for (block, _), own in zip(kernel.blocks, state.block_states, strict=True):
+        others = {name: x for name, x in values.items() if name not in getattr(own, block.sample_field)}
+        block_states.append(_refreshed(block, own, args, with_conditioning(kwargs, others)))
+    return state._replace(block_states=tuple(block_states))
 
 
 def _conditioned(kernel: MCMCKernel) -> Any:

@@ -272,7 +272,11 @@ def test_its_own_blocks_make_a_gibbs_kernel():
 
 
 @pytest.mark.slow
-def test_a_likelihood_that_has_no_second_derivative_in_jax():
+def test_a_likelihood_that_has_no_second_derivative_in_jax(request):
+    # A callback runs on another thread, which only the global switch reaches.
+    numpyro.enable_x64()
+    request.addfinalizer(partial(numpyro.enable_x64, False))
+
     def on_host(function, eta, shape):
         return jax.pure_callback(function, jax.ShapeDtypeStruct(shape, float), eta)
 

@@ -102,6 +102,26 @@ def test_a_change_point_written_with_masks():
     assert kernel.updates["g.z"] == "Gaussian (tall)"
 
 
+@pytest.mark.slow
+@pytest.mark.ci
+def test_an_inner_kernel_of_several_blocks_sees_the_new_coefficients():
+    def model():
+        jump, rate = numpyro.sample("jump", dist.Bernoulli(0.3)), numpyro.sample("rate", dist.Exponential())
+        level = numpyro.deterministic("level", jump - rate)
+        eta = grasp.linear_term("g", X[:, :2], prior=FIXED)
+        numpyro.sample("y", dist.Normal(level + eta, 2.0), obs=Y)
+
+    def draw(rng, count):
+        jump, rate = rng.random(count) < 0.3, rng.exponential(size=count)
+        return {"rate": rate, "level": jump - rate, "g.beta": rng.normal(0, 0.7, (count, 2))}
+
+    def log_likelihood(draws):
+        return stats.norm.logpdf(Y, draws["level"][:, None] + draws["g.beta"] @ X[:, :2].T, 2).sum(axis=1)
+
+    kernel = grasp.ShrinkageGibbs(model, DiscreteHMCGibbs(NUTS(model, max_tree_depth=4)))
+    assert_agrees(sampler(kernel, draws=20_000), partial(by_prior_draws, draw, log_likelihood))
+
+
 @pytest.mark.parametrize(
     "discrete", [pytest.param(False, marks=IN_CI), pytest.param(True, marks=pytest.mark.slow)]
 )
