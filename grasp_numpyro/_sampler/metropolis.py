@@ -22,6 +22,8 @@ from .state import Scales
 
 # The Hessian's columns are found so many values of the likelihood's rows at a time.
 _BATCH_VALUES = 2**21
+# β is rounded by about 10⁻¹⁴ of itself, and so log Q by that share of Σ|β_j ∂log Q/∂β_j|.
+_LARGEST_SENSITIVITY = 1e10
 
 
 class LogLikelihood(NamedTuple):
@@ -137,7 +139,10 @@ def block_proposals(
         swept = engine.sweep(sweep_key, schedule, stack, *current[:2], system, relevance)
         new = Current.at(stack, *swept[:2], likelihood)
         before, after = of_block(current.beta), of_block(new.beta)
-        change_of_q = (after - before) @ (gradient - gram @ ((after + before) / 2 - centre))
+        slope = gradient - gram @ ((after + before) / 2 - centre)
+        # Where rounding would decide, the move is refused, and so is its reverse.
+        resolved = (jnp.abs(before) + jnp.abs(after)) @ jnp.abs(slope) < _LARGEST_SENSITIVITY
+        change_of_q = jnp.where(resolved, (after - before) @ slope, jnp.inf)
         return _accept_or_reject(accept_key, current, new, change_of_q)[0]
 
     usable = _is_semidefinite(gram) & jnp.isfinite(cross).all()

@@ -157,7 +157,7 @@ def test_block_proposals_under_any_likelihood(name, block_size):
     Regression(name, boost=4).check_block_proposals(block_size)
 
 
-@pytest.mark.parametrize("name", ["ridge", slow("small")])
+@pytest.mark.parametrize("name", ["ridge", in_ci("small")])
 def test_block_proposals_under_a_likelihood_without_curvature(name):
     Regression(name).check_block_proposals(64, "laplace")
 
