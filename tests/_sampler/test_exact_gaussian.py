@@ -180,7 +180,7 @@ def test_iterative_solver_with_an_offset(sampler):
     design = SparseDesign.from_scipy(scipy.sparse.csr_array(matrix), centre, scale)
     problem = make_problem(design, Y + offset, groups_of(Hierarchy()), offset=offset)
     exact = partial(gaussian_posterior, (matrix - centre) / scale, Y, Hierarchy())
-    assert_agrees(chain_sampler(problem, sampler, solver="iterative", draws=5000), exact)
+    assert_agrees(chain_sampler(problem, sampler, solver="iterative", draws=5000, longer=10), exact)
 
 
 @pytest.mark.slow
