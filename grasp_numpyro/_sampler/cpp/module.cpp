@@ -9,14 +9,14 @@
 #define GRASP_TEXT_OF(token) #token
 #define GRASP_TEXT(macro) GRASP_TEXT_OF(macro)
 
-// An attribute as an array of any type. One that is not an array has no valid type.
-struct AnyArray : XLA_FFI_Array {};
+// The attributes as XLA holds them. Its `Dictionary` would search for each by name, in every sweep.
+struct Attributes : XLA_FFI_Attrs {};
 
 template <>
-struct xla::ffi::AttrDecoding<AnyArray> {
-  using Type = AnyArray;
-  static std::optional<Type> Decode(XLA_FFI_AttrType type, void* attribute, DiagnosticEngine&) {
-    return type == XLA_FFI_AttrType_ARRAY ? AnyArray{*static_cast<XLA_FFI_Array*>(attribute)} : AnyArray{};
+struct xla::ffi::AttrDecoding<Attributes> {
+  using Type = Attributes;
+  static std::optional<Type> Decode(XLA_FFI_AttrType, void* attributes, DiagnosticEngine&) {
+    return Attributes{*static_cast<XLA_FFI_Attrs*>(attributes)};
   }
 };
 
@@ -84,19 +84,23 @@ T value_of(ffi::ErrorOr<T> found) {
   return *found;
 }
 
-std::vector<Argument> named_attributes(const ffi::Dictionary& attributes) {
+// An attribute that is not an array has no valid type.
+std::vector<Argument> named_attributes(const Attributes& attributes) {
   std::vector<Argument> found;
-  found.reserve(attributes.size());
-  for (std::string_view name : attributes) {
-    const XLA_FFI_Array array = value_of(attributes.get<AnyArray>(name));
+  found.reserve(attributes.size);
+  for (int64_t i = 0; i < attributes.size; ++i) {
+    const bool is_array = attributes.types[i] == XLA_FFI_AttrType_ARRAY;
+    const auto array = is_array ? *static_cast<XLA_FFI_Array*>(attributes.attrs[i]) : XLA_FFI_Array{};
+    const std::string_view name(attributes.names[i]->ptr, attributes.names[i]->len);
     found.push_back({name, type_of(ffi::DataType(array.dtype)), array.data, array.size});
   }
   return found;
 }
 
-ffi::Error from_xla(ffi::RemainingArgs operands, ffi::RemainingRets results, ffi::Dictionary attributes) {
+ffi::Error from_xla(ffi::RemainingArgs operands, ffi::RemainingRets results, Attributes attributes) {
   const Failure failure = guarded([&] {
-    auto text = [&](const char* name) { return value_of(attributes.get<std::string_view>(name)); };
+    const ffi::Dictionary by_name(&attributes);
+    auto text = [&](const char* name) { return value_of(by_name.get<std::string_view>(name)); };
     auto settings = named_attributes(attributes);
     auto inputs = named_buffers(text("inputs"), operands.size(),
                                 [&](size_t i) { return value_of(operands.get<ffi::AnyBuffer>(i)); });
@@ -109,7 +113,8 @@ ffi::Error from_xla(ffi::RemainingArgs operands, ffi::RemainingRets results, ffi
   return ffi::Error(kCodes[failure.kind], failure.message);
 }
 
-XLA_FFI_DEFINE_HANDLER(kHandler, from_xla, ffi::Ffi::Bind().RemainingArgs().RemainingRets().Attrs());
+XLA_FFI_DEFINE_HANDLER(kHandler, from_xla,
+                       ffi::Ffi::Bind().RemainingArgs().RemainingRets().Attrs<Attributes>());
 
 // An array and its name, lent by Python for the length of a call.
 struct Loan {
