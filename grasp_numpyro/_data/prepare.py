@@ -75,6 +75,8 @@ def _new_record(data: RegressionData, options: ModelOptions) -> Record:
         labels=data.labels,
         has_offset=data.has_offset,
         formula=data.formula,
+        response=data.response,
+        dropped=data.dropped,
     )
 
 

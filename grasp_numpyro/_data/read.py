@@ -32,6 +32,8 @@ def read_data(X: Any, y: Any, family: Family, **by_row: Any) -> RegressionData:
         _refuse_rows(family, y=y, **by_row)
         return read_summary(X)
     data = read_in_memory(X, y, family, **by_row)
+    if isinstance(name := getattr(y, "name", None), str) and name and not is_dask(y):
+        data = replace(data, response=name)
     _warn_of_row_numbers(data.columns)
     _warn_of_totals(data.rows, index := shared_index(X, y))
     return data if index is None else replace(data, frame=TrainingFrame(pd.DataFrame(index=index)))

@@ -27,6 +27,8 @@ class Record:
         has_offset: Whether the fit had an offset, so that prediction needs one.
         settings: The options of the run.
         formula: How X is built from a data frame, for a fit by formula.
+        response: The response's name, if it had one.
+        dropped: How many rows were left out for their missing values, if that was recorded.
     """
 
     columns: tuple[Label, ...]
@@ -39,6 +41,8 @@ class Record:
     has_offset: bool = False
     settings: dict[str, Any] = field(default_factory=dict)
     formula: dict[str, Any] | None = None
+    response: str | None = None
+    dropped: int = 0
 
     @property
     def penalized(self) -> tuple[int, ...]:

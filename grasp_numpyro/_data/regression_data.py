@@ -34,6 +34,8 @@ class RegressionData:
         labels: What (failure, success) were called, for a binary response given as text.
         formula: How the columns are made from a data frame, as JSON values, if a formula made them.
         frame: The rows as they came, if they came in a frame.
+        response: The response's name, if it has one.
+        dropped: How many rows were left out for their missing values.
     """
 
     values: Rows | Centred
@@ -43,6 +45,8 @@ class RegressionData:
     labels: tuple[str, str] | None = None
     formula: dict[str, Any] | None = None
     frame: TrainingFrame | None = None
+    response: str | None = None
+    dropped: int = 0
 
     @property
     def rows(self) -> Rows:

@@ -27,6 +27,7 @@ class Family(ABC):
         name: The value of `family=`, which saved fits hold too.
         parameters: The names of its own parameters, in the order in which they are sampled and reported.
         link_scale: What η is, for an axis label. None if it is in the units of the response.
+        ratio_name: What the exponential of a difference in η is. None if it has no meaning.
         has_scale: Whether y = η + σ · noise. Set by `LocationScale`.
         fits_from_moments: Whether the likelihood depends on the rows only through their means and
             cross-products, with σ² as the variance of the noise.
@@ -42,6 +43,7 @@ class Family(ABC):
     name: ClassVar[str]
     parameters: ClassVar[tuple[str, ...]] = ()
     link_scale: ClassVar[str | None] = "the linear predictor"
+    ratio_name: ClassVar[str | None] = None
     has_scale: ClassVar[bool] = False
     fits_from_moments: ClassVar[bool] = False
     is_discrete: ClassVar[bool] = False

@@ -20,6 +20,7 @@ def _draw_precisions(key: Array, data: Observations) -> tuple[Array, Array]:
 class Binomial(Family):
     name = "binomial"
     link_scale = "the log odds"
+    ratio_name = "odds ratio"
     is_discrete = True
     is_proportion = True
     takes_trials = True

@@ -18,6 +18,7 @@ _NORMAL_COUNTS = 1e15
 class Poisson(Family):
     name = "poisson"
     link_scale = "the log mean"
+    ratio_name = "rate ratio"
     is_discrete = True
 
     def check_support(self, y: np.ndarray, trials: np.ndarray | None) -> None:

@@ -31,8 +31,8 @@ class _Subsample(NamedTuple):
     covering: pd.DataFrame
 
 
-def read_partitions(parsed: ParsedFormula, data: Any) -> tuple[Design, Moments]:
-    """Learn a formula from all partitions of a Dask frame, and summarise its design."""
+def read_partitions(parsed: ParsedFormula, data: Any) -> tuple[Design, Moments, int]:
+    """Learn a formula from all partitions of a Dask frame, summarise its design, and count dropped rows."""
     dask = require("dask", "dask")
     used = [
         column
@@ -46,7 +46,7 @@ def read_partitions(parsed: ParsedFormula, data: Any) -> tuple[Design, Moments]:
         dask.delayed(in_block)(_subsample, shared, part, seed) for seed, part in enumerate(partitions)
     ]
     first_pass = reduce_blocks(_merge, subsamples)
-    report_dropped(first_pass.rows - first_pass.complete, first_pass.rows)
+    report_dropped(dropped := first_pass.rows - first_pass.complete, first_pass.rows)
     frame = (
         first_pass.sample
         if first_pass.complete <= SAMPLE_ROWS
@@ -57,7 +57,7 @@ def read_partitions(parsed: ParsedFormula, data: Any) -> tuple[Design, Moments]:
 
     learned = dask.delayed(design, traverse=False)
     parts = [dask.delayed(in_block)(_moments, shared, learned, part) for part in partitions]
-    return design, reduce_blocks(sum, parts)
+    return design, reduce_blocks(sum, parts), dropped
 
 
 def _complete(parsed: ParsedFormula, part: pd.DataFrame) -> pd.DataFrame:

@@ -62,12 +62,14 @@ def read_formula_data(
         if given:
             raise TypeError(f"With a Dask frame, give {listing(given)} as the name of a column.")
         require_moments_suffice(family)
-        design, moments = read_partitions(parsed, frame)
+        design, moments, dropped = read_partitions(parsed, frame)
         data, kept = read_summary(moments, design.labels), None
     else:
         design = learn_design(parsed, frame)
         data, kept = _read_rows(parsed, design, frame, family, given, keeps_order)
-    return FormulaData(replace(data, formula=design.to_dict()), design, parsed.intercept, kept)
+        dropped = int(np.count_nonzero(~kept))
+    data = replace(data, formula=design.to_dict(), response=design.response, dropped=dropped)
+    return FormulaData(data, design, parsed.intercept, kept)
 
 
 def _read_rows(

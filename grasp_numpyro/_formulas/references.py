@@ -17,32 +17,63 @@ _MAX_ENTRIES = 50_000_000
 
 
 class _Span(NamedTuple):
-    """A term spans the products of its `fixed` factors with any of the others, which sum to the constant."""
+    """A term spans the products of its fixed factors with any of the others, which sum to the constant."""
 
     factors: frozenset[str]
-    fixed: frozenset[str]
+    owner: "Coding | None"
+
+
+class Coding(NamedTuple):
+    """A term's slots under treatment coding.
+
+    Attributes:
+        names: The term's factors, the categorical ones first.
+        slots: Each slot's level, or column of a basis, in each factor.
+        margins: The sets of its factors that a simpler term spans, each with that term, or with None for the
+            intercept.
+    """
+
+    term: Term
+    names: list[str]
+    slots: np.ndarray
+    margins: dict[frozenset[str], "Coding | None"]
+    is_reference: np.ndarray
+
+    def levels_in(self, margin: frozenset[str]) -> np.ndarray:
+        """Return each slot's levels in some of the factors."""
+        return self.slots[:, [self.names.index(name) for name in sorted(margin)]]
 
 
 def choose_references(terms: Sequence[Term], intercept: bool) -> None:
     """Set the `references` of the unpenalized terms."""
-    spans = [_Span(frozenset(), frozenset())] if intercept else []
-    for term in sorted((term for term in terms if term.unpenalized), key=lambda term: len(term.factors)):
+    for coding in treatment_coding([term for term in terms if term.unpenalized], intercept):
+        coding.term.references = np.flatnonzero(coding.is_reference).tolist()
+
+
+def treatment_coding(terms: Sequence[Term], intercept: bool) -> list[Coding]:
+    """Find the slots of each term that simpler ones make redundant. The simplest term comes first."""
+    spans = {frozenset[str](): [_Span(frozenset(), None)] * intercept}
+    codings = []
+    for term in sorted(terms, key=lambda term: len(term.factors)):
         names = [factor.expression.code for factor in (*term.categorical, *term.numeric)]
         fixed = frozenset(f.expression.code for f in term.numeric if not f.sums_to_one)
-        margins = {span.factors & set(names) for span in spans if span.fixed == fixed}
-        margins = {margin for margin in margins if not any(margin < other for other in margins)}
+        owners = {span.factors & set(names): span.owner for span in reversed(spans.setdefault(fixed, []))}
+        margins = {m: owners[m] for m in sorted(owners, key=sorted) if not any(m < other for other in owners)}
         within = list(product(*(range(len(factor.suffixes)) for factor in term.numeric)))
         slots = np.array([(*cell, *k) for cell in term.cells for k in within], dtype=int)
         slots = slots.reshape(-1, len(names))
-        outside = [[name not in margin for name in names] for margin in sorted(margins, key=sorted)]
-        # As in treatment coding: a slot is a reference if it is at the first level outside some margin.
-        is_reference = np.zeros(len(slots), dtype=bool)
-        for mask in outside:
-            is_reference |= ~slots[:, mask].any(axis=1)
-        if outside and len(term.cells) < prod(len(factor.levels or ()) for factor in term.categorical):
-            _stand_in_for_empty_cells(is_reference, [slots[:, np.logical_not(mask)] for mask in outside])
-        term.references = np.flatnonzero(is_reference).tolist()
-        spans.append(_Span(frozenset(names), fixed))
+        coding = Coding(term, names, slots, margins, np.zeros(len(slots), dtype=bool))
+        # A slot is a reference if it is at the first level outside some margin.
+        for margin in margins:
+            coding.is_reference[~coding.levels_in(frozenset(names) - margin).any(axis=1)] = True
+        if not coding.is_reference[term.references].all():
+            # Slots that already have no column stay references.
+            coding.is_reference[:] = np.isin(np.arange(len(slots)), term.references)
+        if margins and len(term.cells) < prod(len(factor.levels or ()) for factor in term.categorical):
+            _stand_in_for_empty_cells(coding.is_reference, [coding.levels_in(margin) for margin in margins])
+        codings.append(coding)
+        spans[fixed].append(_Span(frozenset(names), coding))
+    return codings
 
 
 def _stand_in_for_empty_cells(is_reference: np.ndarray, margins: list[np.ndarray]) -> None:
@@ -51,6 +82,10 @@ def _stand_in_for_empty_cells(is_reference: np.ndarray, margins: list[np.ndarray
     `margins` holds each slot's levels in each margin. Elimination on their indicators finds the slots.
     """
     groups = [np.unique(levels, axis=0, return_inverse=True)[1].ravel() for levels in margins]
+    if len(groups) == 1:
+        order = np.argsort(~is_reference, kind="stable")
+        is_reference[order[np.unique(groups[0][order], return_index=True)[1]]] = True
+        return
     if len(is_reference) * sum(group.max() + 1 for group in groups) > _MAX_ENTRIES:
         return
     left = np.hstack([group[:, None] == np.arange(group.max() + 1) for group in groups]).astype(float)

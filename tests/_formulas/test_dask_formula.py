@@ -55,7 +55,7 @@ def assert_summarises(moments, request, design, frame):
 def test_a_small_frame_gives_the_design_and_statistics_of_pandas(frame, monkeypatch):
     monkeypatch.setattr(_dask_formula, "_SLAB_VALUES", 4000)
     request = read_formula(FORMULA, list(frame), options={"weights": "w", "offset": "dose"})
-    design, moments = read_partitions(request, dd.from_pandas(frame, npartitions=10))
+    design, moments, _ = read_partitions(request, dd.from_pandas(frame, npartitions=10))
     in_memory = learn_design(request, frame)
     assert design.labels == in_memory.labels
     assert_summarises(moments, request, in_memory, frame)
@@ -65,7 +65,7 @@ def test_a_small_frame_gives_the_design_and_statistics_of_pandas(frame, monkeypa
 def test_a_sample_still_finds_every_level_and_the_whole_range(frame, monkeypatch):
     monkeypatch.setattr(_dask_formula, "SAMPLE_ROWS", 400)
     request = read_formula(FORMULA, list(frame))
-    design, moments = read_partitions(request, dd.from_pandas(frame, npartitions=10))
+    design, moments, _ = read_partitions(request, dd.from_pandas(frame, npartitions=10))
     in_memory = learn_design(request, frame)
     assert design.labels == in_memory.labels
     assert_summarises(moments, request, design, frame)
@@ -77,7 +77,7 @@ def test_a_sample_still_finds_every_level_and_the_whole_range(frame, monkeypatch
 
 def test_categories_of_numbers_that_differ_by_partition_stay_a_factor(frame):
     data = dd.from_pandas(frame, npartitions=6).astype({"year": "category"})
-    design, _ = read_partitions(read_formula("y ~ year", list(frame)), data)
+    design, *_ = read_partitions(read_formula("y ~ year", list(frame)), data)
     assert design.labels == ["year[2018]", "year[2019]", "year[2020]"]
 
 
@@ -91,7 +91,7 @@ def test_missing_values_are_an_error_or_are_dropped_and_counted(frame):
         read_partitions(read_formula(FORMULA, list(frame)), data)
     request = read_formula(FORMULA, list(frame), missing="drop")
     with pytest.warns(UserWarning, match="Dropped 601 of 3000"):
-        design, moments = read_partitions(request, data)
+        design, moments, _ = read_partitions(request, data)
     assert_summarises(moments, request, design, frame.dropna())
 
 
