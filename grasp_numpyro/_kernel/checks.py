@@ -25,7 +25,7 @@ from .._sampler.solvers import Tall
 from .block import System, build_system, likelihood_rows, noise_scale, read_block, weigh_rows
 from .plan import Block, Plan, Stage, make_plan
 from .steps import any_values, constant_system
-from .tracing import BoundModel, evaluate_once, is_traced, unwrap
+from .tracing import BoundModel, ModelTrace, evaluate_once, is_traced, unwrap
 
 _POINTS = 4
 # Relative to the size of the terms that are compared.
@@ -162,8 +162,13 @@ def _differences(plan: Plan, block: Block, bound: BoundModel, known: System, key
 
     # Beyond that likelihood, the members may enter the model's own density only through their priors.
     totals = [log_density(bound.model, bound.args, dict(bound.kwargs), point)[0] for point in (first, second)]
+
+    def log_prior(trace: ModelTrace) -> Array:
+        stack, scales, z = read_block(block, trace)
+        return stack.log_slab(stack.sd(scales) * z) - z @ z / 2
+
     rest = [
-        total - trace.log_density(block.likelihood) + jnp.sum(read_block(block, trace)[2] ** 2) / 2
+        total - trace.log_density(block.likelihood) - log_prior(trace)
         for total, trace in zip(totals, traces, strict=True)
     ]
     return jnp.stack([not_linear, not_held, _differ(rest[0], rest[1], abs(totals[0]) + abs(totals[1]))])

@@ -9,6 +9,7 @@ from jax import Array
 
 from .._base import random
 from .._model.hyperpriors import HalfCauchy
+from .._sampler.slab import Slab
 from .._sampler.stack import Member, Stack
 from .._sampler.state import SCALE_ROLES, Scales, member_shapes, set_count
 from .plan import TermPlan
@@ -69,8 +70,21 @@ def read_stack(
     """The terms' stack, scales and z, followed by any coefficients of fixed prior variance."""
     sd = [jnp.broadcast_to(trace.terms[term.name].scale, term.shape).ravel() for term in terms]
     z = [trace.sites[term.sites["z"]]["value"].ravel() for term in terms]
-    stack = Stack(tuple(member_of(term, trace) for term in terms), jnp.log(jnp.concatenate([*sd, *fixed_sd])))
+    scale, members = jnp.concatenate([*sd, *fixed_sd]), tuple(member_of(term, trace) for term in terms)
+    stack = Stack(members, jnp.log(scale), _slab(members, [trace.terms[t.name].slab for t in terms], scale))
     return stack, [read_scales(term, trace) for term in terms], jnp.concatenate([*z, *fixed_z])
+
+
+def _slab(members: Sequence[Member], widths: Sequence[float | None], scale: Array) -> Slab | None:
+    if not any(widths):
+        return None
+    row, inverse_width, start = jnp.arange(len(scale)), np.zeros(len(scale)), 0
+    for member, width in zip(members, widths, strict=True):
+        own, layout = slice(start, start + member.size), member.layout
+        if layout.column is not None:
+            row = row.at[own].set((row[own][:: layout.parts, None] + layout.column).ravel())
+        inverse_width[own], start = 1 / width if width else 0, own.stop
+    return Slab(row, inverse_width / scale)
 
 
 def unstack(vector: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:

@@ -101,7 +101,7 @@ def _sweep_other_terms(
     def log_likelihood(beta: Array) -> Array:
         parts = unstack(beta, [term.shape for term in terms])
         coefficients = {term.name: part for term, part in zip(terms, parts, strict=True)}
-        return bound.trace(values, coefficients).log_density(plan.likelihood)
+        return bound.trace(values, coefficients).log_density(plan.likelihood) + stack.log_slab(beta)
 
     outcome = general_sweep(
         key, stack, Point(scales, z, tuning), rate, LogLikelihood(log_likelihood, plan.rows), plan.use_engine

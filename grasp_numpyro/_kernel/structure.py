@@ -11,7 +11,7 @@ from numpyro.distributions import constraints
 
 from .._families.augmentation import counts_suit_augmentation
 from .._model.distributions import Flat, Jeffreys
-from .._model.terms import Term, prototype_trace, tagged_sites
+from .._model.terms import SLAB, Term, prototype_trace, tagged_sites
 from .._sampler.state import Spec
 from .dependence import Dependence, dependences
 from .tracing import BoundModel, has_array_support, log_density, observations, site_augmentation, unwrap
@@ -42,6 +42,7 @@ def _obstacle(term: Term, sites: Mapping[str, str], trace: Mapping[str, Any]) ->
     expected |= {
         role for role, level in (("log_delta", hierarchy.group), ("log_lambda", hierarchy.local)) if level
     }
+    expected |= {SLAB} if term.slab else set()
     if missing := expected - set(sites):
         return f"its {', '.join(sorted(missing))} is hidden or reparametrised"
     if trace[sites["z"]]["is_observed"]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import jax
@@ -26,6 +26,8 @@ from .priors import Prior, as_prior
 
 TAG = "grasp"
 COEFFICIENTS_MESSAGE = "grasp_coefficients"
+# The role of the factor exp(−β²/2c²) (Nishimura and Suchard, 2023).
+SLAB = "slab"
 
 
 @dataclass(eq=False)
@@ -40,6 +42,7 @@ class Term:
     columns: tuple[Any, ...] | None = None
     prior: Prior | None = None
     X: Any = None
+    slab: float | None = None
 
 
 def structure(
@@ -91,12 +94,33 @@ def declare(prefix: str, term: Term) -> Array:
     # The kernel answers this message with its own values to see how the model uses the coefficients.
     message = {"type": COEFFICIENTS_MESSAGE, "term": term, "value": term.scale * jnp.exp(log_sd) * z}
     parts = apply_stack(message)["value"]
+    if term.slab is not None:
+        standardised = _by_column(parts / (term.slab * term.scale), layout)
+        factor = dist.Unit(-jnp.sum(standardised**2, axis=-1) / 2)
+        infer = {TAG: (SLAB, term), "is_auxiliary": True}
+        numpyro.sample(prefix + SLAB, factor, obs=jnp.empty(factor.shape()), infer=infer)
+    return _by_column(parts, layout)
+
+
+def _by_column(parts: Array, layout: Layout) -> Array:
     if layout.column is None:
         return parts
     return jnp.zeros((*parts.shape[:-1], layout.columns)).at[..., layout.column].add(parts)
 
 
-def _checked_scale(scale: Any, parts: int) -> Any:
+def checked_slab(slab: Any) -> float | None:
+    """Return a slab's width as a float, or None for no slab."""
+    if slab is None:
+        return None
+    if isinstance(slab, bool) or not isinstance(slab, Real) or not 0 < float(slab) < np.inf:
+        raise ValueError(f"slab must be a positive number, such as 2, or None for no slab, not {slab!r}.")
+    return float(slab)
+
+
+def _checked_scale(scale: Any, layout: Layout, slab: float | None) -> Any:
+    parts = layout.parts
+    if slab is not None and layout.column is not None and jnp.shape(scale)[-1:] not in ((), (1,)):
+        raise ValueError("A slab under latent overlap needs one scale for all coefficients, as its unit.")
     if jnp.ndim(scale) and jnp.shape(scale)[-1] not in (1, parts):
         raise ValueError(
             f"scale has shape {jnp.shape(scale)}, but its last axis must have length 1 or {parts}, one for "
@@ -108,7 +132,9 @@ def _checked_scale(scale: Any, parts: int) -> Any:
 
 
 @numpy_rules()
-def coefficients(name: str, groups: Any, prior: Prior | None = None, scale: Any = 1.0) -> Array:
+def coefficients(
+    name: str, groups: Any, prior: Prior | None = None, scale: Any = 1.0, *, slab: float | None = None
+) -> Array:
     """Sample coefficients under a shrinkage prior, inside a NumPyro model.
 
     The sites are `name.tau`, `name.log_delta`, `name.log_lambda`, the learned shapes (`name.a_local` and so
@@ -120,6 +146,8 @@ def coefficients(name: str, groups: Any, prior: Prior | None = None, scale: Any 
             the number of coefficients.
         prior: The prior, by default `GRASP()`.
         scale: A factor of every prior standard deviation, usually the noise scale σ.
+        slab: A number c multiplies the prior by exp(−β²/2c²) for each coefficient, in units of `scale`. It is
+            the factor `name.slab`, which a prior `Predictive` ignores.
 
     Returns:
         The coefficients. Inside a plate each member has its own hierarchy, along the leading axes.
@@ -131,7 +159,9 @@ def coefficients(name: str, groups: Any, prior: Prior | None = None, scale: Any 
     else:
         size = 1 + max(max(members) for members in found.members)
     hierarchy, layout = structure(prior, found, range(size), None)
-    term = Term(hierarchy, layout, _checked_scale(scale, layout.parts), groups=found, prior=as_prior(prior))
+    slab = checked_slab(slab)
+    scale = _checked_scale(scale, layout, slab)
+    term = Term(hierarchy, layout, scale, groups=found, prior=as_prior(prior), slab=slab)
     return numpyro.deterministic(f"{name}.beta", declare(f"{name}.", term))
 
 
@@ -168,6 +198,7 @@ def linear_term(
     scale: Any = 1.0,
     *,
     standardize_by: Any = None,
+    slab: float | None = None,
 ) -> Array:
     """Sample coefficients as `coefficients` does, and return their product with `X`.
 
@@ -180,6 +211,7 @@ def linear_term(
         scale: A factor of every prior standard deviation, usually the noise scale σ.
         standardize_by: The training rows, to centre and scale the columns as `fit` does. Pass the same rows
             when predicting. `name.beta` stays in the units of `X`. Frames' columns are matched by name.
+        slab: As for `coefficients`. With `standardize_by` it applies to the standardised coefficients.
 
     Returns:
         A value for each row, along the last axis.
@@ -195,10 +227,9 @@ def linear_term(
     hierarchy, layout = structure(
         prior, found, range(size), rows if reference is None else reference.shape[0]
     )
-    scale = _checked_scale(scale, layout.parts)
-    term = Term(
-        hierarchy, layout, scale, isinstance(design, SparseDesign), found, columns, as_prior(prior), X
-    )
+    slab, sparse = checked_slab(slab), isinstance(design, SparseDesign)
+    scale = _checked_scale(scale, layout, slab)
+    term = Term(hierarchy, layout, scale, sparse, found, columns, as_prior(prior), X, slab)
     beta = declare(f"{name}.", term)
     if rows > 1 and rows in beta.shape[:-1]:
         raise ValueError(

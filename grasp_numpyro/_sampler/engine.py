@@ -17,6 +17,7 @@ from .._model.laws import BetaPrimeLaw, GammaLaw, InverseGammaLaw, Law
 from . import native
 from .expression import UnsupportedOperationError, translate
 from .schedule import Schedule
+from .slab import Slab
 from .stack import Member, Stack
 from .state import Scales, Spec, set_count
 
@@ -153,6 +154,15 @@ def choose_block(key: Array, schedule: Schedule, stack: Stack, relevance: Array)
     return native.call("choose_block", settings | {"schedule": schedule.settings()}, inputs, outputs)[
         "indexes"
     ]
+
+
+def with_slab(system: dict[str, Any], slab: Slab | None) -> dict[str, Any]:
+    """A solver's arrays, with the slab's pseudo-observations as further rows."""
+    if slab is None:
+        return system
+    weight = system["sigma"] * slab.weight
+    rows = {"slab_row": jnp.asarray(slab.row, np.int32), "slab_weight": weight}
+    return system | rows | {"norms": jnp.hypot(system["norms"], weight)}
 
 
 def partial_system(norms: Array, indexes: Any = (), gram: Any = (), cross: Any = ()) -> dict[str, Any]:

@@ -31,7 +31,7 @@ def sweep(
     # 1. The shapes, given the scales.  2. λ², δ² and τ², given β.
     scales, z, chances = update_hierarchies(hierarchy_key, stack, scales, z)
     # 3. σ² with β integrated out.  4. β ~ N(A⁻¹X'y, σ²A⁻¹).
-    return scales, likelihood.draw(draw_key, stack.sd(scales)), chances
+    return scales, likelihood.draw(draw_key, stack.sd(scales), stack.slab), chances
 
 
 def update_hierarchies(

@@ -20,6 +20,7 @@ from jax import Array, lax
 from .._base import random
 from . import native
 from .products import cross_products, suits_engine
+from .slab import Slab
 
 # A Cholesky pivot loses the digits by which it falls short of its diagonal. Past eight, QR takes over.
 _LEAST_PIVOT = 1e-8
@@ -211,8 +212,11 @@ class Gaussian(NamedTuple):
     sigma: Array
     dof: Array | None
 
-    def draw(self, key: Array, sd: Array) -> Draw:
-        """The joint draw, given the prior standard deviations."""
+    def draw(self, key: Array, sd: Array, slab: Slab | None = None) -> Draw:
+        """The joint draw, given the prior standard deviations. A slab adds no degrees of freedom."""
+        if slab is not None:
+            drawn = self.draw(key, sd * slab.narrowing(sd))
+            return drawn._replace(z=slab.narrowed(drawn.z, sd))
         solve_key, sigma_key = random.split(key)
         solution = self.system.solve(solve_key, sd / self.sigma, self.sigma)
         sigma = self.sigma if self.dof is None else draw_sigma(sigma_key, solution.misfit, self.dof)

@@ -12,6 +12,7 @@ from jax import Array
 
 from .._base import random
 from .._model.layout import Layout
+from .slab import Slab
 from .state import Scales, Spec, log_variances, set_count
 
 
@@ -54,10 +55,12 @@ class Stack:
     Attributes:
         members: The hierarchies.
         log_scale: The log prior standard deviation of each coefficient, apart from τ, δ and λ.
+        slab: The factor of the prior that holds the coefficients in, if any term has one.
     """
 
     members: tuple[Member, ...]
     log_scale: Array
+    slab: Slab | None = None
 
     @property
     def shrunk(self) -> int:
@@ -99,3 +102,6 @@ class Stack:
 
     def sd(self, scales: list[Scales]) -> Array:
         return jnp.exp(self.log_scale + self.log_variances(scales) / 2)
+
+    def log_slab(self, beta: Array) -> Any:
+        return 0.0 if self.slab is None else self.slab.log_density(beta)

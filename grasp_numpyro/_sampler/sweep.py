@@ -80,25 +80,31 @@ def gaussian_sweep(
         tuning = tuning._replace(curvature=_average(tuning.curvature, squares, rate))
         system = replace(system, norms=jnp.sqrt(tuning.curvature))
         likelihood = Gaussian(system, sigma, dof)
-    precision = jnp.maximum((system.norms / sigma) ** 2, _LEAST_PRECISION)
+    precision = (system.norms / sigma) ** 2 + (0 if stack.slab is None else stack.slab.weight**2)
+    precision = jnp.maximum(precision, _LEAST_PRECISION)
+
+    def joint_draw(scales: list[Scales]) -> Draw:
+        return likelihood.draw(draw_key, stack.sd(scales), stack.slab)
 
     if not use_engine:
         scales, draw, chances = paper.sweep(sweep_key, stack, scales, z, likelihood)
     elif isinstance(system, Iterative):
         # The engine cannot multiply by this design. A quadratic is its own expansion about any point.
-        log_likelihood = LogLikelihood(lambda beta: system.log_likelihood(beta, sigma), len(system.target))
+        log_likelihood = LogLikelihood(
+            lambda beta: system.log_likelihood(beta, sigma) + stack.log_slab(beta), len(system.target)
+        )
         point, chances = _proposals(
             sweep_key, stack, Point(scales, z, tuning), rate, log_likelihood, precision, jnp.zeros_like(z)
         )
         scales, _, tuning = point
-        draw = likelihood.draw(draw_key, stack.sd(scales))
+        draw = joint_draw(scales)
     else:
         steps = schedule.whole_sweep(len(z), stack.most_groups, stack.has_overlap)
-        swept, chances = _engine_sweep(sweep_key, steps, stack, point, system.arrays(sigma), dof)
-        scales, drawn = swept.scales, Draw(swept.z, sigma * swept.sigma_growth, jnp.array(True))
-        draw = lax.cond(
-            jnp.isnan(swept.sigma_growth), lambda: likelihood.draw(draw_key, stack.sd(scales)), lambda: drawn
+        swept, chances = _engine_sweep(
+            sweep_key, steps, stack, point, engine.with_slab(system.arrays(sigma), stack.slab), dof
         )
+        scales, drawn = swept.scales, Draw(swept.z, sigma * swept.sigma_growth, jnp.array(True))
+        draw = lax.cond(jnp.isnan(swept.sigma_growth), lambda: joint_draw(scales), lambda: drawn)
     point, saturated = _measured(stack, Point(scales, draw.z, tuning), rate, precision)
     return Outcome(point, chances, saturated | ~draw.converged, draw.sigma)
 
@@ -108,7 +114,7 @@ def general_sweep(
 ) -> Outcome:
     """A sweep of hierarchies whose coefficients another kernel moves too.
 
-    It makes block proposals if the tuning has a reference.
+    The likelihood includes any slab. It makes block proposals if the tuning has a reference.
     """
     scales, z, tuning = point
     beta = stack.sd(scales) * z

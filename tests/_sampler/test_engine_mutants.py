@@ -85,7 +85,7 @@ MUTANTS = {
     ),
     "proposals_always_accepted": (
         checking("grasp", "local_stretch"),
-        ("regression.hpp", "if (!(twice / 2 > threshold)) return false;", ""),
+        ("regression.hpp", "if (!(twice / 2 > threshold))", "if (false)"),
     ),
     "prior_proposals_without_their_likelihood": (
         checking("grasp", "prior_proposals"),

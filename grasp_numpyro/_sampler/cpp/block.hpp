@@ -51,26 +51,43 @@ class Block {
     substitute(random, tableau, 1);
   }
 
+  // If `draw` holds some coefficients, draw all, unless the elimination loses more than eight digits.
+  void draw_held(Random& random) {
+    auto is_held = [&](Column column) { return column.log_snr(regression_) >= kLargestIntegrated; };
+    if (std::none_of(columns_.begin(), columns_.end(), is_held)) return;
+    std::vector<std::pair<double, double>> before;
+    for (Column column : columns_)
+      before.emplace_back(regression_.effect(column.index), regression_.z[column.index]);
+    Tableau tableau = start(kInfinity);
+    tableau.eliminate(size_, variances_.data());
+    if (is_accurate(tableau)) return substitute(random, tableau, 1);
+    for (int i = 0; i < size_; ++i) regression_.set(columns_[i].index, before[i].first, before[i].second);
+  }
+
   // For a block of all columns: draw σ, if it has degrees of freedom, and then every coefficient. Gives the
   // factor by which σ grows, or NaN, with nothing drawn, if the elimination lost more than eight digits.
   double draw_with_sigma(Random& random, double dof) {
-    constexpr double kLeastPivot = 1e-8;
     regression_.clear();
     Tableau tableau = start(kInfinity);
     tableau.eliminate(size_, variances_.data());
     double misfit = tableau.row(0)[0];
-    bool accurate = misfit > kLeastPivot * regression_.square();
-    for (int i = 0; i < size_; ++i) {
-      double before = 1 + variances_[i] * regression_.own_precision(columns_[i].index);
-      accurate &= 1 + variances_[i] * tableau.row(i + 1)[i + 1] > kLeastPivot * before;
-    }
-    if (!accurate) return kNaN;
+    if (!(misfit > kLeastPivot * regression_.square()) || !is_accurate(tableau)) return kNaN;
     double growth = dof > 0 ? std::sqrt(misfit / 2) * std::exp(-random.log_gamma(all(dof / 2))[0] / 2) : 1;
     substitute(random, tableau, growth);
     return growth;
   }
 
  private:
+  static constexpr double kLeastPivot = 1e-8;
+
+  bool is_accurate(const Tableau& eliminated) const {
+    for (int i = 0; i < size_; ++i) {
+      double before = 1 + variances_[i] * regression_.own_precision(columns_[i].index);
+      if (!(1 + variances_[i] * eliminated.row(i + 1)[i + 1] > kLeastPivot * before)) return false;
+    }
+    return true;
+  }
+
   // Where the segments from `first` to `end` are cut in two.
   int halfway(int first, int end) const {
     int cut = first + 1;

@@ -21,12 +21,15 @@ inline double dot(const double* x, const double* y, int size) {
 
 // A wide system has the columns of X, one after another, and the target. A tall one has X'X and X'target,
 // and if it is partial, only for the columns that it lists: the likelihood is then flat in the others.
+// A slab adds rows whose target is 0, in one of which each column has an entry. `norms` includes them.
 struct System {
   bool wide, partial;
   int length;
   const double *matrix, *vector, *norms;
   double sigma, square;   // square is target'target
   std::vector<int> rows;  // each column's row of the matrix, or −1
+  const int32_t* slab_row = nullptr;
+  const double* slab_weight = nullptr;
 
   System(const Arguments& inputs, int columns)
       : wide(inputs.has("columns")),
@@ -43,6 +46,11 @@ struct System {
                : partial ? 0
                          : inputs.number("square")),
         rows(columns, -1) {
+    if (inputs.has("slab_row")) {
+      inputs.require(!partial, "slab_row", "does not go with a partial system");
+      slab_row = inputs.indexes("slab_row", columns - 1, columns).data;
+      slab_weight = inputs.array<const double>("slab_weight", columns).data;
+    }
     if (!partial) {
       std::iota(rows.begin(), rows.end(), 0);
       return;
@@ -70,7 +78,8 @@ class Regression {
         inverse_norm_(size),
         offset_(size),
         effect_(size),
-        residual_(system_.length) {
+        residual_(system_.length),
+        slab_residual_(system_.slab_row ? size : 0) {
     for (int j = 0; j < size; j += kLanes) {
       // Any positive norm is valid, and an empty column needs one.
       Lanes norm = max(load(system_.norms, j, size), 1e-60 * system_.sigma);
@@ -90,12 +99,16 @@ class Regression {
 
   // For columns that it covers: the log likelihood's slope in an effect, and minus its second derivatives.
   double gradient(int j) const {
-    return inverse_norm_[j] *
-           (system_.wide ? dot(row(j), residual_.data(), system_.length) : residual_[system_.rows[j]]);
+    double total = system_.wide ? dot(row(j), residual_.data(), system_.length) : residual_[system_.rows[j]];
+    if (system_.slab_row) total += system_.slab_weight[j] * slab_residual_[system_.slab_row[j]];
+    return inverse_norm_[j] * total;
   }
   double gram(int i, int j) const {
-    return inverse_norm_[i] * inverse_norm_[j] *
-           (system_.wide ? dot(row(i), row(j), system_.length) : row(i)[system_.rows[j]]);
+    double total = system_.wide ? dot(row(i), row(j), system_.length) : row(i)[system_.rows[j]];
+    if (system_.slab_row && system_.slab_row[i] == system_.slab_row[j]) {
+      total += system_.slab_weight[i] * system_.slab_weight[j];
+    }
+    return inverse_norm_[i] * inverse_norm_[j] * total;
   }
   double own_precision(int j) const {
     double length = system_.norms[j] * inverse_norm_[j];
@@ -104,12 +117,13 @@ class Regression {
 
   // Set every effect to 0. z is left for the caller to set.
   void clear() {
-    std::fill(effect_.begin(), effect_.end(), 0);
+    std::fill(effect_.begin(), effect_.end(), 0), std::fill(slab_residual_.begin(), slab_residual_.end(), 0);
     for (int i = 0; i < system_.length; ++i) residual_[i] = system_.vector[i] / system_.sigma;
   }
 
   void set(int j, double effect, double standardised) {
     subtract(residual_, 1, &j, &effect);
+    if (system_.slab_row) slab_residual_[system_.slab_row[j]] -= slab_change(j, effect);
     effect_[j] = effect, z[j] = standardised;
   }
 
@@ -126,7 +140,17 @@ class Regression {
       const int j = columns[i], at = system_.rows[j];
       if (at >= 0) twice += (effects[i] - effect_[j]) * inverse_norm_[j] * (residual_[at] + trial_[at]);
     }
-    if (!(twice / 2 > threshold)) return false;
+    slab_before_.resize(system_.slab_row ? count : 0);
+    for (int i = 0; i < int(slab_before_.size()); ++i) {
+      double& now = slab_residual_[system_.slab_row[columns[i]]];
+      const double change = slab_change(columns[i], effects[i]);
+      slab_before_[i] = now, twice += change * (2 * now - change), now -= change;
+    }
+    if (!(twice / 2 > threshold)) {
+      for (int i = int(slab_before_.size()); i--;)
+        slab_residual_[system_.slab_row[columns[i]]] = slab_before_[i];
+      return false;
+    }
     residual_.swap(trial_);
     for (int i = 0; i < count; ++i) effect_[columns[i]] = effects[i], z[columns[i]] = standardised[i];
     return true;
@@ -134,6 +158,10 @@ class Regression {
 
  private:
   const double* row(int j) const { return system_.matrix + size_t(system_.rows[j]) * system_.length; }
+
+  double slab_change(int j, double effect) const {
+    return system_.slab_weight[j] * inverse_norm_[j] * (effect - effect_[j]);
+  }
 
   // Take the changes to some effects from a residual, four rows at a time.
   void subtract(std::vector<double>& residual, int count, const int* columns, const double* effects) const {
@@ -172,6 +200,7 @@ class Regression {
   std::vector<double> inverse_norm_, offset_, effect_;
   // (target − Xβ)/σ in a wide system, and X' times that in a tall one.
   std::vector<double> residual_, trial_;
+  std::vector<double> slab_residual_, slab_before_;
 };
 
 // A coefficient: a part of a hierarchy, or one of fixed prior variance, which has none.

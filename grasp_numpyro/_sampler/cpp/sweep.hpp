@@ -53,9 +53,15 @@ class Sweep {
 
   void visit(Block& block, bool then_draw) {
     if (!schedule_.block_passes) return;
-    order_.in_turn([&] { visit_overlapping_layer(block); },
-                   [&] { order_.for_each(schedule_.block_passes, [&](int) { block.move(random_); }); });
-    if (then_draw) block.draw(random_);
+    auto move_and_draw = [&] {
+      order_.in_turn([&] { visit_overlapping_layer(block); },
+                     [&] { order_.for_each(schedule_.block_passes, [&](int) { block.move(random_); }); });
+      if (then_draw) block.draw(random_);
+    };
+    // No joint draw of all coefficients follows a proposal.
+    order_.in_turn(move_and_draw, [&] {
+      if (schedule_.reversible) block.draw_held(random_);
+    });
   }
 
   void visit_random_block() {

@@ -1,0 +1,38 @@
+"""The slab, as pseudo-observations 0 ~ N(β, c²) of the coefficients (Nishimura and Suchard, 2023)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._base.special import group_sum
+
+
+class Slab(NamedTuple):
+    """The factor exp(−|Rβ|²/2), where column j of R has the one entry `weight[j]`, in `row[j]`.
+
+    Coefficients share a row if they are the parts of one column under latent overlap. They then have the same
+    weight, and the same column of the design.
+    """
+
+    row: Array
+    weight: Array
+
+    def _row_sums(self, values: Array) -> Array:
+        return group_sum(values, self.row, len(self.row))
+
+    def log_density(self, beta: Array) -> Array:
+        return -jnp.sum(self._row_sums(self.weight * beta) ** 2) / 2
+
+    def narrowing(self, sd: Array) -> Array:
+        """The factor by which the slab narrows the prior of each row's sum, for each coefficient."""
+        return 1 / jnp.sqrt(1 + self._row_sums((self.weight * sd) ** 2))[self.row]
+
+    def narrowed(self, z: Array, sd: Array) -> Array:
+        """Turn z ~ N(0, I) into a draw of β/sd under the slab, which narrows it along Rβ alone."""
+        along = self.weight * sd
+        length = jnp.sqrt(self._row_sums(along**2))[self.row]
+        # The quotient is exactly 1 for a row of one coefficient, so that nothing is left of the difference.
+        unit = jnp.where(along >= length, 1.0, along / length)
+        part = unit * self._row_sums(unit * z)[self.row]
+        return jnp.where(length > 0, (z - part) + part * self.narrowing(sd), z)
