@@ -34,7 +34,11 @@ def axes_for_rows(ax: "Axes | None", labels: Sequence[Any], extra_width: float =
 
 def plain(labels: Sequence[Any], width: int = 40) -> list[str]:
     """Labels that are short enough for a plot, and that matplotlib will not read as mathematics."""
-    return [text.replace("$", r"\$") for text in shorten(labels, width)]
+    return [as_plain_text(text) for text in shorten(labels, width)]
+
+
+def as_plain_text(text: str) -> str:
+    return text.replace("$", r"\$")
 
 
 def name_rows(ax: "Axes", labels: Sequence[Any]) -> float:
@@ -47,13 +51,24 @@ def name_rows(ax: "Axes", labels: Sequence[Any]) -> float:
     return size
 
 
-def draw_rows(ax: "Axes", table: pd.DataFrame, colors: Any = "C0", zero: bool = True) -> None:
-    """Draw each row's interval and mean, and with `zero` a line there."""
+def draw_rows(ax: "Axes", table: pd.DataFrame, colors: Any = "C0", null: float | None = 0.0) -> None:
+    """Draw each row's interval and mean, and a line at the value that means no effect."""
     rows = np.arange(len(table))
-    if zero:
-        ax.axvline(0, **GUIDE)
+    if null is not None:
+        ax.axvline(null, **GUIDE)
     ax.hlines(rows, table["lower"], table["upper"], colors=colors, linewidth=1.4)
     ax.scatter(table["mean"], rows, s=22 if len(table) < 30 else 12, c=colors, zorder=3)
+
+
+def ratio_axis(ax: "Axes", which: str) -> None:
+    """Make the "x" or the "y" axis logarithmic, with ticks that read as plain numbers."""
+    ticker, axis = require("matplotlib.ticker", "plot"), getattr(ax, f"{which}axis")
+    ax.set(**{f"{which}scale": "log"})
+    decades = np.ptp(np.log10(axis.get_view_interval()))
+    if decades < 3:
+        axis.set_major_locator(ticker.MaxNLocator(6) if decades < 1 else ticker.LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    axis.set_minor_locator(ticker.NullLocator())
 
 
 def interval_name(prob: float) -> str:

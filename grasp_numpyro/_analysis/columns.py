@@ -1,6 +1,6 @@
 """The columns of a fit in the user's units, as the geometry that summaries and selection work in."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -107,6 +107,12 @@ class Columns:
         """The design of some of the columns."""
         return replace(self, matrix=self.matrix[:, positions], shift=self.shift[positions])
 
+    def sums(self, sets: Sequence[Sequence[int]]) -> "Columns":
+        """The design that has a column for the sum of each set of columns."""
+        rows, owners = np.concatenate(sets), np.repeat(np.arange(len(sets)), list(map(len, sets)))
+        adding = sparse.csc_array((np.ones(len(rows)), (rows, owners)), (len(self.shift), len(sets)))
+        return replace(self, matrix=self.matrix @ adding, shift=self.shift @ adding)
+
     def values(self, beta: np.ndarray) -> np.ndarray:
         """(X − origin) β: a value for each row, after any leading axis of draws."""
         return beta @ self.matrix.T - np.multiply.outer(beta @ self._centre, self.ones)
@@ -115,6 +121,13 @@ class Columns:
         """The weighted mean of each column of X − origin times `values`."""
         weighted = values * self.weights
         return weighted @ self.matrix - np.multiply.outer(weighted @ self.ones, self._centre)
+
+    def cross_products(self) -> np.ndarray:
+        """The weighted mean of the product of each two columns of X − origin."""
+        each = np.eye(self.matrix.shape[1])
+        return np.vstack(
+            [self.moments_with(self.values(each[b])) for b in blocks_of(len(each), len(self.ones))]
+        )
 
     def mean_square(self, beta: np.ndarray) -> np.ndarray:
         """The weighted mean of ((X − origin) β)² for each draw: its variance, if the columns are centred."""

@@ -18,7 +18,9 @@ from .._formulas.terms import Term
 from .._results.composed import read_term
 from .._results.container import group, stored_rows
 from .fitted import Fitted, read_fitted
-from .tables import estimates, labelled_effects
+from .main_effects import terms_through, whole_coefficients
+from .names import ratio_name
+from .tables import as_ratios, estimates, labelled_effects
 
 _CURVE_POINTS = 300
 _OTHER_LEVEL = "(other rows)"
@@ -49,8 +51,9 @@ def effect_of(idata: Any, fitted: Fitted, name: Any, x: Any = None) -> Effect:
     if not isinstance(name, Hashable):
         raise TypeError(f"Name one term or group, not {name!r}.")
     if x is None and fitted.formula is not None and (terms := _terms(fitted, fitted.formula, name)):
-        grid = fitted.formula.grid(terms)
-        draws = _centred(fitted, np.array(grid.columns), grid.basis)
+        own, others = terms_through(fitted.formula, terms)
+        grid = fitted.formula.grid(own)
+        draws = _centred(fitted, np.array(grid.columns), grid.basis, whole_coefficients(fitted, own, others))
         # A number with two values, such as a boolean, is a factor in all but name.
         if grid.x is None or (not grid.by and len(grid.frame) == 2):
             return Effect(draws, grid.frame)
@@ -77,6 +80,7 @@ def contrasts(
     kind: Literal["pairwise", "average"] = "pairwise",
     reference: Any = None,
     prob: float = 0.95,
+    exponentiate: bool = False,
     term: str | None = None,
     trusted: bool = False,
     draws: bool = False,
@@ -92,6 +96,7 @@ def contrasts(
         kind: "pairwise" compares two levels at a time, and "average" each with the plain mean of all levels.
         reference: A level with which to compare the others, in place of every pair.
         prob: The probability within each equal-tailed interval.
+        exponentiate: Whether to give odds, rate or hazard ratios, with `median` in place of `mean` and `sd`.
         term: The name of a `linear_term` or `coefficients` in a composed model that has several.
         trusted: Whether a loaded formula may run the caller's functions, as in `predict`.
         draws: Whether to return the draws in place of the table.
@@ -106,6 +111,8 @@ def contrasts(
     if kind == "average" and reference is not None:
         raise ValueError('kind="average" compares with the mean of the levels, so leave reference out.')
     fitted = read_fitted(idata, term, trusted)
+    if exponentiate:
+        ratio_name(fitted.record)
     effect = effect_of(idata, fitted, factor)
     if effect.x is not None or len(effect.levels) < 2:
         raise ValueError(f"{factor!r} has no levels to compare. plot_effect shows the effect of a number.")
@@ -123,9 +130,14 @@ def contrasts(
     names = pd.DataFrame(pairs, columns=["level", "versus"])
     differences = (values[:, others] - base[:, None] for _, base, others in comparisons)
     if draws:
-        return labelled_effects(np.hstack(list(differences)), names, group(idata, "posterior"))
-    tables = [estimates(each, prob).assign(p_positive=(each > 0).mean(axis=0)) for each in differences]
-    return pd.concat(tables).set_index(pd.MultiIndex.from_frame(names))
+        labelled = labelled_effects(np.hstack(list(differences)), names, group(idata, "posterior"))
+        return np.exp(labelled) if exponentiate else labelled
+    tables = [
+        estimates(each, prob, median=exponentiate).assign(p_positive=(each > 0).mean(axis=0))
+        for each in differences
+    ]
+    table = pd.concat(tables).set_index(pd.MultiIndex.from_frame(names))
+    return as_ratios(table) if exponentiate else table
 
 
 def level_names(levels: pd.DataFrame) -> list[Any]:
@@ -162,22 +174,22 @@ def _terms(fitted: Fitted, formula: Design, name: Any) -> tuple[Term, ...]:
 
 
 def _warn_of_interactions(fitted: Fitted, name: Any) -> None:
-    if fitted.formula is None or not (own := _terms(fitted, fitted.formula, name)):
+    if fitted.formula is None or not (named := _terms(fitted, fitted.formula, name)):
         return
-    names, variables = {term.name for term in own}, {variable for term in own for variable in term.variables}
-    if others := [
-        t.name for t in fitted.formula.terms if t.name not in names and variables & set(t.variables)
-    ]:
+    if others := terms_through(fitted.formula, named)[1]:
         warn(
-            f"These contrasts are of {listing(names)} alone. The same variables also act through "
-            f"{listing(others)}, so a whole difference between levels has those parts too.",
+            f"The differences between these levels vary through {listing(term.name for term in others)}, and "
+            "these contrasts are their averages. marginal_effects with by= gives them within subgroups.",
             UserWarning,
         )
 
 
-def _centred(fitted: Fitted, positions: np.ndarray, basis: np.ndarray) -> np.ndarray:
+def _centred(
+    fitted: Fitted, positions: np.ndarray, basis: np.ndarray, beta: np.ndarray | None = None
+) -> np.ndarray:
     """Measure from the training mean: the intercept absorbs the rest, so the data say little about it."""
-    return fitted.flat("beta")[:, positions] @ (basis - fitted.columns.origin[positions]).T
+    beta = fitted.flat("beta")[:, positions] if beta is None else beta
+    return beta @ (basis - fitted.columns.origin[positions]).T
 
 
 def _indicator_basis(fitted: Fitted, positions: np.ndarray) -> np.ndarray | None:

@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import sparse
 
 from .._base.labels import Label, listing
+from .._data.record import Record
 from .._families.base import Family
 from .._formulas.design import Design
 from .._model.design import CompressedDesign, SparseDesign
@@ -27,6 +28,7 @@ class Fitted:
         named: Whether the labels are names that the user gave.
         has_design: False for `coefficients`, where `columns` is only the identity.
         y, offset, trials: Those of the rows in `columns`. The Gaussian family has no use for them.
+        record: What `fit` recorded. None for a term of a composed model.
     """
 
     labels: tuple[Label, ...]
@@ -42,6 +44,7 @@ class Fitted:
     y: Any = None
     offset: Any = 0.0
     trials: Any = 1.0
+    record: Record | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -51,6 +54,11 @@ class Fitted:
     @property
     def overlap(self) -> str | None:
         return None if self.groups is None else self.groups.overlap
+
+    @property
+    def absorbs_constant(self) -> bool:
+        """Whether the model has an intercept, as a composed one is taken to have."""
+        return self.record is None or self.record.options.intercept
 
     def flat(self, role: str) -> np.ndarray:
         """The draws of all chains along one axis."""
@@ -172,4 +180,5 @@ def _from_fit(idata: Any, trusted: bool) -> Fitted:
         y=record.scaling.y_centre + record.scaling.y_scale * np.asarray(problem.y),
         offset=0.0 if problem.offset is None else problem.offset,
         trials=1.0 if problem.trials is None else problem.trials,
+        record=record,
     )

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from .._results.container import group
-from .axes import GUIDE, axes_for_rows, axes_or_new, draw_rows, interval_name, name_rows, plain
+from .axes import GUIDE, as_plain_text, axes_for_rows, axes_or_new, draw_rows, interval_name, name_rows, plain
 from .effects import Effect, effect_of, level_names
 from .fitted import Fitted, read_fitted
+from .names import capitalized, mean_name, scale_name
 from .tables import estimates
 
 if TYPE_CHECKING:
@@ -34,6 +35,9 @@ def plot_effect(
     A function of a number is a curve with a band and a rug, a factor is a point and an interval for each
     level, and their interaction is a curve for each level. Any other group shows its coefficients.
 
+    An interaction is shown together with its main effects, and a main effect with the average part of its
+    interactions, since the data do not tell them apart.
+
     Args:
         idata: A result of `fit`, `fit_formula`, `load` or `to_inference_data`.
         name: A term of the formula, the variable of a term (`"age"` finds `bs(age, df=8)`), or a group.
@@ -55,10 +59,11 @@ def plot_effect(
     effect = effect_of(idata, fitted, name, x)
     if scale == "response":
         table = estimates(_expected_response(idata, fitted, effect, name), prob)
-        quantity = _mean_name(idata, fitted)
+        quantity = capitalized(mean_name(fitted.record))
     else:
         table = estimates(effect.draws, prob)
-        quantity = f"Effect on {_scale_name(idata, fitted)}" if effect.centred else "Coefficient"
+        quantity = f"Effect on {scale_name(fitted.record)}" if effect.centred else "Coefficient"
+    quantity = as_plain_text(quantity)
     if effect.x is not None:
         ax = axes_or_new(ax, 6.4 if effect.levels.shape[1] == 0 else 7.6)
         _draw_curves(ax, effect, table, zero=scale == "linear")
@@ -67,7 +72,7 @@ def plot_effect(
     order = np.argsort(-table["mean"].to_numpy(), kind="stable") if sort else np.arange(len(table))
     names = level_names(effect.levels)
     ax = axes_for_rows(ax, names)
-    draw_rows(ax, table.iloc[order], zero=scale == "linear")
+    draw_rows(ax, table.iloc[order], null=0.0 if scale == "linear" else None)
     name_rows(ax, [names[k] for k in order])
     ax.grid(axis="y", color="0.93")
     ax.set_axisbelow(True)
@@ -89,28 +94,6 @@ def _expected_response(idata: Any, fitted: Fitted, effect: Effect, name: Any) ->
     return fitted.family.mean(
         eta, {name: draws[:, None] for name, draws in fitted.parameters().items()}, None
     )
-
-
-def _outcome_name(idata: Any, fitted: Fitted) -> str:
-    """The response, and the label that counts as its success."""
-    name = "the response" if fitted.formula is None else fitted.formula.response
-    if (success := group(idata, "posterior").attrs.get("success")) is None:
-        return plain([name], 26)[0]
-    return " = ".join(plain([text], 18)[0] for text in (name, success))
-
-
-def _mean_name(idata: Any, fitted: Fitted) -> str:
-    is_proportion = fitted.family is not None and fitted.family.is_proportion
-    return f"{'Probability' if is_proportion else 'Mean'} of {_outcome_name(idata, fitted)}"
-
-
-def _scale_name(idata: Any, fitted: Fitted) -> str:
-    if fitted.family is None:
-        return "the linear predictor"
-    if fitted.family.link_scale is None:
-        return _outcome_name(idata, fitted)
-    has_labels = "success" in group(idata, "posterior").attrs
-    return fitted.family.link_scale + f" of {_outcome_name(idata, fitted)}" * has_labels
 
 
 def _draw_curves(ax: "Axes", effect: Effect, table: pd.DataFrame, zero: bool) -> None:

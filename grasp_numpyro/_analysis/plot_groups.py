@@ -7,10 +7,22 @@ import pandas as pd
 
 from .._base.arguments import check_probability, whole_number
 from .._base.labels import Label, column_references
-from .axes import GUIDE, axes_for_rows, axes_or_new, draw_rows, interval_name, name_rows, plain
+from .axes import (
+    GUIDE,
+    as_plain_text,
+    axes_for_rows,
+    axes_or_new,
+    draw_rows,
+    interval_name,
+    name_rows,
+    plain,
+    ratio_axis,
+)
 from .fitted import Fitted, read_fitted
+from .identified import identified
 from .importance import importance
-from .tables import estimates
+from .names import capitalized, outcome_name, ratio_name, scale_name
+from .tables import as_ratios, estimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,20 +70,23 @@ def plot_coefficients(
     *,
     groups: Any = None,
     standardize: bool = False,
+    exponentiate: bool = False,
     prob: float = 0.95,
     ax: "Axes | None" = None,
     term: str | None = None,
 ) -> "Axes":
     """Plot the coefficients with their intervals, group by group.
 
-    Up to 60 get a named row each. More are set side by side, with the names of the groups whose coefficients
-    are largest; `groups` then gives a closer look.
+    They are the `effects` of `summary`: a factor's levels are differences from its first. Up to 60 get a
+    named row each. More are set side by side, with the names of the groups whose coefficients are largest;
+    `groups` then gives a closer look.
 
     Args:
         idata: A result of `fit`, `fit_formula`, `load` or `to_inference_data`.
         groups: The name of a group, or a list of them, to show in place of all.
         standardize: Whether to multiply each coefficient by its column's standard deviation, which makes
             columns in different units comparable.
+        exponentiate: Whether to show the medians of odds, rate or hazard ratios, on a log axis.
         prob: The probability within the equal-tailed intervals.
         ax: The axes to draw on. By default a new figure is made, sized to fit.
         term: The name of a `linear_term` or `coefficients` in a composed model that has several.
@@ -80,25 +95,34 @@ def plot_coefficients(
         The axes.
     """
     fitted = read_fitted(idata, term)
-    members = _shown_members(fitted, groups)
+    recoded = identified(fitted)
+    members = {name: own[~recoded.is_reference[own]] for name, own in _shown_members(fitted, groups).items()}
+    if not (members := {name: own for name, own in members.items() if len(own)}):
+        raise ValueError("These columns are all reference levels, from which the others are measured.")
     positions = np.concatenate(list(members.values()))
-    table = estimates(fitted.flat("beta"), prob).iloc[positions]
+    table = estimates(recoded.beta, prob, median=True).iloc[positions]
     if standardize:
         table = table.mul(fitted.columns.spread[positions], axis=0)
+    label, null = f"Effect on {scale_name(fitted.record)}", 0.0
+    if exponentiate:
+        label, null = f"{capitalized(ratio_name(fitted.record))} for {outcome_name(fitted.record)}", 1.0
+        table = as_ratios(table).rename(columns={"median": "mean"})
+    label = as_plain_text(f"{label}\n({'per standard deviation, ' * standardize}{interval_name(prob)})")
     edges = np.cumsum([0, *map(len, members.values())]) - 0.5
     grouped = fitted.groups is not None
     colors = [f"C{g % 2 if grouped else 0}" for g, own in enumerate(members.values()) for _ in own]
-    label = f"Coefficient{' per standard deviation' if standardize else ''} ({interval_name(prob)})"
     if len(positions) > _MOST_NAMED_COLUMNS:
         ax = axes_or_new(ax, 9.0, 4.8)
-        _draw_side_by_side(ax, table, colors, list(members), edges)
+        _draw_side_by_side(ax, table, colors, list(members), edges, exponentiate)
         ax.set(
             ylabel=label, xlabel=f"{len(positions):,} columns" + (f" in {len(members):,} groups" * grouped)
         )
         return ax
-    labels = [fitted.labels[j] for j in positions]
+    labels = [f"{fitted.labels[j]}{recoded.versus[j] and ' vs '}{recoded.versus[j]}" for j in positions]
     ax = axes_for_rows(ax, labels, extra_width=1.2 * grouped)
-    draw_rows(ax, table, colors)
+    draw_rows(ax, table, colors, null)
+    if exponentiate:
+        ratio_axis(ax, "x")
     size = name_rows(ax, labels)
     ax.set_xlabel(label)
     if grouped:
@@ -118,25 +142,28 @@ def _shown_members(fitted: Fitted, groups: Any) -> dict[Label, np.ndarray]:
 
 
 def _draw_side_by_side(
-    ax: "Axes", table: pd.DataFrame, colors: list[str], names: list[Label], edges: np.ndarray
+    ax: "Axes", table: pd.DataFrame, colors: list[str], names: list[Label], edges: np.ndarray, ratios: bool
 ) -> None:
     places, crowded = np.arange(len(table)), len(table) > 300
-    ax.axhline(0, **GUIDE)
+    ax.axhline(null := float(ratios), **GUIDE)
     ax.vlines(
         places, table["lower"], table["upper"], colors=colors, linewidth=0.6 if crowded else 1.2, alpha=0.6
     )
-    clear_of_zero = (table["lower"] > 0) | (table["upper"] < 0)
+    is_clear = (table["lower"] > null) | (table["upper"] < null)
     ax.scatter(
         places,
         table["mean"],
-        s=np.where(clear_of_zero | (not crowded), 14, 3),
+        s=np.where(is_clear | (not crowded), 14, 3),
         c=colors,
         linewidths=0,
         zorder=3,
     )
     ax.set_xmargin(0.015)
     middles = (edges[:-1] + edges[1:]) / 2
-    sizes = np.maximum.reduceat(table["mean"].abs().to_numpy(), np.ceil(edges[:-1]).astype(int))
+    if ratios:
+        ratio_axis(ax, "y")
+    sizes = np.abs(np.log(table["mean"]) if ratios else table["mean"])
+    sizes = np.maximum.reduceat(np.asarray(sizes), np.ceil(edges[:-1]).astype(int))
     named = np.sort(np.argsort(-sizes, kind="stable")[:_MOST_NAMED_GROUPS])
     if len(names) > _MOST_NAMED_GROUPS:
         named = named[sizes[named] >= sizes.max() / 20]

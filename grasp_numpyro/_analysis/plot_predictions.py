@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import betaincinv
 
 from .._base.arguments import check_probability
 from .._data.inputs import read_vector, shared_index
@@ -11,7 +12,8 @@ from .._data.record import Record
 from .._data.rows import read_trials
 from .._formulas.design import Design
 from .._results.container import read_record, stored_rows
-from .axes import GUIDE, axes_or_new, interval_name, plain
+from .axes import GUIDE, as_plain_text, axes_or_new, interval_name
+from .names import mean_name, outcome_name
 from .predict import predict
 
 if TYPE_CHECKING:
@@ -36,7 +38,7 @@ def plot_predictions(
     """Plot observed responses against their posterior mean prediction, with the line on which they agree.
 
     Up to 200 rows also show the interval of their mean. A binary or binomial response is shown as a
-    proportion, with the observed rate in each tenth of the predictions.
+    proportion, with the observed rate in each tenth of the predictions and its Jeffreys interval.
 
     Args:
         idata: A result of `fit`, `fit_formula` or `load`.
@@ -78,16 +80,15 @@ def plot_predictions(
         shown["mean"], shown["y"], s=size, alpha=alpha, linewidths=0, rasterized=count > 5000, zorder=2
     )
     if is_proportion:
-        _draw_calibration(ax, shown, (table["trials"] * table["weights"]).to_numpy())
+        _draw_calibration(ax, shown, (table["trials"] * table["weights"]).to_numpy(), prob)
     limits = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
     ax.plot(limits, limits, **GUIDE)
-    name = "" if formula is None else f" {plain([formula.response], 30)[0]}"
-    note = f" ({interval_name(prob)} of the mean)" if with_intervals else ""
+    note = f"\n({interval_name(prob)} of the mean)" if with_intervals else ""
     ax.set(
         xlim=limits,
         ylim=limits,
-        xlabel=f"Predicted{' probability' * is_proportion}{note}",
-        ylabel=f"Observed{name}",
+        xlabel=as_plain_text(f"Predicted {mean_name(record)}{note}"),
+        ylabel=as_plain_text(f"Observed {'proportion of ' * is_proportion}{outcome_name(record)}"),
     )
     ax.set_title(f"{count:,} {'training ' * (X is None)}rows", fontsize="medium")
     return ax
@@ -125,9 +126,13 @@ def _responses(
     return read_vector(y, "y", count, index), read_trials(trials, record.options.family, count, index)
 
 
-def _draw_calibration(ax: "Axes", shown: pd.DataFrame, weights: np.ndarray) -> None:
+def _draw_calibration(ax: "Axes", shown: pd.DataFrame, weights: np.ndarray, prob: float) -> None:
     edges = np.quantile(shown["mean"], np.linspace(0, 1, _CALIBRATION_BINS + 1)[1:-1])
     bins = np.unique(np.searchsorted(edges, shown["mean"]), return_inverse=True)[1]
     x, y = (np.bincount(bins, weights * shown[name]) / np.bincount(bins, weights) for name in ("mean", "y"))
-    ax.plot(x, y, color="C1", marker="s", label="rate in each tenth", zorder=3)
+    total = np.bincount(bins, weights)
+    lower, upper = betaincinv(total * y + 0.5, total * (1 - y) + 0.5, [[(1 - prob) / 2], [(1 + prob) / 2]])
+    ax.vlines(x, np.where(y > 0, lower, 0), np.where(y < 1, upper, 1), color="C1", zorder=3)
+    label = f"rate in each tenth ({interval_name(prob)})"
+    ax.plot(x, y, color="C1", marker="s", markersize=4, linewidth=0.8, label=label, zorder=3)
     ax.legend(loc="upper left", bbox_to_anchor=(0, 0.93), frameon=False, fontsize="small")

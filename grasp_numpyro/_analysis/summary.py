@@ -10,12 +10,18 @@ import numpy as np
 import pandas as pd
 
 from .._base.arguments import check_probability
+from .._base.labels import listing
+from .._results.container import group
 from .._running.diagnostics import MAX_RHAT, MIN_ESS
 from .fitted import Fitted, read_fitted
+from .identified import Identified, collinear, identified
 from .importance import Importance, bayesian_r2, importance
-from .tables import as_html, as_text, estimates, mixing
+from .names import capitalized, outcome_name, prior_name, ratio_name, scale_name
+from .tables import NO_MATHS, as_html, as_ratios, as_text, estimates, mixing, shorten
 
 _SHOWN_ROWS = 20
+_SHOWN_EFFECTS = 40
+_NAME_WIDTH = 60
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,46 +30,44 @@ class Summary:
 
     Attributes:
         groups: A row for each group, most important first.
-        coefficients: A row for each column of the design, in its order.
-        model: The intercept, the family's parameters and the Bayesian R² (row `r2`). Empty for a
-            composed term.
+        coefficients: A row for each column of the design, in its order. The data identify only the
+            differences between a penalized factor's rows, so report `effects`.
+        model: The intercept that goes with `coefficients`, the family's parameters and the Bayesian R² (row
+            `r2`). Empty for a composed term.
+        effects: The coefficients under treatment coding: a factor's levels are differences from the level in
+            `versus`. This is the table that is printed.
     """
 
     groups: pd.DataFrame
     coefficients: pd.DataFrame
     model: pd.DataFrame
-    _title: str = field(kw_only=True)
+    effects: pd.DataFrame = field(kw_only=True)
+    _heading: tuple[str, ...] = field(kw_only=True)
+    _shown: tuple[tuple[str, pd.DataFrame], ...] = field(kw_only=True)
     _notes: tuple[str, ...] = field(kw_only=True)
-    _largest: np.ndarray = field(kw_only=True)
 
     def __repr__(self) -> str:
-        tables = (f"{caption}\n{as_text(table)}" for caption, table in self._shown())
-        return "\n\n".join([self._title, *tables, "\n".join(fill(note, 100) for note in self._notes)])
+        heading, notes = (
+            "\n".join(fill(line, 110) for line in part) for part in (self._heading, self._notes)
+        )
+        tables = (f"{fill(caption, 110)}\n{as_text(table)}" for caption, table in self._shown)
+        return "\n\n".join([heading, *tables, notes])
 
     def _repr_html_(self) -> str:
-        tables = "".join(as_html(table, caption) for caption, table in self._shown())
-        notes = "<br>".join(map(escape, self._notes))
-        return f"<div><p>{escape(self._title)}</p>{tables}<p><small>{notes}</small></p></div>"
-
-    def _shown(self) -> list[tuple[str, pd.DataFrame]]:
-        groups, coefficients = "Groups", "Coefficients"
-        if len(self.groups) > _SHOWN_ROWS:
-            groups += f": the {_SHOWN_ROWS} most important of {len(self.groups):,} (all are in .groups)"
-        if len(self.coefficients) > _SHOWN_ROWS:
-            coefficients += (
-                f": the {_SHOWN_ROWS} of {len(self.coefficients):,} that are largest per standard deviation "
-                "(all are in .coefficients)"
-            )
-        tables = [
-            (groups, self.groups.head(_SHOWN_ROWS)),
-            (coefficients, self.coefficients.iloc[self._largest].drop(columns="group", errors="ignore")),
-            ("Model", self.model),
-        ]
-        return [(caption, table) for caption, table in tables if len(table)]
+        heading, notes = ("<br>".join(map(escape, part)) for part in (self._heading, self._notes))
+        tables = "".join(as_html(table, caption) for caption, table in self._shown)
+        return f'<div class="{NO_MATHS}"><p>{heading}</p>{tables}<p><small>{notes}</small></p></div>'
 
 
-def summary(idata: Any, *, prob: float = 0.95, threshold: float = 0.01, term: str | None = None) -> Summary:
-    """Tabulate the groups and the coefficients of a fit, in the user's units.
+def summary(
+    idata: Any,
+    *,
+    prob: float = 0.95,
+    threshold: float = 0.01,
+    exponentiate: bool = False,
+    term: str | None = None,
+) -> Summary:
+    """Tabulate the groups and the effects of a fit, in the user's units.
 
     A group's `importance` is its share of the variation of the linear predictor over the training rows: the
     variance of its own effect, plus half of what it shares with the other groups. A group that offsets the
@@ -75,12 +79,13 @@ def summary(idata: Any, *, prob: float = 0.95, threshold: float = 0.01, term: st
         prob: The probability within each equal-tailed interval (`lower`, `upper`).
         threshold: The importance that counts as large: `p_exceeds` is the posterior probability that a
             group's importance exceeds it.
+        exponentiate: Whether `effects` holds odds, rate or hazard ratios: their medians and intervals.
         term: The name of a `linear_term` or `coefficients` in a composed model that has several.
 
     Returns:
-        The tables `groups`, `coefficients` and `model`. In `groups`, `effect_sd` is the standard deviation of
-        the group's effect over the rows, and `sparsity` runs from 0, when its standardized coefficients are
-        equally large, to 1, when one of them carries the group.
+        The tables `groups`, `effects`, `coefficients` and `model`. In `groups`, `effect_sd` is the standard
+        deviation of the group's effect over the rows, and `sparsity` runs from 0, when its standardized
+        coefficients are equally large, to 1, when one of them carries the group.
     """
     check_probability(prob, "prob")
     if not isinstance(threshold, Real) or not 0 <= float(threshold) <= 1:
@@ -88,20 +93,54 @@ def summary(idata: Any, *, prob: float = 0.95, threshold: float = 0.01, term: st
             f"threshold is a share of the explained variation, from 0 to 1, but is {threshold!r}."
         )
     fitted = read_fitted(idata, term)
+    caption = f"Effects on {scale_name(fitted.record, _NAME_WIDTH)}"
+    if exponentiate:
+        caption = f"{capitalized(ratio_name(fitted.record))}s for {outcome_name(fitted.record, _NAME_WIDTH)}"
     groups = _group_table(fitted, importance(fitted), prob, threshold)
-    coefficients = _table(fitted.draws["beta"], prob, pd.Index(fitted.labels, name="coef"))
+    coefficients = _table(fitted, fitted.flat("beta"), prob, pd.Index(fitted.labels, name="coef"))
+    recoded = identified(fitted)
+    kept, effects = np.flatnonzero(~recoded.is_reference), coefficients
+    if recoded.is_reference.any():
+        effects = _table(fitted, recoded.beta[:, kept], prob, coefficients.index[kept])
+    sizes = effects["mean"].abs().to_numpy() * fitted.columns.spread[kept]
+    effects = as_ratios(effects) if exponentiate else effects.copy()
+    effects.insert(0, "versus", recoded.versus[kept])
     if fitted.groups is not None:
         coefficients.insert(0, "group", _owners(fitted))
-    model = _model_table(fitted, prob)
-    sizes = np.abs(coefficients["mean"].to_numpy()) * fitted.columns.spread
-    notes = [*_legend(fitted, prob, threshold), *_caution(groups, coefficients, model)]
-    largest = np.sort(np.argsort(-sizes, kind="stable")[:_SHOWN_ROWS])
-    return Summary(groups, coefficients, model, _title=_title(fitted), _notes=tuple(notes), _largest=largest)
+    model, shown_model = _model_tables(fitted, recoded, prob)
+    shown = [_leading_groups(groups), _largest_effects(caption, effects, sizes), ("Model", shown_model)]
+    notes = [
+        *_legend(fitted, prob, threshold),
+        *_coding_notes(fitted, recoded),
+        *_caution(groups, effects, shown_model),
+    ]
+    return Summary(
+        groups,
+        coefficients.drop(columns="median"),
+        model.drop(columns="median"),
+        effects=effects,
+        _heading=_heading(idata, fitted),
+        _shown=tuple((caption, table) for caption, table in shown if len(table)),
+        _notes=tuple(notes),
+    )
 
 
-def _table(draws: np.ndarray, prob: float, index: pd.Index) -> pd.DataFrame:
-    flat = draws.reshape(draws.shape[0] * draws.shape[1], draws.shape[2])
-    return estimates(flat, prob).assign(**mixing(draws)).set_index(index)
+def _table(fitted: Fitted, draws: np.ndarray, prob: float, index: pd.Index) -> pd.DataFrame:
+    """A row for each column of draws × quantities."""
+    by_chain = draws.reshape(fitted.shape[0], len(draws) // fitted.shape[0], len(index))
+    return estimates(draws, prob, median=True).assign(**mixing(by_chain)).set_index(index)
+
+
+def _leading_groups(groups: pd.DataFrame) -> tuple[str, pd.DataFrame]:
+    cut = f": the {_SHOWN_ROWS} most important of {len(groups):,} (all are in .groups)"
+    return "Groups" + cut * (len(groups) > _SHOWN_ROWS), groups.head(_SHOWN_ROWS)
+
+
+def _largest_effects(caption: str, effects: pd.DataFrame, sizes: np.ndarray) -> tuple[str, pd.DataFrame]:
+    if len(effects) > _SHOWN_EFFECTS:
+        caption += f": the {_SHOWN_ROWS} of {len(effects):,} that are largest per sd (all are in .effects)"
+        effects = effects.iloc[np.sort(np.argsort(-sizes, kind="stable")[:_SHOWN_ROWS])]
+    return caption, effects if effects["versus"].any() else effects.drop(columns="versus")
 
 
 def _group_table(fitted: Fitted, measures: Importance, prob: float, threshold: float) -> pd.DataFrame:
@@ -123,12 +162,22 @@ def _group_table(fitted: Fitted, measures: Importance, prob: float, threshold: f
     return table.set_index(pd.Index(list(measures.members), name="group")).iloc[measures.ranking()]
 
 
-def _model_table(fitted: Fitted, prob: float) -> pd.DataFrame:
+def _model_tables(fitted: Fitted, recoded: Identified, prob: float) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The table that goes with the coefficients, and the one that goes with the effects."""
+
+    def rows(draws: dict[str, np.ndarray]) -> pd.DataFrame:
+        return pd.concat(
+            [_table(fitted, v.reshape(-1, 1), prob, pd.Index([name])) for name, v in draws.items()]
+        )
+
     if fitted.family is None:
-        return _table(np.empty((*fitted.shape, 0)), prob, pd.Index([]))
+        return (_table(fitted, fitted.flat("beta")[:, :0], prob, pd.Index([])),) * 2
     roles = [role for role in ("intercept", *fitted.family.parameters) if role in fitted.draws]
-    draws = {role: fitted.draws[role] for role in roles} | {"r2": bayesian_r2(fitted, fitted.family)}
-    return pd.concat([_table(values[..., None], prob, pd.Index([name])) for name, values in draws.items()])
+    model = rows({role: fitted.flat(role) for role in roles} | {"r2": bayesian_r2(fitted, fitted.family)})
+    if "intercept" not in roles or not recoded.is_reference.any():
+        return model, model
+    at_references = rows({"intercept at the references": fitted.flat("intercept") + recoded.shift})
+    return model, pd.concat([at_references, model.drop(index="intercept")])
 
 
 def _owners(fitted: Fitted) -> list[Any]:
@@ -140,11 +189,40 @@ def _owners(fitted: Fitted) -> list[Any]:
     return owners if fitted.overlap else [names[0] for names in owners]
 
 
-def _title(fitted: Fitted) -> str:
-    what = f"term {fitted.term!r}" if fitted.family is None else f"{fitted.family.name} regression"
+def _heading(idata: Any, fitted: Fitted) -> tuple[str, ...]:
     groups = "" if fitted.groups is None else f", groups: {len(fitted.groups.names):,}"
     chains, draws = fitted.shape
-    return f"{what} (columns: {len(fitted.labels):,}{groups}, chains × draws: {chains} × {draws:,})"
+    sizes = f"(columns: {len(fitted.labels):,}{groups}, chains × draws: {chains} × {draws:,})"
+    if (record := fitted.record) is None:
+        return (f"term {fitted.term!r} {sizes}",)
+    title = f"{record.options.family.name} regression of {outcome_name(record, _NAME_WIDTH)}"
+    if record.labels is not None:
+        title += f", against {shorten(record.labels[:1], _NAME_WIDTH)[0]}"
+    rows = f"Rows: {record.rows:,.12g} used"
+    if (weights := group(idata, "constant_data").get("weights")) is not None:
+        rows = f"Rows: {np.count_nonzero(weights):,} used, whose weights add up to {record.rows:,.8g}"
+    if record.dropped:
+        rows += f"; {record.dropped:,} dropped for missing values"
+    return f"{title} {sizes}", rows, f"Prior: {prior_name(record)}"
+
+
+def _coding_notes(fitted: Fitted, recoded: Identified) -> list[str]:
+    notes = []
+    if recoded.versus.any():
+        notes.append("versus: the reference level, from which the effect is a difference.")
+    terms = () if fitted.formula is None else fitted.formula.terms
+    if any(len(term.factors) > 1 for term in terms):
+        notes.append(
+            "A term that is part of an interaction has its effect where the other factors are at their "
+            "references and the other numbers at 0. marginal_effects averages over the rows. How "
+            "importance divides between the two depends on the prior."
+        )
+    if len(aliased := collinear(fitted, np.flatnonzero(~recoded.is_reference))):
+        notes.append(
+            f"Caution: the columns {listing(fitted.labels[j] for j in aliased)} are collinear, so the prior "
+            "and not the data divides their joint effect."
+        )
+    return notes
 
 
 def _legend(fitted: Fitted, prob: float, threshold: float) -> list[str]:
@@ -164,9 +242,9 @@ def _legend(fitted: Fitted, prob: float, threshold: float) -> list[str]:
     return notes
 
 
-def _caution(groups: pd.DataFrame, coefficients: pd.DataFrame, model: pd.DataFrame) -> list[str]:
+def _caution(groups: pd.DataFrame, effects: pd.DataFrame, model: pd.DataFrame) -> list[str]:
     # R² may come from thinned draws, and mixes no worse than what it is computed from.
-    tables = (groups, coefficients, model.drop(index="r2", errors="ignore"))
+    tables = (groups, effects, model.drop(index="r2", errors="ignore"))
     rows = pd.concat([table for table in tables if len(table)])
     unmixed = (rows["r_hat"] > MAX_RHAT) | (rows["ess_bulk"] < MIN_ESS)
     if not unmixed.any():

@@ -14,8 +14,9 @@ from .._running.mixing import rhat_and_ess
 from .columns import blocks_of
 
 # These classes stop notebooks from reading a name such as "$10 to $20" as mathematics.
-_NO_MATHS = "tex2jax_ignore mathjax_ignore"
-_ESTIMATES = ("mean", "sd", "lower", "upper")
+NO_MATHS = "tex2jax_ignore mathjax_ignore"
+_ESTIMATES = ("mean", "median", "sd", "lower", "upper")
+_TEXTS = {"entered": 36, "versus": 20}
 _FORMATS = {
     "columns": "d",
     "p_exceeds": ".2f",
@@ -26,15 +27,22 @@ _FORMATS = {
 }
 
 
-def estimates(draws: np.ndarray, prob: float) -> pd.DataFrame:
-    """The mean, sd and equal-tailed interval of each column of draws × quantities."""
+def estimates(draws: np.ndarray, prob: float, median: bool = False) -> pd.DataFrame:
+    """The mean, sd and equal-tailed interval of each column of draws × quantities, and any median."""
     check_probability(prob, "prob")
-    table = np.empty((draws.shape[1], 4))
+    table = np.empty((draws.shape[1], len(_ESTIMATES)))
     for block in blocks_of(draws.shape[1], len(draws)):
         values = np.ascontiguousarray(draws[:, block].T)
-        bounds = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=1)
-        table[block] = np.column_stack([values.mean(axis=1), values.std(axis=1), *bounds])
-    return pd.DataFrame(table, columns=list(_ESTIMATES))
+        middle, *bounds = np.quantile(values, [0.5, (1 - prob) / 2, (1 + prob) / 2], axis=1)
+        table[block] = np.column_stack([values.mean(axis=1), middle, values.std(axis=1), *bounds])
+    return pd.DataFrame(table, columns=list(_ESTIMATES)).drop(columns=[] if median else "median")
+
+
+def as_ratios(table: pd.DataFrame) -> pd.DataFrame:
+    """Exponentiate the quantiles, and drop the mean and sd, which a ratio need not have under this prior."""
+    with np.errstate(over="ignore"):
+        ratios = {name: np.exp(table[name]) for name in ("median", "lower", "upper")}
+    return table.drop(columns=["mean", "sd"]).assign(**ratios)
 
 
 def labelled_effects(draws: np.ndarray, names: pd.DataFrame, posterior: xr.Dataset) -> xr.DataArray:
@@ -62,15 +70,15 @@ def as_text(table: pd.DataFrame) -> str:
     """Lay a table out for a terminal."""
     cells = _cells(table)
     cells.index = pd.Index(shorten(list(table.index), 36))
-    if "entered" in cells:
-        cells["entered"] = shorten(list(cells["entered"]), 36)
+    for name in _TEXTS.keys() & set(cells):
+        cells[name] = shorten(list(cells[name]), _TEXTS[name])
     return cells.to_string()
 
 
 def as_html(table: pd.DataFrame, caption: str) -> str:
     """Lay a table out for a notebook, with all text escaped."""
     cells = _cells(table).rename_axis(index=None)
-    return f'<div class="{_NO_MATHS}"><p><b>{escape(caption)}</b></p>{cells.to_html(border=0)}</div>'
+    return f'<div class="{NO_MATHS}"><p><b>{escape(caption)}</b></p>{cells.to_html(border=0)}</div>'
 
 
 def _cells(table: pd.DataFrame) -> pd.DataFrame:
@@ -79,7 +87,12 @@ def _cells(table: pd.DataFrame) -> pd.DataFrame:
     for name, column in table.items():
         if name in _ESTIMATES and "sd" in table:
             cells[name] = [_to_precision(value, sd) for value, sd in zip(column, table["sd"], strict=True)]
-        elif name == "entered":
+        elif name in _ESTIMATES and "median" in table:
+            # The relative error of a ratio is the error of its log.
+            with np.errstate(all="ignore"):
+                error = np.minimum(np.log(table["upper"] / table["lower"]) / 4, 0.09)
+            cells[name] = [_to_precision(v, v * share) for v, share in zip(column, error, strict=True)]
+        elif name in _TEXTS:
             cells[name] = ["" if value is None else str(value) for value in column]
         elif name == "effect_sd":
             cells[name] = [_to_precision(value, column.max() / 10) for value in column]

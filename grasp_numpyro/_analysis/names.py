@@ -1,0 +1,62 @@
+"""What summaries and plots call a fit's response, its scales and its prior."""
+
+from dataclasses import fields
+
+from .._data.record import Record
+from .tables import shorten
+
+
+def outcome_name(record: Record | None, width: int = 26) -> str:
+    """The response, and the label that counts as its success."""
+    if record is None:
+        return "the response"
+    name = record.response or (record.formula and record.formula["roles"]["response"]["name"])
+    if not record.options.family.is_binary:
+        return shorten([name or "y"], width)[0]
+    success = "1" if record.labels is None else record.labels[1]
+    return " = ".join(shorten([text], width * 7 // 10)[0] for text in (name or "y", success))
+
+
+def capitalized(text: str) -> str:
+    """Unlike `str.capitalize`, this leaves the user's names as they are."""
+    return text[0].upper() + text[1:]
+
+
+def mean_name(record: Record | None) -> str:
+    """What the expected response is."""
+    is_proportion = record is not None and record.options.family.is_proportion
+    return f"{'probability' if is_proportion else 'mean'} of {outcome_name(record)}"
+
+
+def scale_name(record: Record | None, width: int = 26) -> str:
+    """What the linear predictor is."""
+    if record is None:
+        return "the linear predictor"
+    if (link_scale := record.options.family.link_scale) is None:
+        return outcome_name(record, width)
+    return f"{link_scale} of {outcome_name(record, width)}"
+
+
+def ratio_name(record: Record | None) -> str:
+    """What an exponentiated effect is, if it is anything."""
+    if record is None:
+        return "ratio"
+    family = record.options.family
+    if family.ratio_name is None:
+        raise ValueError(
+            f'The effects of family="{family.name}" are differences, not the logs of ratios, so leave out '
+            "exponentiate. For a response that you logged yourself, take np.exp of the median and the bounds."
+        )
+    return family.ratio_name
+
+
+def prior_name(record: Record) -> str:
+    """The prior as a user would write it, without the arguments that have their defaults."""
+    options = record.options
+    given = ((item, getattr(options.prior, item.name)) for item in fields(options.prior))
+    arguments = ", ".join(f"{item.name}={value!r}" for item, value in given if value != item.default)
+    text = f"{type(options.prior).__name__}({arguments})"
+    text += f" on {'standardized' if options.standardize else 'unstandardized'} columns"
+    if options.unpenalized:
+        text += f" ({len(options.unpenalized):,} unpenalized)"
+    return text
