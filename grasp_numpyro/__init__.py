@@ -4,54 +4,57 @@ from importlib import import_module
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
-# ArviZ 1.x leaves a lazy stand-in for NumPyro, which importing a submodule first would load twice.
-import numpyro  # noqa: F401
+from ._base.collector import collector_paused as _collector_paused
 
-from ._analysis.beta_shapes import fit_beta_shapes
-from ._analysis.correlation import posterior_correlation, prior_correlation
-from ._analysis.effects import contrasts
-from ._analysis.marginal import marginal_effects
-from ._analysis.model_checks import loo, with_log_likelihood, with_posterior_predictive
-from ._analysis.plot_effect import plot_effect
-from ._analysis.plot_groups import plot_coefficients, plot_importance
-from ._analysis.plot_predictions import plot_predictions
-from ._analysis.predict import predict, predict_draws
-from ._analysis.prior_density import prior_density
-from ._analysis.prior_plot import plot_prior
-from ._analysis.proposal import Proposal, fit_proposal
-from ._analysis.selection import Selection, select
-from ._analysis.simulate import Simulation, simulate
-from ._analysis.summary import Summary, summary
-from ._api.fit import fit
-from ._api.formula import fit_formula
-from ._api.kfold import kfold
-from ._api.prior_predictive import prior_predictive
-from ._api.resume import resume
-from ._base.warnings import ConvergenceWarning, DataWarning
-from ._data.moments import Moments
-from ._kernel.gibbs_fn import gibbs_updates
-from ._kernel.kernel import ShrinkageGibbs
-from ._model.distributions import BetaPrime, LogBetaPrime
-from ._model.groups import Groups
-from ._model.hyperpriors import HalfCauchy
-from ._model.priors import (
-    GIGG,
-    GRASP,
-    NBP,
-    NEG,
-    BayesianLasso,
-    GroupHorseshoePlus,
-    GroupOnlyHorseshoe,
-    Horseshoe,
-    Prior,
-    Ridge,
-    StrawdermanBerger,
-    StudentT,
-)
-from ._model.regression import regression
-from ._model.terms import coefficients, linear_term
-from ._results.composed import to_inference_data
-from ._results.io import load, save
+with _collector_paused():
+    # ArviZ 1.x leaves a lazy stand-in for NumPyro, which importing a submodule first would load twice.
+    import numpyro  # noqa: F401
+
+    from ._analysis.beta_shapes import fit_beta_shapes
+    from ._analysis.correlation import posterior_correlation, prior_correlation
+    from ._analysis.effects import contrasts
+    from ._analysis.marginal import marginal_effects
+    from ._analysis.model_checks import loo, with_log_likelihood, with_posterior_predictive
+    from ._analysis.plot_effect import plot_effect
+    from ._analysis.plot_groups import plot_coefficients, plot_importance
+    from ._analysis.plot_predictions import plot_predictions
+    from ._analysis.predict import predict, predict_draws
+    from ._analysis.prior_density import prior_density
+    from ._analysis.prior_plot import plot_prior
+    from ._analysis.proposal import Proposal, fit_proposal
+    from ._analysis.selection import Selection, select
+    from ._analysis.simulate import Simulation, simulate
+    from ._analysis.summary import Summary, summary
+    from ._api.fit import fit
+    from ._api.formula import fit_formula
+    from ._api.kfold import kfold
+    from ._api.prior_predictive import prior_predictive
+    from ._api.resume import resume
+    from ._base.warnings import ConvergenceWarning, DataWarning
+    from ._data.moments import Moments
+    from ._kernel.gibbs_fn import gibbs_updates
+    from ._kernel.kernel import ShrinkageGibbs
+    from ._model.distributions import BetaPrime, LogBetaPrime
+    from ._model.groups import Groups
+    from ._model.hyperpriors import HalfCauchy
+    from ._model.priors import (
+        GIGG,
+        GRASP,
+        NBP,
+        NEG,
+        BayesianLasso,
+        GroupHorseshoePlus,
+        GroupOnlyHorseshoe,
+        Horseshoe,
+        Prior,
+        Ridge,
+        StrawdermanBerger,
+        StudentT,
+    )
+    from ._model.regression import regression
+    from ._model.terms import coefficients, linear_term
+    from ._results.composed import to_inference_data
+    from ._results.io import load, save
 
 if TYPE_CHECKING:
     from ._api.estimators import GRASPClassifier as GRASPClassifier

@@ -7,7 +7,7 @@ from .._data.prepared import Prepared
 from .._data.record import Record
 from .._data.scaling import to_user_units
 from .._results.build import build_result, check_log_likelihood
-from .._results.container import InferenceData, group
+from .._results.container import InferenceData, group, importing_meanwhile
 from .._results.separation import check_draws_for_separation
 from .._running.diagnostics import warn_if_unmixed
 from .._running.position import Position
@@ -37,6 +37,7 @@ def sample_posterior(
         prepared=prepared,
         start=start,
         earlier=old,
+        meanwhile=importing_meanwhile,
     )
     whole = settings if old is None else _whole_run(record, old.sizes["draw"], settings, finished)
     prepared = replace(prepared, record=replace(record, settings=whole.to_dict()))

@@ -64,3 +64,13 @@ def quick_compilation() -> dict[str, Any]:
     """Options for JAX 0.10's older code generator, which compiles a third sooner and scatters slowly."""
     applies = jax.__version_info__[:2] == (0, 10) and jax.default_backend() == "cpu"
     return {"xla_cpu_use_fusion_emitters": False} if applies else {}
+
+
+def small_program() -> dict[str, Any]:
+    """Options for a program that is too short to gain from being compiled in pieces on several threads."""
+    return {"xla_cpu_parallel_codegen_split_count": 1}
+
+
+def unoptimised() -> dict[str, Any]:
+    """Options for a program that runs once on few numbers, so that compiling it is nearly all its cost."""
+    return quick_compilation() | small_program() | {"xla_backend_optimization_level": 0}

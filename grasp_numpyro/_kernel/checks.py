@@ -17,7 +17,7 @@ from numpyro.distributions import biject_to, constraints
 from numpyro.infer.util import log_density
 
 from .._base import random
-from .._base.jax_settings import quick_compilation
+from .._base.jax_settings import unoptimised
 from .._base.warnings import warn
 from .._model.terms import prototype_trace
 from .._sampler.iterative import Iterative
@@ -55,7 +55,7 @@ def checked_plan(bound: BoundModel, augment: bool | None, added_moves: bool) -> 
 
 def _run(check: Callable[[], Any]) -> Any:
     """A check runs once, so compiling it is nearly all its cost."""
-    return evaluate_once(check, quick_compilation() | {"xla_backend_optimization_level": 0})
+    return evaluate_once(check, unoptimised())
 
 
 def _check_observed_values(plan: Plan, bound: BoundModel) -> None:

@@ -4,7 +4,9 @@ It is an `InferenceData` under ArviZ 0.x and an `xarray.DataTree` under 1.x.
 """
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from importlib import metadata
 from typing import Any
@@ -12,6 +14,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._base.collector import collector_paused
 from .._base.labels import coordinate
 from .._data.prepared import Prepared
 from .._data.record import RECORD_KEY, Record
@@ -31,6 +34,25 @@ def assemble(groups: Mapping[str, xr.Dataset]) -> InferenceData:
     if _uses_data_tree():
         return xr.DataTree.from_dict(dict(groups))
     return import_arviz().InferenceData(**groups)
+
+
+@contextmanager
+def importing_meanwhile() -> Iterator[None]:
+    """Import what the first result needs on another thread, while the caller waits for the chains."""
+    if _first_result.cache_info().currsize:
+        yield
+        return
+    # Libraries change the warning filters as they load, and may restore them out of turn on another thread.
+    with warnings.catch_warnings(), ThreadPoolExecutor(1) as pool:
+        pool.submit(_first_result)  # an error comes again when the real result is made
+        yield
+
+
+@cache
+def _first_result() -> None:
+    """xarray's first dataset imports Dask, and the container may import ArviZ."""
+    with collector_paused():
+        assemble({"posterior": xr.Dataset({"beta": ("draw", np.zeros(1))}, {"draw": np.arange(1)})})
 
 
 def import_arviz() -> Any:

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from numpyro.infer import NUTS
 
-from .._base.jax_settings import quick_compilation
+from .._base.jax_settings import quick_compilation, small_program, unoptimised
 from .._kernel.kernel import ShrinkageGibbs
 from .._model.terms import prototype_trace
 
@@ -26,6 +26,8 @@ Model = Callable[[Any], None]
 Data = Any
 
 _BUFFER_BYTES = 2**21
+# On data of this size, unoptimised code starts a chain in milliseconds.
+_FEW_VALUES = 100_000
 _UNREPORTED = ("z", "unpenalized")
 # The arrays that a state has gained since `STATE_RELEASE`, oldest first. They are saved last, so that an
 # earlier state is the start of a later one.
@@ -142,11 +144,14 @@ class Program:
         # The small programs compile on other threads while the sweep is traced.
         count = np.zeros((), int)
         options = quick_compilation() if sampler.algorithm["solver"] in ("tall", "nuts") else {}
+        options |= {} if sampler.uses_nuts else small_program()
+        is_small = sum(leaf.size for leaf in jax.tree.leaves(self.data)) <= _FEW_VALUES
+        once = unoptimised() if is_small else options
         with ThreadPoolExecutor(2) as pool:
             starting = jax.jit(start).lower(np.zeros(2, np.uint32), count, self.data)
-            first = pool.submit(starting.compile, options)
+            first = pool.submit(starting.compile, once)
             preparing = jax.jit(sampler.constants).lower(self.data)
-            second = pool.submit(preparing.compile, options)
+            second = pool.submit(preparing.compile, once)
             advancing = jax.jit(advance).lower(starting.out_info, count, count, preparing.out_info, self.data)
             third = advancing.compile(options)
             return first.result(), second.result(), third

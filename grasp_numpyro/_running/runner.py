@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -48,6 +48,7 @@ def run(
     prepared: Prepared | None = None,
     start: Position | None = None,
     earlier: Mapping[Any, Any] | None = None,
+    meanwhile: Callable[[], AbstractContextManager[None]] = nullcontext,
 ) -> Run:
     """Sample the posterior of `problem`. After Ctrl-C, hand back the draws so far, if there are any.
 
@@ -58,6 +59,7 @@ def run(
         prepared: The user's data and units, from which `problem` was made. A checkpoint knows them too.
         start: Where an earlier run with these settings stopped. Only the new draws are returned.
         earlier: That run's reported draws, which count towards `target_ess`.
+        meanwhile: A context that is held while the chains compile and run.
     """
     chain = Chain(problem, settings.sampler, settings.num_warmup)
     shapes = _stored_shapes(chain.shapes(), settings.store, problem.options.likelihood_variables)
@@ -80,6 +82,7 @@ def run(
         workers = stack.enter_context(Workers(settings.executor, chain, settings.num_chains))
         bar = stack.enter_context(tqdm(total=1, unit=" sweeps", disable=not settings.progress_bar))
         sampling = Sampling(settings, tuple(shapes), start, workers, checkpoint, bar)
+        stack.enter_context(meanwhile())
         try:
             _sample(
                 sampling, settings, all_reported, min(settings.max_draws, memory_limit() / (2 * draw_size))
