@@ -1,41 +1,30 @@
-"""Comparing priors by K-fold cross-validation."""
+"""Comparing models and priors by K-fold cross-validation."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
 
-from .._analysis.cross_validation import Folds, Scores, assign_folds, comparison, score_rows
+from .._analysis.cross_validation import comparison, count_unmixed
+from .._analysis.folds import assign_folds
+from .._analysis.held_out import HeldOut, Scores
 from .._base.labels import listing, repeated
+from .._base.warnings import warn
 from .._data.inputs import is_dask, shared_index
 from .._data.moments import Moments
 from .._data.prepare import prepare
-from .._data.regression_data import RegressionData
 from .._data.rows import ROW_OPTIONS
-from .._model.options import ModelOptions
+from .._formulas.frames import read_columns
 from .._model.priors import Prior, as_prior
-from .._results.container import group
-from .._results.draws import Draws
-from .._running.diagnostics import convergence_problems
-from .._running.executors import Workers, check_executor
+from .._results.container import InferenceData, group
+from .._running.executors import check_executor
 from .._running.settings import Settings
-from .arguments import from_arrays, from_formula, refuse_unknown, split
-from .sampling import raise_if_interrupted, sample_posterior
+from .arguments import Inputs, from_arrays, from_formula, refuse_unknown, split
+from .refit import CrossValidation, Model
 
 _RUN_OPTIONS = ("num_warmup", "num_samples", "num_chains", "thinning", "sampler", "target_ess", "max_samples")
-
-
-@dataclass(frozen=True)
-class _CrossValidation:
-    """What every fold needs."""
-
-    data: RegressionData
-    options: ModelOptions
-    settings: Settings
-    folds: Folds
 
 
 def kfold(
@@ -49,17 +38,19 @@ def kfold(
     progress_bar: bool = True,
     **options: Any,
 ) -> pd.DataFrame:
-    """Compare priors by how well they predict held-out rows.
+    """Compare models or priors by how well they predict held-out rows.
 
-    Use it when `arviz.loo` reports high Pareto k values, as it often does with few rows for each column. It
-    makes one fit for each prior and fold, and all priors get the same folds.
+    It makes one fit for each model, prior and fold, and all get the same folds. A factor's level that a
+    fold's training rows lack gets a coefficient drawn from its group's prior.
 
     Args:
-        X: The predictors, as for `fit`; or a formula, as for `fit_formula`.
-        y: The response; or, after a formula, the data frame.
+        X: The predictors, as for `fit`; a formula, as for `fit_formula`; or `{name: formula}` for several
+            models of one response. A model with options of its own is `name: (formula, {option: value})`.
+        y: The response; or, after formulas, the data frame.
         priors: `{name: prior}`, or a list of priors. The default is `GRASP()` alone.
-        folds: The number of random folds, which share out a binary response's outcomes evenly. Or a label
-            for each row, such as its site: rows with one label are then held out together.
+        folds: The number of random folds. They share out a binary response's outcomes evenly, and split a
+            row with a weight as they would the rows that it stands for. Or a label for each row, such as its
+            site, or the name of the frame's column of labels: rows with one label are held out together.
         seed: Decides the random folds and the draws.
         executor: A `concurrent.futures` executor or `dask.distributed` client to run the fits on. The
             result does not depend on it.
@@ -67,31 +58,55 @@ def kfold(
         **options: The options of `fit` or `fit_formula` that describe the model or the length of a run.
 
     Returns:
-        A row for each prior, best first. `elpd` is the sum of the held-out log predictive densities, with
-        its standard error `se`. `elpd_diff` is how far it falls short of the best, with the standard error
-        `dse` of that paired difference. `mse` is the mean squared error of the predictive mean, and
-        `unmixed` counts the folds whose run failed a convergence check.
+        A row for each prior, or for each named formula, or for each pair if there are several priors too.
+        The best is first. `elpd` is the sum of the held-out log predictive densities, with its standard
+        error `se`. `elpd_diff` is how far it falls short of the best, with the standard error `dse` of that
+        paired difference. `mse` is the mean squared error of the predictive mean, and `unmixed` counts the
+        folds whose run failed a convergence check.
 
     Warns:
-        ConvergenceWarning: For each prior with such folds, naming the worst variables of the first.
+        ConvergenceWarning: For each row with such folds, naming the worst variables of the first.
     """
     candidates = _named(priors)
     check_executor(executor)
-    setup = _set_up(X, y, folds, seed, options)
-    for prior in candidates.values():
-        # This raises now, not after the other priors' fits, if the prior does not suit the groups.
-        replace(setup.options, prior=prior).structure(len(setup.data.columns), len(setup.data.rows.y))
+    run, shared = split(options, _RUN_OPTIONS)
+    settings = Settings(seed=seed, progress_bar=False, **run)
+    formulas = _formulas(X)
+    inputs = {"": _read(X, y, shared)} if formulas is None else _read_all(formulas, y, shared)
 
-    count = len(setup.folds.labels)
-    keys = [(name, fold) for name in candidates for fold in range(count)]
-    finished = _run_all(setup, [(candidates[name], fold) for name, fold in keys], executor)
-    scores = {}
-    with tqdm(total=len(keys), unit="fit", disable=not progress_bar) as bar:
-        for position, result in finished:
-            scores[keys[position]] = result
-            bar.update()
-    by_prior = {name: [scores[name, fold] for fold in range(count)] for name in candidates}
-    return comparison(setup.data.rows, setup.folds, by_prior)
+    models = {}
+    for name, (data, model, _) in inputs.items():
+        # What is wrong with all the rows should not be blamed on a fold, nor wait for the other fits.
+        prepare(data, model)
+        for label, prior in candidates.items():
+            models[name, label] = Model.of(data, replace(model, prior=prior))
+            models[name, label].options.structure(len(data.columns), len(data.rows.y))
+
+    data, model, kept = next(iter(inputs.values()))
+    if isinstance(folds, str) and data.formula is not None:
+        folds = read_columns(y, [folds])[folds].to_numpy()
+    index = shared_index(X, y, *map(options.get, ROW_OPTIONS))
+    assigned = assign_folds(folds, data.rows, model.family, settings.seed, kept, index)
+    refits = CrossValidation(list(models.values()), assigned, settings, _score).run(executor, progress_bar)
+
+    table = comparison(assigned, [[fold.value for fold in by_fold] for by_fold in refits])
+    table.index = pd.MultiIndex.from_tuples(models, names=["model", "prior"])
+    if formulas is None or len(candidates) == 1:
+        table = table.droplevel("model" if formulas is None else "prior")
+    table["unmixed"] = [
+        count_unmixed(assigned, [fold.problems for fold in by_fold], _subject(table.index.names, label))
+        for label, by_fold in zip(table.index, refits, strict=True)
+    ]
+    return table.sort_values("elpd", ascending=False, kind="stable")
+
+
+def _score(idata: InferenceData, held_out: HeldOut, seed: int) -> Scores:
+    return held_out.score(group(idata, "posterior"), seed)
+
+
+def _subject(kinds: Any, label: Any) -> str:
+    labels = label if len(kinds) > 1 else [label]
+    return "With " + " and ".join(f"the {kind} {name}" for kind, name in zip(kinds, labels, strict=True))
 
 
 def _named(priors: Any) -> dict[str, Prior]:
@@ -108,46 +123,69 @@ def _named(priors: Any) -> dict[str, Prior]:
     return named
 
 
-def _set_up(X: Any, y: Any, folds: Any, seed: int, options: dict[str, Any]) -> _CrossValidation:
+def _formulas(X: Any) -> dict[Any, tuple[str, Mapping[str, Any]]] | None:
+    """Each named formula with its own options; None if X is one formula or a design, such as its columns."""
+
+    def with_options(model: Any) -> tuple[str, Mapping[str, Any]] | None:
+        pair: Any = (model, {}) if isinstance(model, str) else model
+        is_pair = isinstance(pair, tuple) and len(pair) == 2
+        return pair if is_pair and isinstance(pair[0], str) and isinstance(pair[1], Mapping) else None
+
+    if isinstance(X, list | tuple) and X and all(isinstance(formula, str) for formula in X):
+        X = {formula: formula for formula in X}
+    if not isinstance(X, Mapping) or hasattr(X, "shape"):
+        return None
+    if not X:
+        raise ValueError("There is no model to compare. Pass {name: formula}.")
+    found = {name: pair for name, model in X.items() if (pair := with_options(model))}
+    if found and (others := [name for name in X if name not in found]):
+        raise TypeError(f"The models {listing(others)} must each be a formula, or (formula, {{options}}).")
+    return found or None
+
+
+def _read(X: Any, y: Any, options: Mapping[str, Any]) -> Inputs:
     if is_dask(X) or is_dask(y) or isinstance(X, Moments):
         raise TypeError("kfold needs the rows in memory, so it takes neither Dask collections nor Moments.")
     if "prior" in options:
         raise TypeError("kfold takes priors=[...] in place of prior=.")
-    run, model = split(options, _RUN_OPTIONS)
-    refuse_unknown(model, "kfold", also=["missing"] * isinstance(X, str))
-    settings = Settings(seed=seed, progress_bar=False, **run)
-    index = shared_index(X, y, *map(options.get, ROW_OPTIONS))
-    data, model_options, kept = (from_formula if isinstance(X, str) else from_arrays)(X, y, **model)
-    # What is wrong with all the rows should not be blamed on a fold.
-    prepare(data, model_options)
-    assigned = assign_folds(folds, data.rows, model_options.family, settings.seed, kept, index)
-    return _CrossValidation(replace(data, formula=None), model_options, settings, assigned)
+    refuse_unknown(options, "kfold", also=["missing"] * isinstance(X, str))
+    return (from_formula if isinstance(X, str) else from_arrays)(X, y, **options)
 
 
-def _run_all(
-    setup: _CrossValidation, tasks: list[tuple[Prior, int]], executor: Any
-) -> Iterator[tuple[int, Scores]]:
-    if executor is None:
-        # The chains of each fit already use every core.
-        yield from enumerate(_score_fold(setup, task) for task in tasks)
-    else:
-        with Workers(executor, setup, threads=1) as workers:
-            yield from workers.completed(_score_fold, tasks)
+def _read_all(
+    formulas: Mapping[Any, tuple[str, Mapping[str, Any]]], frame: Any, shared: Mapping[str, Any]
+) -> dict[Any, Inputs]:
+    """Read each formula, and keep the rows that are complete for all."""
+    inputs = {}
+    for name, (formula, own) in formulas.items():
+        try:
+            inputs[name] = _read(formula, frame, {**shared, **own})
+        except (TypeError, ValueError) as error:
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            raise kind(f"In the model {name!r}: {error}") from error
+    kept = np.array([model.kept for model in inputs.values()])
+    complete = np.logical_and.reduce(kept)
+    if (kept != complete).any():
+        warn(f"The models are compared on the {complete.sum()} rows that are complete for all of them.")
+        inputs = {
+            name: Inputs(data.take(np.flatnonzero(complete[own])), options, complete)
+            for name, (data, options, own) in inputs.items()
+        }
+    _require_same_response(inputs)
+    return inputs
 
 
-def _score_fold(setup: _CrossValidation, task: tuple[Prior, int]) -> Scores:
-    prior, fold = task
-    held_out = setup.folds.of_row == fold
-    train, test = setup.data.take(np.flatnonzero(~held_out)), setup.data.rows.take(np.flatnonzero(held_out))
-    options, settings = replace(setup.options, prior=prior), setup.settings
-    try:
-        prepared = prepare(train, options)
-    except ValueError as error:
-        raise ValueError(f"Without the rows of fold {setup.folds.labels[fold]!r}: {error}") from error
-    idata = sample_posterior(prepared, settings, log_likelihood=False, diagnose=False)
-    raise_if_interrupted(idata)
-    posterior = group(idata, "posterior")
-    problems = convergence_problems(
-        posterior, group(idata, "sample_stats"), sampler=settings.sampler, target_ess=settings.target_ess
-    )
-    return score_rows(Draws.of(options.family, posterior), test, problems)
+def _require_same_response(inputs: Mapping[Any, Inputs]) -> None:
+    (first, (data, options, _)), *others = inputs.items()
+    for name, (other, other_options, _) in others:
+        for part, words in {"y": "responses", "weights": "weights", "trials": "trials"}.items():
+            if not np.array_equal(getattr(data.rows, part), getattr(other.rows, part)):
+                raise ValueError(
+                    f"The models {first!r} and {name!r} have different {words}, so their predictive "
+                    "densities cannot be compared. Give them the same left-hand side, weights and trials."
+                )
+        if options.family.is_discrete != other_options.family.is_discrete:
+            raise ValueError(
+                f"Of the models {first!r} and {name!r}, one gives probabilities and the other densities, "
+                "which cannot be compared. Choose families that are both discrete or both continuous."
+            )

@@ -1,4 +1,4 @@
-"""K-fold comparison of priors."""
+"""K-fold comparison of models and priors."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from formula_data import FORMULA, QUICK, frame, matrix_of
-from scipy import stats
+from scipy import sparse, stats
 
 import grasp_numpyro as grasp
-from grasp_numpyro._analysis.cross_validation import _random_folds
-from grasp_numpyro._api.kfold import _set_up
+from grasp_numpyro._analysis.folds import _random_folds, assign_folds
+from grasp_numpyro._data.rows import Rows
+from grasp_numpyro._families.table import get_family
 
 pytestmark = pytest.mark.filterwarnings("ignore::grasp_numpyro._base.warnings.ConvergenceWarning")
 
@@ -26,13 +27,18 @@ def table():
     return grasp.kfold(X, DATA.y, priors=PRIORS, folds=FOLDS, groups=GROUPS, **QUICK)
 
 
-def exact_ridge(tau):
-    """The held-out log densities and means, which are Student-t for a fixed τ."""
+def exact_ridge(tau, folds=FOLDS, X=X):
+    """The held-out log densities and means, which are Student-t for a fixed τ.
+
+    The column of a level that training lacks is scaled like those of the other levels.
+    """
     density, mean = np.empty(60), np.empty(60)
-    for fold in range(3):
-        out = fold == FOLDS
-        Z = ((X - X[~out].mean()) / X[~out].std(ddof=0)).to_numpy()
-        y, rows = DATA.y[~out].to_numpy(), 40
+    for fold in np.unique(folds):
+        out = np.asarray(fold == folds)
+        scale = X[~out].std(ddof=0)
+        scale[scale == 0] = scale.iloc[:3][scale > 0].median()
+        Z = ((X - X[~out].mean()) / scale).to_numpy()
+        y, rows = DATA.y[~out].to_numpy(), np.sum(~out)
         covariance = np.linalg.inv(Z[~out].T @ Z[~out] + np.eye(6) / tau**2)
         beta = covariance @ Z[~out].T @ y
         noise = (y - y.mean()) @ (y - Z[~out] @ beta) / (rows - 1)
@@ -66,20 +72,85 @@ def test_a_formula_on_an_executor_gives_the_same_table(table):
 
 
 def test_folds_are_aligned_with_weights_when_only_they_have_an_index():
-    weights, folds = pd.Series(np.ones(60)), pd.Series(FOLDS)
-    setup = _set_up(X.to_numpy(), DATA.y.to_numpy(), folds[::-1], 0, {"weights": weights})
-    np.testing.assert_array_equal(setup.folds.of_row, FOLDS)
+    options = {"weights": pd.Series(np.ones(60)), "priors": PRIORS["tight"], "groups": GROUPS, **QUICK}
+    found = grasp.kfold(X.to_numpy(), DATA.y.to_numpy(), folds=pd.Series(FOLDS)[::-1], **options)
+    pd.testing.assert_frame_equal(found, grasp.kfold(X, DATA.y, folds=FOLDS, **options))
 
 
-def test_a_weight_counts_as_repeated_rows():
+@pytest.mark.parametrize("form", ["formula", np.asarray, sparse.csr_array])
+def test_a_level_that_training_lacks_is_drawn_from_the_prior(form):
+    options = {"priors": grasp.Ridge(tau=2.0), **QUICK, "num_samples": 4000}
+    if form == "formula":
+        found = grasp.kfold(FORMULA, DATA, folds="g", **options)
+    else:
+        found = grasp.kfold(form(X), DATA.y, groups=GROUPS, folds=DATA.g, **options)
+    # Between seeds the sum has a standard deviation of 0.3. With a coefficient of 0 it is 10 lower.
+    assert found["elpd"].item() == pytest.approx(exact_ridge(2.0, DATA.g)[0].sum(), abs=1.5)
+
+
+def test_named_formulas_get_paired_differences():
+    models = {"noise": "y ~ g + h + z", "true": FORMULA}
+    found = grasp.kfold(models, DATA, priors=PRIORS["tight"], folds=FOLDS, **QUICK)
+    gaps = exact_ridge(0.2)[0] - exact_ridge(0.2, X=matrix_of(models["noise"], DATA))[0]
+    assert (found.index.name, found.index.tolist()) == ("model", ["true", "noise"])
+    assert found.loc["noise", "elpd_diff"] == pytest.approx(gaps.sum(), abs=0.7)
+    assert found.loc["noise", "dse"] == pytest.approx(np.sqrt(60) * gaps.std(), rel=0.05)
+
+
+def test_formulas_are_crossed_with_priors_and_may_have_options_of_their_own(table):
+    models = {"plain": FORMULA, "shifted": (FORMULA, {"offset": "10 * z"})}
+    found = grasp.kfold(models, DATA, priors=PRIORS, folds=FOLDS, **QUICK)
+    pd.testing.assert_frame_equal(found.loc["plain"], table)
+    assert found.loc["shifted", "elpd_diff"].min() > 50
+
+
+def test_formulas_are_compared_on_the_rows_that_are_complete_for_all():
+    data = DATA.assign(z=DATA.z.mask(DATA.index < 6))
     options = {"priors": PRIORS["tight"], **QUICK}
-    weights = DATA.k.to_numpy() - 1
-    weighted = grasp.kfold(FORMULA, DATA, folds=FOLDS, weights=weights, **options)
-    repeated = grasp.kfold(
-        FORMULA, DATA.loc[DATA.index.repeat(weights)], folds=FOLDS.repeat(weights), **options
-    )
+    with pytest.warns(grasp.DataWarning) as caught:
+        found = grasp.kfold([FORMULA, "y ~ g + h + z"], data, missing="drop", folds=FOLDS, **options)
+    assert "on the 54 rows" in str(caught[-1].message)
+    alone = grasp.kfold(FORMULA, data[6:], folds=FOLDS[6:], **options)
+    assert found.loc[FORMULA, "elpd"] == pytest.approx(alone["elpd"].item())
+
+
+@pytest.mark.parametrize(
+    ("models", "kind", "message"),
+    [
+        ({"a": "z ~ x", "b": "log(z) ~ x"}, ValueError, "'a' and 'b' have different responses"),
+        ({"a": "k ~ x", "b": ("k ~ x", {"weights": "z"})}, ValueError, "different weights"),
+        ({"a": "k ~ x", "b": ("k ~ x", {"family": "poisson"})}, ValueError, "probabilities and the other"),
+        ({"a": "y ~ x", "b": "y ~ absent"}, ValueError, "In the model 'b'.*absent"),
+        ({"a": "y ~ x", "b": None}, TypeError, "'b' must each be a formula"),
+        ({}, ValueError, "no model"),
+    ],
+)
+def test_models_that_cannot_be_compared_are_refused(models, kind, message):
+    with pytest.raises(kind, match=message):
+        grasp.kfold(models, DATA)
+
+
+@pytest.mark.parametrize("labelled", [True, False])
+def test_a_weight_counts_as_repeated_rows(labelled):
+    options = {"priors": PRIORS["tight"], **QUICK}
+    weights = 5 * (DATA.k.to_numpy() - 1)
+    folds = (FOLDS, FOLDS.repeat(weights)) if labelled else (3, 3)
+    weighted = grasp.kfold(FORMULA, DATA, folds=folds[0], weights=weights, **options)
+    repeated = grasp.kfold(FORMULA, DATA.loc[DATA.index.repeat(weights)], folds=folds[1], **options)
     assert weighted.index.tolist() == ["Ridge"]
-    pd.testing.assert_frame_equal(weighted, repeated, rtol=0.03)
+    pd.testing.assert_frame_equal(weighted, repeated, rtol=0.01)
+
+
+@pytest.mark.parametrize("weights", [[0.3, 0.0, 2.5, 40.0], [3e9, 1.0, 0.0, 1e12]])
+def test_every_fold_splits_any_weights_into_two_parts_that_add_up(weights):
+    rows = Rows(np.ones((4, 1)), np.zeros(4), np.array(weights))
+    folds = assign_folds(4, rows, get_family("gaussian"), 0, None, None)
+    for fold in range(4):
+        train, test = (
+            np.bincount(*part, minlength=4) for part in (folds.training(fold), folds.held_out(fold))
+        )
+        np.testing.assert_allclose(train + test, weights)
+        assert test.sum() == pytest.approx(sum(weights) / 4, abs=1, rel=1e-5)
 
 
 def test_unmixed_folds_are_counted_and_named():

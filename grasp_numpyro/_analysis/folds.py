@@ -1,0 +1,78 @@
+"""Sharing a data set's rows among the folds of a cross-validation."""
+
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._data.inputs import aligned_vector
+from .._data.rows import Rows
+from .._families.base import Family
+
+# Weights that sum to more than this are dealt out several units at a time, to bound the memory.
+_MOST_UNITS = 2_000_000
+
+
+class Folds(NamedTuple):
+    """The part of each row's weight that each fold holds out, as entries in the order of the folds.
+
+    Attributes:
+        fold: An entry's position in `labels`.
+        row: An entry's row.
+        weight: How many observations the entry stands for.
+    """
+
+    labels: list[Any]
+    fold: np.ndarray
+    row: np.ndarray
+    weight: np.ndarray
+
+    def held_out(self, fold: int) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that a fold holds out, and how much of each one's weight."""
+        return self.row[self.fold == fold], self.weight[self.fold == fold]
+
+    def training(self, fold: int) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of which the other folds hold some part, and the sum of those parts."""
+        weights = np.bincount(self.row[self.fold != fold], self.weight[self.fold != fold])
+        return np.flatnonzero(weights), weights[weights > 0]
+
+
+def assign_folds(
+    folds: Any, rows: Rows, family: Family, seed: int, kept: np.ndarray | None, index: pd.Index | None
+) -> Folds:
+    """Read the option `folds`: a number of random folds, or a label for each row that the user passed.
+
+    Those rows have the pandas index `index`, if any. `kept` marks the ones in `rows`, if some were dropped.
+    """
+    weights = rows.counts() * (1.0 if rows.weights is None else rows.weights)
+    if np.ndim(folds) == 0:
+        row, weight = _units(weights)
+        labels = _random_folds(folds, rows.y[row] if family.is_binary else np.zeros(len(row)), seed)
+    else:
+        kept = np.ones(len(rows.y), dtype=bool) if kept is None else kept
+        row = np.flatnonzero(weights)
+        labels, weight = aligned_vector(folds, "folds", len(kept), index)[kept][row], weights[row]
+    fold, distinct = pd.factorize(labels, sort=True)
+    if len(distinct) < 2 or (fold < 0).any():
+        raise ValueError("folds must give every row a label, and at least two labels must differ.")
+    entries, entry = np.unique(fold * len(weights) + row, return_inverse=True)
+    return Folds(distinct.tolist(), *np.divmod(entries, len(weights)), np.bincount(entry, weight))
+
+
+def _units(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Cut the rows into the observations that they stand for: a weight of 2.5 gives 1, 1 and 0.5."""
+    unit = np.ceil(weights.sum() / _MOST_UNITS)
+    counts = np.ceil(weights / unit).astype(np.int64)
+    row = np.repeat(np.arange(len(weights)), counts)
+    earlier = np.arange(len(row)) - (np.cumsum(counts) - counts)[row]
+    return row, np.minimum(weights[row] - earlier * unit, unit)
+
+
+def _random_folds(count: Any, strata: np.ndarray, seed: int) -> np.ndarray:
+    if not isinstance(count, Integral) or not 2 <= int(count) <= len(strata):
+        raise ValueError(
+            f"folds must be a number from 2 to the {len(strata)} rows or a label for each row, not {count!r}."
+        )
+    order = np.lexsort((np.random.default_rng(seed).random(len(strata)), strata))
+    return np.argsort(order) % int(count) + 1
