@@ -54,6 +54,20 @@ class Columns:
             np.zeros(count) if shift is None else np.asarray(shift, float),
         )
 
+    @classmethod
+    def stacked(cls, parts: Sequence["Columns"]) -> "Columns":
+        """The rows of several designs, each of which has the same total weight."""
+        if len(parts) == 1:
+            return parts[0]
+        shift, matrices = parts[0].shift, []
+        for part in parts:
+            # A difference that is only rounding would fill a sparse column.
+            gap = np.where(np.abs(part.shift - shift) > 1e-13 * part.spread, part.shift - shift, 0.0)
+            matrices.append(part.matrix + sparse.csc_array(part.ones[:, None]) @ sparse.csc_array(gap[None]))
+        matrix = sparse.vstack(matrices) if sparse.issparse(matrices[0]) else np.vstack(matrices)
+        ones, weights = np.hstack([part.ones for part in parts]), np.hstack([part.weights for part in parts])
+        return cls.of(matrix, ones=ones, weights=weights, shift=shift)
+
     def from_zero(self) -> "Columns":
         """The same design measured from zero, for a model with no intercept to absorb the means."""
         matrix = self.matrix + np.outer(self.ones, self.shift) if self.shift.any() else self.matrix

@@ -1,6 +1,6 @@
 """One view of a result for summaries, plots and selection, whether `fit` made it or a composed model did."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,9 @@ from .._formulas.design import Design
 from .._model.design import CompressedDesign, SparseDesign
 from .._model.groups import Groups
 from .._results.composed import read_term, term_names
-from .._results.container import group, stored_problem, whole_fit
+from .._results.container import group, stored_prepared, whole_fit
+from .._results.imputations import imputations
+from .._running.mixing import imputation_of_chains
 from .columns import Columns
 
 
@@ -29,6 +31,7 @@ class Fitted:
         has_design: False for `coefficients`, where `columns` is only the identity.
         y, offset, trials: Those of the rows in `columns`. The Gaussian family has no use for them.
         record: What `fit` recorded. None for a term of a composed model.
+        imputation: The imputed frame of each chain. The rows are then those of all the frames together.
     """
 
     labels: tuple[Label, ...]
@@ -45,6 +48,7 @@ class Fitted:
     offset: Any = 0.0
     trials: Any = 1.0
     record: Record | None = None
+    imputation: np.ndarray = field(default_factory=lambda: np.zeros(1, int))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -158,9 +162,28 @@ def _draws(posterior: xr.Dataset, names: dict[str, str]) -> dict[str, np.ndarray
 
 
 def _from_fit(idata: Any, trusted: bool) -> Fitted:
-    (record, posterior), problem = whole_fit(idata), stored_problem(idata)
-    draws = _draws(posterior, {str(name): str(name) for name in posterior.data_vars})
-    centre, scale = np.array(record.scaling.centre), np.array(record.scaling.scale)
+    record, posterior = whole_fit(idata)
+    columns, by_row = zip(*map(_training_rows, imputations(idata)), strict=True)
+    return Fitted(
+        tuple(record.columns),
+        record.options.groups,
+        _draws(posterior, {str(name): str(name) for name in posterior.data_vars}),
+        Columns.stacked(columns),
+        tuple(record.options.unpenalized),
+        record.options.family,
+        None if record.formula is None else Design.from_dict(record.formula, trusted),
+        record.named,
+        record=record,
+        imputation=imputation_of_chains(posterior),
+        **{name: np.concatenate([part[name] for part in by_row]) for name in by_row[0]},
+    )
+
+
+def _training_rows(idata: Any) -> tuple[Columns, dict[str, Any]]:
+    """The design in the user's units, and the fields of `Fitted` that have a value for each of its rows."""
+    prepared = stored_prepared(idata)
+    problem, scaling = prepared.problem, prepared.record.scaling
+    centre, scale = np.array(scaling.centre), np.array(scaling.scale)
     X, ones = problem.X, None
     if isinstance(X, SparseDesign):
         matrix, shift = X.to_scipy() * (scale / X.scale), centre - X.centre * scale / X.scale
@@ -168,17 +191,7 @@ def _from_fit(idata: Any, trusted: bool) -> Fitted:
         matrix, shift, ones = X.matrix * scale, centre, X.ones
     else:
         matrix, shift = X * scale, centre
-    return Fitted(
-        tuple(record.columns),
-        record.options.groups,
-        draws,
-        Columns.of(matrix, ones=ones, weights=problem.weights, shift=shift),
-        tuple(record.options.unpenalized),
-        record.options.family,
-        None if record.formula is None else Design.from_dict(record.formula, trusted),
-        record.named,
-        y=record.scaling.y_centre + record.scaling.y_scale * np.asarray(problem.y),
-        offset=0.0 if problem.offset is None else problem.offset,
-        trials=1.0 if problem.trials is None else problem.trials,
-        record=record,
-    )
+    y = scaling.y_centre + scaling.y_scale * np.asarray(problem.y)
+    by_row = {"y": y, "offset": problem.offset, "trials": problem.trials}
+    columns = Columns.of(matrix, ones=ones, weights=problem.weights, shift=shift)
+    return columns, {name: values for name, values in by_row.items() if values is not None}

@@ -10,10 +10,11 @@ from scipy import sparse
 
 from .._base.arguments import check_probability
 from .._base.labels import Label, listing
-from .._base.warnings import warn
+from .._base.warnings import each_warning_once, warn
 from .._formulas.changes import SLOPE, Change, FormulaRows, Linear
 from .._results.container import InferenceData, whole_fit
 from .._results.draws import Draws
+from .._results.imputations import imputations
 from .averaged_rows import read_averaged_rows
 from .tables import estimates, labelled_effects
 
@@ -55,6 +56,17 @@ def marginal_effects(
         draws are an array of (`chain`, `draw`, `effect`), with the first of those columns as coordinates.
     """
     check_probability(prob, "prob")
+    posterior = whole_fit(idata)[1]
+    with each_warning_once():
+        parts = [_effects(part, variables, data, by, offset, trusted) for part in imputations(idata)]
+    names, values = parts[0] if len(parts) == 1 else _in_every_imputation(parts)
+    return labelled_effects(values, names, posterior) if draws else names.join(estimates(values, prob))
+
+
+def _effects(
+    idata: InferenceData, variables: Any, data: Any, by: Any, offset: Any, trusted: bool
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The labels of the effects, and draws × effects."""
     record, posterior = whole_fit(idata)
     rows = read_averaged_rows(idata, record, data, offset, trusted)
     wanted, (subgroups, shares) = _wanted(variables, rows.variables), rows.subgroups(by)
@@ -71,8 +83,24 @@ def marginal_effects(
         raise ValueError("No variable has a marginal effect to report.")
     subgroups = subgroups.rename(columns=lambda name: f"by_{name}" if name in _OWN_NAMES else name)
     names = pd.DataFrame([effect[:2] for effect in effects], columns=["variable", "contrast"])
-    names, values = names.merge(subgroups, how="cross"), np.vstack([effect.draws for effect in effects]).T
-    return labelled_effects(values, names, posterior) if draws else names.join(estimates(values, prob))
+    return names.merge(subgroups, how="cross"), np.vstack([effect.draws for effect in effects]).T
+
+
+def _in_every_imputation(parts: list[tuple[pd.DataFrame, np.ndarray]]) -> tuple[pd.DataFrame, np.ndarray]:
+    """Join the draws of the effects that all imputations have. A rare level may be in only some."""
+    labels = pd.concat([names for names, _ in parts], ignore_index=True)
+    codes = labels.groupby(list(labels), dropna=False, observed=True, sort=False).ngroup().to_numpy()
+    if not (is_shared := np.bincount(codes) == len(parts)).all():
+        lacking = labels[~is_shared[codes]].drop_duplicates()
+        warn(
+            f"Some imputations lack the level or subgroup of {listing(lacking.itertuples(False, None), 3)}, "
+            "so those effects are left out.",
+            UserWarning,
+        )
+    own = np.split(codes, np.cumsum([len(names) for names, _ in parts])[:-1])
+    places = [pd.Index(each).get_indexer(np.flatnonzero(is_shared)) for each in own]
+    values = np.vstack([draws[:, at] for (_, draws), at in zip(parts, places, strict=True)])
+    return parts[0][0].iloc[places[0]].reset_index(drop=True), values
 
 
 class _Effect(NamedTuple):

@@ -1,6 +1,7 @@
 """What ArviZ's checks need of a fit, made on demand: the log likelihood, replicated data and PSIS-LOO."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import fields, replace
 from typing import Any
 
@@ -19,6 +20,7 @@ from .._results.container import (
     with_groups,
 )
 from .._results.draws import log_likelihood_group
+from .._results.imputations import imputations, join_chains
 from .columns import blocks_of
 from .predict import predict_draws
 
@@ -33,11 +35,18 @@ def with_log_likelihood(idata: InferenceData) -> InferenceData:
     Args:
         idata: The result of `fit`, `fit_formula` or `load`. It is not changed.
     """
-    (record, posterior), rows = whole_fit(idata), required_rows(idata, "The log likelihood")
-    obs = group(idata, "observed_data")["obs"].to_numpy()
-    return with_groups(
-        idata, log_likelihood=log_likelihood_group(record.options.family, posterior, rows, obs)
-    )
+    return with_groups(idata, log_likelihood=join_chains([each() for each in _log_likelihoods(idata)]))
+
+
+def _log_likelihoods(idata: InferenceData) -> list[Callable[..., xr.Dataset]]:
+    """For each imputation, a function from the positions of rows, by default all, to their log likelihood."""
+
+    def of_rows(part: InferenceData) -> Callable[..., xr.Dataset]:
+        (record, posterior), rows = whole_fit(part), required_rows(part, "The log likelihood")
+        family, obs = record.options.family, group(part, "observed_data")["obs"].to_numpy()
+        return lambda some=slice(None): log_likelihood_group(family, posterior, rows.take(some), obs[some])
+
+    return [of_rows(part) for part in imputations(idata)]
 
 
 def with_posterior_predictive(idata: InferenceData, *, seed: int = 0) -> InferenceData:
@@ -69,22 +78,15 @@ def loo(idata: InferenceData) -> Any:
     Warns:
         UserWarning: If the estimate is unreliable for some rows.
     """
-    (record, posterior), rows = whole_fit(idata), required_rows(idata, "loo")
-    arviz, counted = import_arviz(), np.flatnonzero(rows.counts())
-    obs, draws = (
-        group(idata, "observed_data")["obs"].to_numpy(),
-        posterior.sizes["chain"] * posterior.sizes["draw"],
-    )
-    efficiency = 1.0
-    if posterior.sizes["chain"] > 1:
-        ess = arviz.ess(posterior, method="mean")
-        efficiency = np.nanmean(np.hstack([ess[name].to_numpy().ravel() for name in ess.data_vars])) / draws
+    posterior, counted = whole_fit(idata)[1], np.flatnonzero(required_rows(idata, "loo").counts())
+    arviz, draws = import_arviz(), posterior.sizes["chain"] * posterior.sizes["draw"]
+    efficiency = np.mean([_efficiency(group(part, "posterior")) for part in imputations(idata)])
+    log_likelihoods = _log_likelihoods(idata)
     parts = []
     # ArviZ would warn for each block.
     with warnings.catch_warnings(action="ignore"), arviz.rc_context({"stats.ic_scale": "log"}):
         for block in blocks_of(len(counted), draws):
-            some = counted[block]
-            terms = log_likelihood_group(record.options.family, posterior, rows.take(some), obs[some])
+            terms = join_chains([each(counted[block]) for each in log_likelihoods])
             part = arviz.loo(assemble({"log_likelihood": terms}), pointwise=True, reff=efficiency)
             parts.append(part if isinstance(part, pd.Series) else replace(part, log_weights=None))
     whole = _joined(parts)
@@ -96,6 +98,15 @@ def loo(idata: InferenceData) -> Any:
             UserWarning,
         )
     return whole
+
+
+def _efficiency(posterior: xr.Dataset) -> float:
+    """The mean ESS as a share of the draws, as `arviz.loo` computes it."""
+    if posterior.sizes["chain"] == 1:
+        return 1.0
+    ess = import_arviz().ess(posterior, method="mean")
+    mean = np.nanmean(np.hstack([ess[name].to_numpy().ravel() for name in ess.data_vars]))
+    return float(mean / (posterior.sizes["chain"] * posterior.sizes["draw"]))
 
 
 def _joined(parts: list[Any]) -> Any:

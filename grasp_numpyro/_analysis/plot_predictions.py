@@ -11,7 +11,8 @@ from .._data.inputs import read_vector, shared_index
 from .._data.record import Record
 from .._data.rows import read_trials
 from .._formulas.design import Design
-from .._results.container import read_record, stored_rows
+from .._results.container import group, read_record, stored_rows
+from .._results.imputations import imputations
 from .axes import GUIDE, as_plain_text, axes_or_new, interval_name
 from .names import mean_name, outcome_name
 from .predict import predict
@@ -98,7 +99,9 @@ def _training_table(idata: Any, prob: float) -> pd.DataFrame:
     if (rows := stored_rows(idata)) is None:
         raise ValueError("This result holds only a summary of its training rows. Pass rows as X and y.")
     ones = {name: 1.0 if (own := getattr(rows, name)) is None else own for name in ("trials", "weights")}
-    return predict(idata, prob=prob).assign(y=rows.y, **ones)[rows.counts()]
+    # A response that was imputed is no observation.
+    observed = np.all([group(part, "observed_data")["y"] == rows.y for part in imputations(idata)], axis=0)
+    return predict(idata, prob=prob).assign(y=rows.y, **ones)[rows.counts() & observed]
 
 
 def _responses(

@@ -128,7 +128,7 @@ def summary(
 def _table(fitted: Fitted, draws: np.ndarray, prob: float, index: pd.Index) -> pd.DataFrame:
     """A row for each column of draws × quantities."""
     by_chain = draws.reshape(fitted.shape[0], len(draws) // fitted.shape[0], len(index))
-    return estimates(draws, prob, median=True).assign(**mixing(by_chain)).set_index(index)
+    return estimates(draws, prob, median=True).assign(**mixing(by_chain, fitted.imputation)).set_index(index)
 
 
 def _leading_groups(groups: pd.DataFrame) -> tuple[str, pd.DataFrame]:
@@ -156,7 +156,7 @@ def _group_table(fitted: Fitted, measures: Importance, prob: float, threshold: f
             "p_exceeds": (measures.share > threshold).mean(axis=0),
             "effect_sd": measures.effect_sd.mean(axis=0),
             "sparsity": measures.sparsity.mean(axis=0),
-            **mixing(followed.reshape(*fitted.shape, -1)),
+            **mixing(followed.reshape(*fitted.shape, -1), fitted.imputation),
         }
     )
     return table.set_index(pd.Index(list(measures.members), name="group")).iloc[measures.ranking()]
@@ -203,6 +203,8 @@ def _heading(idata: Any, fitted: Fitted) -> tuple[str, ...]:
         rows = f"Rows: {np.count_nonzero(weights):,} used, whose weights add up to {record.rows:,.8g}"
     if record.dropped:
         rows += f"; {record.dropped:,} dropped for missing values"
+    if (count := len(np.unique(fitted.imputation))) > 1:
+        rows += f"; pooled over {count} imputations (r_hat and ess_bulk are the worst within any one)"
     return f"{title} {sizes}", rows, f"Prior: {prior_name(record)}"
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from .._base.arguments import check_probability
-from .._running.mixing import rhat_and_ess
+from .._running.mixing import within_imputations
 from .columns import blocks_of
 
 # These classes stop notebooks from reading a name such as "$10 to $20" as mathematics.
@@ -53,9 +53,9 @@ def labelled_effects(draws: np.ndarray, names: pd.DataFrame, posterior: xr.Datas
     return xr.DataArray(draws.reshape(shape), coords, ("chain", "draw", "effect"))
 
 
-def mixing(draws: np.ndarray) -> dict[str, np.ndarray]:
-    """The diagnostic columns of a table, from chains × draws × quantities."""
-    return dict(zip(("r_hat", "ess_bulk"), rhat_and_ess(draws), strict=True))
+def mixing(draws: np.ndarray, imputation: np.ndarray) -> dict[str, np.ndarray]:
+    """The diagnostic columns of a table, from chains × draws × quantities and each chain's imputation."""
+    return dict(zip(("r_hat", "ess_bulk"), within_imputations(draws, imputation), strict=True))
 
 
 def shorten(labels: Sequence[Any], width: int) -> list[str]:

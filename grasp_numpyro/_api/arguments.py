@@ -11,6 +11,7 @@ from .._data.regression_data import RegressionData
 from .._data.rows import ROW_OPTIONS
 from .._families.table import get_family
 from .._formulas.groups import term_groups
+from .._formulas.learn import learn_design
 from .._formulas.read import read_formula_data
 from .._model.options import ModelOptions, warn_of_unused_priors
 
@@ -40,6 +41,7 @@ def from_formula(
     unpenalized: Any = (),
     intercept: bool | None = None,
     missing: str = "error",
+    learn: Any = learn_design,
     **arguments: Any,
 ) -> Inputs:
     """Read the arguments of `fit_formula` that hold the data or describe the model."""
@@ -47,7 +49,14 @@ def from_formula(
     family = get_family(model["family"]) if "family" in model else ModelOptions.family
     warn_of_unused_priors(unpenalized)
     data, design, has_intercept, kept = read_formula_data(
-        formula, frame, family, by_row, unpenalized=unpenalized, intercept=intercept, missing=missing
+        formula,
+        frame,
+        family,
+        by_row,
+        unpenalized=unpenalized,
+        intercept=intercept,
+        missing=missing,
+        learn=learn,
     )
     flat = [j for term in design.terms if term.unpenalized for j in term.columns]
     options = ModelOptions.from_arguments(intercept=has_intercept, **model)

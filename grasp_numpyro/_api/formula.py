@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import fields
+from functools import partial
 from typing import Any, Literal
 
 from .._data.prepare import prepare
 from .._results.container import InferenceData
 from .._running.settings import Settings
 from .arguments import from_formula, refuse_unknown, split
+from .imputed import fit_imputed
 from .sampling import sample_posterior
 
 
@@ -29,7 +31,8 @@ def fit_formula(
     Args:
         formula: In formulaic's notation, such as `"y ~ region + bs(age, df=8) + dose:sex"`. Names with
             spaces or signs go in backticks. It may call functions that are defined where you call this.
-        data: A pandas, polars or Dask data frame, or a mapping of columns.
+        data: A pandas, polars or Dask data frame, or a mapping of columns. With a list of imputed frames,
+            each gets `num_chains` chains under one design, and the result pools their draws.
         groups: `{name: [terms]}` merges terms into one group; the other terms stay groups of their own.
             `Groups.from_members` with terms as members gives overlapping groups, a list gives one label for
             each term, and `False` fits without groups.
@@ -48,6 +51,9 @@ def fit_formula(
     log_likelihood = options.pop("log_likelihood", None)
     run, model = split(options, (setting.name for setting in fields(Settings)))
     refuse_unknown(model, "fit_formula")
-    settings = Settings(**run)
-    inputs = from_formula(formula, data, groups=groups, unpenalized=unpenalized, missing=missing, **model)
+    read = partial(from_formula, formula, groups=groups, unpenalized=unpenalized, missing=missing, **model)
+    frames = data if isinstance(data, list | tuple) and data else [data]
+    if len(frames) > 1:
+        return fit_imputed(read, frames, run, log_likelihood)
+    settings, inputs = Settings(**run), read(frames[0])
     return sample_posterior(prepare(inputs.data, inputs.options), settings, log_likelihood)

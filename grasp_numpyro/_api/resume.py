@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import xarray as xr
 
 from .._base.arguments import whole_number
 from .._base.labels import coordinate, listing
-from .._base.warnings import warn
+from .._base.warnings import each_warning_once, warn
 from .._data.record import Record
 from .._results.container import (
     DATA_GROUPS,
@@ -19,13 +20,16 @@ from .._results.container import (
     group,
     group_names,
     has_group,
+    read_record,
     stored_prepared,
 )
+from .._results.imputations import imputations, is_pooled, pool
 from .._running.chain import Chain
-from .._running.diagnostics import MAX_RHAT, worst_mixing
+from .._running.diagnostics import MAX_RHAT, warn_if_unmixed, worst_mixing
+from .._running.mixing import imputation_of_chains
 from .._running.position import STATE_GROUP, read_position
 from .._running.settings import GROWTH_LIMIT, NUM_WARMUP, Settings
-from .sampling import sample_posterior
+from .sampling import raise_if_interrupted, sample_posterior
 
 _EXTENDED_GROUPS = ("posterior", "sample_stats", "log_likelihood", STATE_GROUP)
 
@@ -60,6 +64,58 @@ def resume(
     Returns:
         A result with the old draws followed by the new ones.
     """
+    resume_one = partial(
+        _resume,
+        num_samples=num_samples,
+        target_ess=target_ess,
+        max_samples=max_samples,
+        progress_bar=progress_bar,
+        executor=executor,
+    )
+    if not is_pooled(idata):
+        return resume_one(idata, checkpoint=checkpoint, diagnose=True)
+    if len(set(np.unique(imputation_of_chains(group(idata, "posterior")), return_counts=True)[1])) > 1:
+        raise ValueError("resume needs as many chains of each imputation. Pass the result whole.")
+    parts = []
+    with each_warning_once():
+        for k, part in enumerate(imputations(idata)):
+            parts.append(resume_one(part, checkpoint=checkpoint_of(checkpoint, k)))
+            raise_if_interrupted(parts[-1])
+    return pool_and_check(parts, target_ess, progress_bar, executor)
+
+
+def checkpoint_of(path: str | os.PathLike[str] | None, imputation: int) -> str | None:
+    """Each imputation keeps its progress in a file of its own."""
+    return None if path is None else f"{os.fspath(path)}.{imputation}"
+
+
+def pool_and_check(
+    parts: list[InferenceData], target_ess: float | None, progress_bar: bool, executor: Any
+) -> InferenceData:
+    """Pool the imputations. Where `target_ess` gave some more draws, the rest go on, so all weigh alike."""
+    recorded = Settings(**read_record(parts[0]).settings)
+    lengths = [group(part, "posterior").sizes["draw"] for part in parts]
+    for k, length in enumerate(lengths):
+        if sweeps := (max(lengths) - length) * recorded.thinning:
+            parts[k] = _resume(parts[k], num_samples=sweeps, progress_bar=progress_bar, executor=executor)
+            raise_if_interrupted(parts[k])
+    idata = pool(parts)
+    posterior, stats = group(idata, "posterior"), group(idata, "sample_stats")
+    warn_if_unmixed(posterior, stats, sampler=recorded.sampler, target_ess=target_ess)
+    return idata
+
+
+def _resume(
+    idata: InferenceData,
+    *,
+    num_samples: int | None,
+    progress_bar: bool,
+    executor: Any,
+    target_ess: float | None = None,
+    max_samples: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    diagnose: bool = False,
+) -> InferenceData:
     prepared = stored_prepared(idata)
     record, recorded = prepared.record, Settings(**prepared.record.settings)
     chain = Chain(prepared.problem, recorded.sampler, recorded.num_warmup)
@@ -95,7 +151,7 @@ def resume(
         seed = int(np.random.SeedSequence([recorded.seed, done]).generate_state(1)[0])
         settings = replace(settings, seed=seed, num_warmup=max(recorded.num_warmup, NUM_WARMUP))
 
-    return sample_posterior(prepared, settings, start=start, earlier=assemble(groups))
+    return sample_posterior(prepared, settings, start=start, earlier=assemble(groups), diagnose=diagnose)
 
 
 def _lengths(

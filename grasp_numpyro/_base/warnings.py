@@ -2,6 +2,8 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import FrameType
 
 
@@ -25,3 +27,12 @@ def caller_frame() -> tuple[FrameType | None, int]:
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Issue a warning that points at the nearest frame outside this package."""
     warnings.warn(message, category, stacklevel=caller_frame()[1])
+
+
+@contextmanager
+def each_warning_once() -> Iterator[None]:
+    """Hold back warnings until the block ends, and then issue each text once."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        yield
+    for message, category in dict.fromkeys((str(each.message), each.category) for each in caught):
+        warn(message, category)

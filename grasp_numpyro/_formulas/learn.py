@@ -37,6 +37,10 @@ from .text import identifier, with_backticks
 _DENSE_ENTRIES = 20_000_000
 # How many distinct floats of a column that an expression reads are kept, to know them in another precision.
 _LANDMARKS = 100
+_MISSING_ADVICE = (
+    'Impute them several times and pass fit_formula the list of frames, or pass missing="drop" to leave '
+    "those rows out."
+)
 
 
 @dataclass(frozen=True)
@@ -157,7 +161,7 @@ def report_dropped(count: int, total: int) -> None:
 def _complete_rows(parsed: ParsedFormula, data: Any) -> tuple[pd.DataFrame, np.ndarray]:
     frame = read_columns(data, parsed.columns)
     if not parsed.drop_missing:
-        require_complete(frame, 'Fill them in, or pass missing="drop" to leave those rows out.')
+        require_complete(frame, _MISSING_ADVICE)
         return frame, np.ones(len(frame), dtype=bool)
     kept = frame.notna().all(axis=1).to_numpy()
     return (frame if kept.all() else frame[kept]), kept

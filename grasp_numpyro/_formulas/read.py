@@ -1,5 +1,6 @@
 """From a formula and a data frame to `RegressionData`."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -45,6 +46,7 @@ def read_formula_data(
     unpenalized: Any,
     intercept: bool | None,
     missing: str,
+    learn: Callable[[ParsedFormula, Any], Design] = learn_design,
 ) -> FormulaData:
     """Evaluate a formula on a frame. `by_row` holds any weights, offset and trials, as values or as text."""
     keeps_order = not has_arbitrary_categories(frame)
@@ -65,7 +67,7 @@ def read_formula_data(
         design, moments, dropped = read_partitions(parsed, frame)
         data, kept = read_summary(moments, design.labels), None
     else:
-        design = learn_design(parsed, frame)
+        design = learn(parsed, frame)
         data, kept = _read_rows(parsed, design, frame, family, given, keeps_order)
         dropped = int(np.count_nonzero(~kept))
     data = replace(data, formula=design.to_dict(), response=design.response, dropped=dropped)

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from .._base.warnings import ConvergenceWarning, warn
-from .mixing import MIN_DRAWS, rhat_and_ess
+from .mixing import MIN_DRAWS, imputation_of_chains, within_imputations
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
@@ -60,7 +60,9 @@ def convergence_problems(
 
 
 def _flat_mixing(draws: Mapping[Any, Any]) -> tuple[np.ndarray, np.ndarray]:
-    rhats, esses = zip(*(rhat_and_ess(np.asarray(values)) for values in draws.values()), strict=True)
+    imputation = imputation_of_chains(draws)
+    each = (within_imputations(np.asarray(values), imputation) for values in draws.values())
+    rhats, esses = zip(*each, strict=True)
     return np.concatenate(rhats, axis=None), np.concatenate(esses, axis=None)
 
 
@@ -99,9 +101,10 @@ def _unmixed(posterior: xr.Dataset, sampler: str, target_ess: float | None, from
         )
     if sampler != "auto":
         advice += " sampler='auto' has the same posterior and mixes faster."
+    where = " within each imputation" if np.ptp(imputation_of_chains(posterior)) else ""
     return (
-        f"The chains have not mixed: {failing.size:,} of {rhat.size:,} variables have an R-hat above "
-        f"{MAX_RHAT} or a bulk ESS below {least_ess:,g}. The worst: {named}. {advice}"
+        f"The chains have not mixed{where}: {failing.size:,} of {rhat.size:,} variables have an R-hat "
+        f"above {MAX_RHAT} or a bulk ESS below {least_ess:,g}. The worst: {named}. {advice}"
     )
 
 

@@ -6,14 +6,32 @@ takes one variable at a time, would take longer than the sampler.
 
 import math
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import fft, special
 
 MIN_DRAWS = 4
+# The attribute that marks the posterior of a fit to imputed frames.
+CHAINS_KEY = "chains_per_imputation"
 # Variables are taken in batches of about this many values, which stay in the processor's cache.
 _BATCH_VALUES = 2**16
 _FIRST_PAIRS = 50
+
+
+def imputation_of_chains(posterior: Any) -> np.ndarray:
+    """The imputed frame that each chain of a posterior ran on, or a single 0 for any other draws."""
+    if (chains := getattr(posterior, "attrs", {}).get(CHAINS_KEY)) is None:
+        return np.zeros(1, int)
+    return np.atleast_1d(posterior["chain"].to_numpy() // chains)
+
+
+def within_imputations(draws: np.ndarray, imputation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The largest R-hat and the least bulk ESS in any one imputation, whose posteriors differ by design."""
+    if not np.ptp(imputation):
+        return rhat_and_ess(draws)
+    rhat, ess = zip(*(rhat_and_ess(draws[imputation == k]) for k in np.unique(imputation)), strict=True)
+    return np.fmax.reduce(rhat), np.fmin.reduce(ess)
 
 
 def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

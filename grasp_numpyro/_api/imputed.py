@@ -1,0 +1,61 @@
+"""Fitting each of several imputed frames."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._base.warnings import each_warning_once
+from .._data.prepare import prepare
+from .._data.prepared import Prepared
+from .._formulas.imputed import SharedDesign
+from .._results.build import _SMALL_LOG_LIKELIHOOD, check_log_likelihood
+from .._results.container import InferenceData
+from .._running.settings import Settings
+from .arguments import Inputs
+from .resume import checkpoint_of, pool_and_check
+from .sampling import raise_if_interrupted, sample_posterior
+
+
+def fit_imputed(
+    read: Callable[..., Inputs], frames: Sequence[Any], run: dict[str, Any], log_likelihood: bool | None
+) -> InferenceData:
+    """Run chains on each frame under one design, and pool them. `read` takes a frame and `learn=`."""
+    settings = Settings(**run)
+    learn = SharedDesign(frames)
+    with each_warning_once():
+        inputs = [read(frame, learn=learn) for frame in frames]
+        fits = [prepare(each.data, each.options) for each in inputs]
+    _require_one_model(fits)
+    draws = len(fits) * settings.num_chains * settings.num_draws
+    check_log_likelihood(fits[0], log_likelihood, draws)
+    if log_likelihood is None:
+        log_likelihood = draws * len(inputs[0].data.rows.y) <= _SMALL_LOG_LIKELIHOOD
+    parts = []
+    for k, prepared in enumerate(fits):
+        # With seed=None each checkpoint remembers its own.
+        seed: Any = None if run.get("seed", 0) is None else _seed(settings.seed, k)
+        own = replace(settings, seed=seed, checkpoint=checkpoint_of(settings.checkpoint, k))
+        parts.append(sample_posterior(prepared, own, log_likelihood, diagnose=False))
+        raise_if_interrupted(parts[-1])
+    return pool_and_check(parts, settings.target_ess, settings.progress_bar, settings.executor)
+
+
+def _seed(seed: int, k: int) -> int:
+    """The first imputation has the user's seed, which the result records."""
+    return int(np.random.SeedSequence([seed, k]).generate_state(1)[0]) if k else seed
+
+
+def _require_one_model(fits: Sequence[Prepared]) -> None:
+    first = fits[0]
+    for k, other in enumerate(fits):
+        assert first.rows is not None and other.rows is not None
+        if (other.record.labels, other.record.options) != (first.record.labels, first.record.options):
+            raise ValueError(f"The response has other outcomes in imputed frame {k} than in the first.")
+        same_trials = first.rows.trials is None or np.array_equal(first.rows.trials, other.rows.trials)
+        if not (same_trials and np.array_equal(first.rows.counts(), other.rows.counts())):
+            raise ValueError(
+                f"Imputed frame {k} has other trials than the first, or other rows with a weight of 0. These "
+                "cannot be imputed."
+            )

@@ -1,0 +1,84 @@
+"""One result for the fits of several imputed frames, and the way back to each of them.
+
+The chains of the imputations follow one another. The data groups are those of the first imputation, and
+`constant_data` also holds whatever differs in the others.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+import xarray as xr
+
+from .._data.record import RECORD_KEY, Record
+from .._running.mixing import CHAINS_KEY, imputation_of_chains
+from .container import DATA_GROUPS, InferenceData, assemble, group, group_names, read_record
+
+_PREFIX = "imputation_"
+_Draws = TypeVar("_Draws", xr.Dataset, xr.DataArray)
+
+
+def pool(parts: Sequence[InferenceData]) -> InferenceData:
+    """Join results that have the same design, and as many chains and draws."""
+    first, chains = parts[0], group(parts[0], "posterior").sizes["chain"]
+    groups = {name: group(first, name) for name in group_names(first)}
+    for name in set(groups) - set(DATA_GROUPS):
+        joined = join_chains([group(part, name) for part in parts])
+        groups[name] = joined.assign_coords(chain=np.arange(chains * len(parts)))
+    groups["posterior"] = groups["posterior"].assign_attrs({CHAINS_KEY: chains})
+    variables, records = {}, {}
+    for k, part in enumerate(parts[1:], 1):
+        # Each imputation has its own units and seed. The formula is that of the first.
+        records[f"{_PREFIX}{k}"] = replace(read_record(part), formula=None).to_json()
+        for name in set(groups) & set(DATA_GROUPS):
+            for key, own in group(part, name).data_vars.items():
+                if not own.variable.identical((shared := groups[name][key]).variable):
+                    dims = [d if own.sizes[d] == shared.sizes[d] else f"{_PREFIX}{k}.{d}" for d in own.dims]
+                    variables[f"{_PREFIX}{k}.{name}.{key}"] = (dims, own.data, own.attrs)
+    groups["constant_data"] = groups["constant_data"].assign(variables).assign_attrs(records)
+    return assemble(groups)
+
+
+def is_pooled(idata: InferenceData) -> bool:
+    """Whether a result comes from imputed frames."""
+    return CHAINS_KEY in group(idata, "posterior").attrs
+
+
+def imputations(idata: InferenceData) -> Iterator[InferenceData]:
+    """Yield the result of each imputation, in the order of the chains. Any other result is its only one."""
+    if not is_pooled(idata):
+        yield idata
+        return
+    groups = {name: group(idata, name) for name in group_names(idata)}
+    posterior, constant, record = groups["posterior"], group(idata, "constant_data"), read_record(idata)
+    owners = imputation_of_chains(posterior)
+    if (np.diff(owners) < 0).any():
+        raise ValueError("The chains of a fit to imputed frames must stay in their order.")
+    others = [str(name) for name in constant.data_vars if str(name).startswith(_PREFIX)]
+    for k in np.unique(owners):
+        chains = posterior["chain"].to_numpy()[owners == k]
+        own = {
+            name: each.sel(chain=chains) if "chain" in each.dims else each for name, each in groups.items()
+        }
+        own["constant_data"] = constant.drop_vars(others).drop_attrs(deep=False)
+        attrs = {key: value for key, value in posterior.attrs.items() if key != CHAINS_KEY}
+        if k:
+            stored = Record.from_json(constant.attrs.get(f"{_PREFIX}{k}", ""))
+            attrs[RECORD_KEY] = replace(stored, formula=record.formula).to_json()
+        own["posterior"] = own["posterior"].drop_attrs(deep=False).assign_attrs(attrs)
+        for name in set(own) & set(DATA_GROUPS):
+            start = f"{_PREFIX}{k}.{name}."
+            changed = {key.removeprefix(start): constant[key] for key in others if key.startswith(start)}
+            variables = {key: (own[name][key].dims, new.data, new.attrs) for key, new in changed.items()}
+            own[name] = own[name].drop_vars(list(variables)).assign(variables)
+        yield assemble(own)
+
+
+def join_chains(parts: Sequence[_Draws]) -> _Draws:
+    """Put the chains of several imputations one after another."""
+    return (
+        parts[0]
+        if len(parts) == 1
+        else xr.concat(parts, "chain", join="exact", coords="minimal", compat="override")
+    )
