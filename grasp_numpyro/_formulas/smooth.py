@@ -1,0 +1,77 @@
+"""One call of `s` in a formula: its arguments, and the spline that it keeps from the training rows."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._base.arguments import whole_number
+from .._base.labels import listing
+from .._base.warnings import warn
+from .frames import kind_of
+from .limits import MAX_SMOOTH_KNOTS, require_within
+from .splines import Spline, learn_spline
+
+KNOTS = 12
+ADAPTIVE_KNOTS = 128
+# The name of a smooth's first column, unless it is cyclic.
+LINEAR = "linear"
+# mgcv's names. In one dimension its plain bases are all close to a cubic spline, which stands for them here.
+_PLAIN, _CYCLIC, _ADAPTIVE = ("cr", "cs", "tp", "ts", "ps"), ("cc", "cp"), ("ad",)
+
+
+class Smooth:
+    """The smooth of a column whose text is `name`, with the formula's other arguments."""
+
+    def __init__(self, x: Any, name: str, k: Any = None, bs: Any = "cr", period: Any = None) -> None:
+        if not isinstance(bs, str) or bs not in (*_PLAIN, *_CYCLIC, *_ADAPTIVE):
+            hint = ". For a factor whose levels are shrunk together, write C(g)" * (bs == "re")
+            raise ValueError(f'bs must be "cr", "cc" (cyclic) or "ad" (adaptive), not {bs!r}{hint}')
+        self._is_local, self._is_cyclic = bs in _ADAPTIVE, bs in _CYCLIC or period is not None
+        self._k = (ADAPTIVE_KNOTS if self._is_local else KNOTS) if k is None else whole_number(k, "k", 2)
+        require_within(self._k, MAX_SMOOTH_KNOTS, "its k is {}", "Use a smaller one.")
+        if period is not None and not (isinstance(period, Real) and 0 < float(period) < np.inf):
+            raise ValueError(f"period must be a number above 0, not {period!r}")
+        if np.ndim(x) != 1 or kind_of(column := pd.Series(x)) != "numbers":
+            raise TypeError(
+                f"{name} must be one column of numbers. For a curve in each level of a factor g, write "
+                "s(x, by=g)"
+            )
+        self._x, self._name, self._period = column.to_numpy(np.float64, na_value=np.nan), name, period
+        if (bad := ~np.isfinite(self._x)).any():
+            raise ValueError(f"{name} is not finite in {bad.sum()} rows, where it is {listing(self._x[bad])}")
+
+    def learn(self, state: dict[str, Any]) -> pd.DataFrame:
+        """Return the columns of the training rows, and put the spline in `state`."""
+        period = self._period
+        if self._is_cyclic and period is None:
+            period = self._period_of_data()
+        spline = learn_spline(self._x, self._k, period, self._is_local)
+        state.update(vars(spline), lower=self._x.min(), upper=self._x.max())
+        return self._columns(spline)
+
+    def apply(self, state: dict[str, Any]) -> pd.DataFrame:
+        """Return the columns of any rows, with the `state` from training."""
+        lower, upper = state["lower"], state["upper"]
+        if not state["cyclic"] and (count := np.count_nonzero((self._x < lower) | (self._x > upper))):
+            warn(
+                f"{count} of {len(self._x)} rows lie outside the range of {self._name} in training, "
+                f"{lower:.6g} to {upper:.6g}. Its smooth goes on there as a straight line."
+            )
+        return self._columns(Spline(state["knots"], state["values"], state["cyclic"]))
+
+    def _columns(self, spline: Spline) -> pd.DataFrame:
+        names: list[Any] = [LINEAR] * (not spline.cyclic) + list(range(1, spline.values.shape[1] + 1))
+        return pd.DataFrame(spline(self._x), columns=names[: spline.values.shape[1]], copy=False)
+
+    def _period_of_data(self) -> float | None:
+        """As in mgcv, the ends of the data meet. For months or hours that is seldom what was meant."""
+        lower, upper = self._x.min(), self._x.max()
+        if upper > lower and (self._x == np.round(self._x)).all():
+            warn(
+                f"The cyclic smooth of {self._name} takes {lower:g} and {upper:g} for the same point. If "
+                f"{lower:g} comes one step after {upper:g}, write period={upper - lower + 1:g}; if they are "
+                f"the same, period={upper - lower:g}."
+            )
+        return float(upper - lower) or None
