@@ -27,6 +27,7 @@ from .functions import (
     unwrap,
     vocabulary,
 )
+from .smooth import Smooth
 from .text import column_name, identifier, syntax_tree, to_text
 
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
@@ -69,6 +70,7 @@ class Expression:
         states: What each spline, polynomial or scaling remembers, by its text.
         needs_trust: Whether new rows need more than the fixed vocabulary. This only serves to warn early.
         row_wise: Whether a row's value is free of the other rows.
+        smooth: Whether it is a call of the formula's own `s`.
     """
 
     code: str
@@ -78,6 +80,7 @@ class Expression:
     states: dict[str, Any] = field(default_factory=dict)
     needs_trust: bool = False
     row_wise: bool = True
+    smooth: bool = False
 
     @property
     def name(self) -> str:
@@ -194,6 +197,8 @@ class _Interpreter:
         return _ARITHMETIC[type(op)](*map(_as_floats, values))
 
     def _call(self, node: ast.Call) -> Any:
+        if self.expression.smooth and self._text(node) == self.expression.code:
+            return self._smooth(node)
         function = self._look_up(node.func.id) if isinstance(node.func, ast.Name) else self.visit(node.func)
         args = [self.visit(arg) for arg in node.args]
         kwargs = {str(keyword.arg): self.visit(keyword.value) for keyword in node.keywords}
@@ -218,6 +223,16 @@ class _Interpreter:
         if self.learn:
             states[text] = _to_json(state)
         return result
+
+    def _smooth(self, node: ast.Call) -> pd.DataFrame:
+        (x,), states = node.args, self.expression.states
+        options = {str(keyword.arg): self.visit(keyword.value) for keyword in node.keywords}
+        smooth = Smooth(self.visit(x), to_text(self._text(x)), **options)
+        if not self.learn:
+            return smooth.apply(_from_json(states[self.expression.code]))
+        columns = smooth.learn(state := {})
+        states[self.expression.code] = _to_json(state)
+        return columns
 
     def _run_as_python(self, node: ast.expr) -> Any:
         """Evaluate rarer syntax, such as indexing or a lambda."""

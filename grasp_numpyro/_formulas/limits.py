@@ -8,6 +8,9 @@ MAX_DEGREE = 100
 MAX_BASIS_COLUMNS = 2_000
 MAX_PRODUCT_COLUMNS = 10_000
 MAX_COLUMNS = 1_000_000
+# A fit stores the square of this many numbers for a smooth.
+MAX_SMOOTH_KNOTS = 1_000
+MAX_TENSOR_VARIABLES = 4
 
 
 def require_within(count: float, limit: int, claim: str, advice: str) -> None:

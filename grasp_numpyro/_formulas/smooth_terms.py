@@ -27,7 +27,7 @@ class _Product(NamedTuple):
 
 
 def is_smooth(code: str, scope: Mapping[str, Any]) -> bool:
-    """Whether some code is a call of `s`, `te` or `ti`. The caller's own function of that name comes first."""
+    """Whether some code is a call of `s`, `te` or `ti`, unless the caller has a function of that name."""
     if code.isidentifier():
         return False
     tree = syntax_tree(code)
@@ -66,7 +66,9 @@ def spell_out(
         if not each.implied or _subjects(each.factors) not in covered:
             kept.setdefault(frozenset(each.factors), each)
             covered.add(_subjects(each.factors))
-    names = {key: each.name for key, each in kept.items() if each.name != ":".join(map(to_text, each.factors))}
+    names = {
+        key: each.name for key, each in kept.items() if each.name != ":".join(map(to_text, each.factors))
+    }
     return [list(each.factors) for each in kept.values()], names
 
 

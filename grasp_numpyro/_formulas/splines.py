@@ -100,9 +100,9 @@ def _distinct(x: np.ndarray, period: float | None) -> tuple[np.ndarray, np.ndarr
     rounding = np.maximum(1e-4 * typical_gap, 1e-14 * np.abs(values))
     starts = np.flatnonzero(np.diff(values, prepend=-np.inf) > rounding)
     values, counts = values[starts], np.add.reduceat(counts, starts)
-    if period is not None and len(values) > 1:
-        if values[0] + period - values[-1] <= max(1e-4 * typical_gap, 1e-14 * largest):
-            values, counts = values[:-1], np.r_[counts[0] + counts[-1], counts[1:-1]]
+    closing_gap = np.inf if period is None else values[0] + period - values[-1]
+    if len(values) > 1 and closing_gap <= max(1e-4 * typical_gap, 1e-14 * largest):
+        values, counts = values[:-1], np.r_[counts[0] + counts[-1], counts[1:-1]]
     return values, counts
 
 

@@ -79,6 +79,7 @@ class Term:
         cells: The cells, as positions in each categorical factor's levels; one empty cell if there is none.
         start: The position in X of its first column.
         references: The slots that have no column.
+        written: Its name, if the formula did not write it as a product, as with `s(x, by=g)`.
     """
 
     factors: list[Factor]
@@ -86,10 +87,11 @@ class Term:
     start: int = 0
     unpenalized: bool = False
     references: list[int] = field(default_factory=list)
+    written: str | None = None
 
     @property
     def name(self) -> str:
-        return ":".join(factor.expression.name for factor in self.factors)
+        return self.written or ":".join(factor.expression.name for factor in self.factors)
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -102,6 +104,11 @@ class Term:
     @property
     def numeric(self) -> list[Factor]:
         return [factor for factor in self.factors if factor.levels is None]
+
+    @property
+    def smooths(self) -> list[Factor]:
+        """The factors whose columns carry a roughness penalty, and so must not be scaled one by one."""
+        return [factor for factor in self.factors if factor.expression.smooth]
 
     @property
     def kind(self) -> str:
