@@ -51,6 +51,23 @@ def name_rows(ax: "Axes", labels: Sequence[Any]) -> float:
     return size
 
 
+def name_above(ax: "Axes", places: np.ndarray, names: Sequence[Any], sizes: np.ndarray, most: int) -> None:
+    """Name the largest of some things that stand at rising places along the x axis."""
+    named = np.sort(np.argsort(-sizes, kind="stable")[:most])
+    if len(names) > most:
+        named = named[sizes[named] >= sizes.max() / 20]
+    # Neighbouring names are pushed apart, and a line leads from each to its place.
+    left, right = ax.get_xlim()
+    gap = (right - left) * min(12 / (ax.bbox.width * 72 / ax.figure.dpi), 1 / len(named))
+    steps = gap * np.arange(len(named))
+    spots = np.minimum(np.maximum.accumulate(places[named] - steps), right - gap / 2 - steps[-1]) + steps
+    line = {"arrowstyle": "-", "color": "0.55", "linewidth": 0.6, "relpos": (0.5, 0), "shrinkB": 0}
+    text: dict[str, Any] = {"rotation": 90, "ha": "center", "va": "bottom", "fontsize": "small"}
+    for place, spot, name in zip(places[named], spots, plain([names[g] for g in named], 22), strict=True):
+        ax.annotate(name, (place, 1.0), (spot, 1.07), ax.get_xaxis_transform(), arrowprops=line, **text)
+        ax.axvline(place, color="0.9", linewidth=0.6, zorder=0)
+
+
 def draw_rows(ax: "Axes", table: pd.DataFrame, colors: Any = "C0", null: float | None = 0.0) -> None:
     """Draw each row's interval and mean, and a line at the value that means no effect."""
     rows = np.arange(len(table))

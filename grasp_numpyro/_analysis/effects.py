@@ -20,6 +20,7 @@ from .._results.container import group, stored_rows
 from .fitted import Fitted, read_fitted
 from .main_effects import terms_through, whole_coefficients
 from .names import ratio_name
+from .parts import Parts
 from .tables import as_ratios, estimates, labelled_effects
 
 _CURVE_POINTS = 300
@@ -69,7 +70,9 @@ def effect_of(idata: Any, fitted: Fitted, name: Any, x: Any = None) -> Effect:
         return _curve(idata, fitted, name, positions, x)
     labels = [fitted.labels[j] for j in positions]
     if (basis := _indicator_basis(fitted, positions)) is None:
-        return Effect(fitted.flat("beta")[:, positions], _levels(name, labels), centred=False)
+        parts = Parts(fitted)
+        draws = next(parts.each([name]))[1] if name in parts.members else fitted.flat("beta")[..., positions]
+        return Effect(draws, _levels(name, labels), centred=False)
     return Effect(_centred(fitted, positions, basis), _levels(name, [*labels, _OTHER_LEVEL][: len(basis)]))
 
 

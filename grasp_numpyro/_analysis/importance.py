@@ -1,14 +1,14 @@
 """How the explained variation divides among the groups, and how much of the response it is."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base.labels import Label
 from .._families.base import Family
-from .columns import blocks_of
+from .columns import Columns, blocks_of
 from .fitted import Fitted, thinned
+from .parts import Parts
 
 
 class Importance(NamedTuple):
@@ -31,25 +31,33 @@ def importance(fitted: Fitted) -> Importance:
     fraction of all credit. Without the max this is the Shapley value of var(f), under which a group that
     offsets the others comes out negative, or near zero however much the fit needs it.
     """
-    columns, beta = fitted.columns.compact, fitted.flat("beta")
-    covariance = np.empty_like(beta)
-    for block in blocks_of(len(beta), max(columns.matrix.shape)):
-        covariance[block] = columns.moments_with(columns.values(beta[block]))
+    columns, beta = fitted.columns.compact, _by_predictor(fitted.flat("beta"))
+    covariance = _covariances(columns, beta)
 
     def measure(positions: np.ndarray, part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        variance = columns.take(positions).mean_square(part)
-        return variance, np.maximum(variance, np.einsum("dj,dj->d", part, covariance[:, positions]))
+        variance = columns.take(positions).mean_square(part.reshape(-1, len(positions)))
+        variance = variance.reshape(part.shape[:2]).mean(axis=1)
+        shared = np.einsum("dkj,dkj->d", part, covariance[..., positions]) / part.shape[1]
+        return variance, np.maximum(variance, shared)
 
-    members = fitted.members()
-    variance, credit, share, sparsity = np.empty((4, len(members), len(beta)))
-    for g, (positions, part) in enumerate(_parts(fitted, members)):
-        variance[g], credit[g] = measure(positions, part)
+    parts = Parts(fitted)
+    variance, credit, share, sparsity = np.empty((4, len(parts.members), len(beta)))
+    for g, (positions, part) in enumerate(parts.each()):
+        variance[g], credit[g] = measure(positions, part := _by_predictor(part))
         spread = columns.spread[positions]
-        sparsity[g] = _hoyer((part * spread)[:, spread > 0])
-    for groups, rest in _divisions(fitted, members):
-        total = credit[groups].sum(axis=0) + (measure(rest, beta[:, rest])[1] if len(rest) else 0.0)
+        sparsity[g] = _hoyer((np.abs(part).max(axis=1) * spread)[:, spread > 0])
+    for groups, rest in _divisions(fitted, parts.members):
+        total = credit[groups].sum(axis=0) + (measure(rest, beta[..., rest])[1] if len(rest) else 0.0)
         share[groups] = _ratio(credit[groups], total)
-    return Importance(members, share.T, np.sqrt(variance).T, sparsity.T)
+    return Importance(parts.members, share.T, np.sqrt(variance).T, sparsity.T)
+
+
+def shares_within(fitted: Fitted, positions: np.ndarray, part: np.ndarray) -> np.ndarray:
+    """Draws × columns of each column's share of its group's effect, by the same rule of credit."""
+    columns, part = fitted.columns.compact.take(positions).compact, _by_predictor(part)
+    own, shared = (part * columns.spread) ** 2, part * _covariances(columns, part)
+    credit = np.maximum(own.sum(axis=1), shared.sum(axis=1))
+    return _ratio(credit, credit.sum(axis=1, keepdims=True))
 
 
 def bayesian_r2(fitted: Fitted, family: Family) -> np.ndarray:
@@ -78,12 +86,17 @@ def bayesian_r2(fitted: Fitted, family: Family) -> np.ndarray:
     return r2.reshape(few.shape)
 
 
-def _parts(fitted: Fitted, members: dict[Label, np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each group's columns and its part of their coefficients: all, unless the overlap is latent."""
-    beta = fitted.flat("beta")
-    fractions = _latent_fractions(fitted) if fitted.overlap == "latent" else []
-    for g, positions in enumerate(members.values()):
-        yield positions, beta[:, positions] * (fractions[g] if g < len(fractions) else 1.0)
+def _by_predictor(beta: np.ndarray) -> np.ndarray:
+    """Draws × linear predictors × columns. What all classes share has no effect, and is taken out."""
+    return beta[:, None] if beta.ndim == 2 else beta - beta.mean(axis=1, keepdims=True)
+
+
+def _covariances(columns: Columns, beta: np.ndarray) -> np.ndarray:
+    """The covariance of each column with Xβ."""
+    covariance, flat = np.empty(beta.shape), beta.reshape(-1, beta.shape[-1])
+    for block in blocks_of(len(flat), max(columns.matrix.shape)):
+        covariance.reshape(flat.shape)[block] = columns.moments_with(columns.values(flat[block]))
+    return covariance
 
 
 def _divisions(fitted: Fitted, members: dict[Label, np.ndarray]) -> list[tuple[list[int], np.ndarray]]:
@@ -99,22 +112,6 @@ def _divisions(fitted: Fitted, members: dict[Label, np.ndarray]) -> list[tuple[l
         groups.append(g)
         free[positions] = False
     return [(groups, np.flatnonzero(free)) for groups, free in divisions]
-
-
-def _latent_fractions(fitted: Fitted) -> list[np.ndarray]:
-    """A latent part's expected fraction of its coefficient, which is its fraction of the prior variance."""
-    assert fitted.groups is not None
-    sizes = [len(members) for members in fitted.groups.members]
-    column = np.concatenate(fitted.groups.members)
-    draws = fitted.flat("beta").shape[0]
-    log_variance = np.zeros((draws, len(column)))
-    if "log_lambda" in fitted.draws:
-        log_variance += fitted.flat("log_lambda")
-    if "log_delta" in fitted.draws:
-        log_variance += np.repeat(fitted.flat("log_delta"), sizes, axis=1)
-    log_total = np.full((len(fitted.labels), draws), -np.inf)
-    np.logaddexp.at(log_total, column, log_variance.T)
-    return np.split(np.exp(log_variance - log_total[column].T), np.cumsum(sizes)[:-1], axis=1)
 
 
 def _hoyer(coefficients: np.ndarray) -> np.ndarray:

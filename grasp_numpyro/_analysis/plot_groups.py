@@ -14,6 +14,7 @@ from .axes import (
     axes_or_new,
     draw_rows,
     interval_name,
+    name_above,
     name_rows,
     plain,
     ratio_axis,
@@ -22,7 +23,9 @@ from .fitted import Fitted, read_fitted
 from .identified import identified
 from .importance import importance
 from .names import capitalized, outcome_name, ratio_name, scale_name
-from .tables import as_ratios, estimates
+from .parts import Parts
+from .plot_along import draw_along, read_places
+from .tables import ESTIMATES, as_ratios, estimate_array, estimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,7 +35,13 @@ _MOST_NAMED_GROUPS = 12
 
 
 def plot_importance(
-    idata: Any, *, prob: float = 0.95, max_groups: int = 30, ax: "Axes | None" = None, term: str | None = None
+    idata: Any,
+    *,
+    prob: float = 0.95,
+    max_groups: int = 30,
+    along: Any = None,
+    ax: "Axes | None" = None,
+    term: str | None = None,
 ) -> "Axes":
     """Plot each group's share of the explained variation, as `summary` defines it, most important first.
 
@@ -40,6 +49,9 @@ def plot_importance(
         idata: A result of `fit`, `fit_formula`, `load` or `to_inference_data`.
         prob: The probability within the equal-tailed intervals.
         max_groups: The most groups to name. The rest are added up in one last row.
+        along: Shows every group at its place in an ordering, such as the genome. Give a Series of positions,
+            or a frame of two columns such as chromosome and position, indexed by the groups or by the
+            columns. `"columns"` is the order of the design.
         ax: The axes to draw on. By default a new figure is made, sized to fit.
         term: The name of a `linear_term` or `coefficients` in a composed model that has several.
 
@@ -48,8 +60,15 @@ def plot_importance(
     """
     check_probability(prob, "prob")
     max_groups = whole_number(max_groups, "max_groups", least=1)
-    measures = importance(read_fitted(idata, term))
+    fitted = read_fitted(idata, term)
+    places = None if along is None else read_places(fitted, along)
+    measures = importance(fitted)
     ranking, names = measures.ranking(), list(measures.members)
+    if places is not None:
+        ax, table = axes_or_new(ax, 9.0, 4.8), estimates(measures.share, prob).iloc[places.index]
+        draw_along(ax, places, table, [names[g] for g in places.index], min(max_groups, _MOST_NAMED_GROUPS))
+        ax.set_ylabel(f"Share of explained variation\n({interval_name(prob)})")
+        return ax
     shown, rest = ranking[:max_groups], ranking[max_groups:]
     share, labels, colors = measures.share[:, shown], [names[g] for g in shown], ["C0"] * len(shown)
     if len(rest):
@@ -79,7 +98,7 @@ def plot_coefficients(
 
     They are the `effects` of `summary`: a factor's levels are differences from its first. Up to 60 get a
     named row each. More are set side by side, with the names of the groups whose coefficients are largest;
-    `groups` then gives a closer look.
+    `groups` then gives a closer look. Under latent overlap, each group shows its own part of a coefficient.
 
     Args:
         idata: A result of `fit`, `fit_formula`, `load` or `to_inference_data`.
@@ -95,30 +114,47 @@ def plot_coefficients(
         The axes.
     """
     fitted = read_fitted(idata, term)
-    recoded = identified(fitted)
-    members = {name: own[~recoded.is_reference[own]] for name, own in _shown_members(fitted, groups).items()}
-    if not (members := {name: own for name, own in members.items() if len(own)}):
+    recoded, parts = identified(fitted), Parts(fitted)
+    members, tables = {}, []
+    for name, own in _shown_members(fitted, groups).items():
+        # A column's whole coefficient under each of its sets would credit those that it does not act through.
+        is_part = parts.is_split[own] & (name in parts.members)
+        draws = recoded.beta[..., own]
+        if is_part.any():
+            draws = np.where(is_part, next(parts.each([name]))[1], draws)
+        if (shown := is_part | ~recoded.is_reference[own]).any():
+            members[name] = own[shown]
+            tables.append(estimate_array(draws[..., shown], prob))
+    if not members:
         raise ValueError("These columns are all reference levels, from which the others are measured.")
-    positions = np.concatenate(list(members.values()))
-    table = estimates(recoded.beta, prob, median=True).iloc[positions]
+    positions, table = (
+        np.concatenate(list(members.values())),
+        pd.DataFrame(np.vstack(tables), None, ESTIMATES),
+    )
     if standardize:
         table = table.mul(fitted.columns.spread[positions], axis=0)
     label, null = f"Effect on {scale_name(fitted.record)}", 0.0
     if exponentiate:
         label, null = f"{capitalized(ratio_name(fitted.record))} for {outcome_name(fitted.record)}", 1.0
         table = as_ratios(table).rename(columns={"median": "mean"})
+    if parts.is_split[positions].any() and set(members) <= set(parts.members):
+        label += ", through each group"
     label = as_plain_text(f"{label}\n({'per standard deviation, ' * standardize}{interval_name(prob)})")
     edges = np.cumsum([0, *map(len, members.values())]) - 0.5
     grouped = fitted.groups is not None
     colors = [f"C{g % 2 if grouped else 0}" for g, own in enumerate(members.values()) for _ in own]
     if len(positions) > _MOST_NAMED_COLUMNS:
         ax = axes_or_new(ax, 9.0, 4.8)
-        _draw_side_by_side(ax, table, colors, list(members), edges, exponentiate)
+        names = list(members)
+        if len(members) == 1:
+            names, edges = [fitted.labels[j] for j in positions], np.arange(len(positions) + 1) - 0.5
+        _draw_side_by_side(ax, table, colors, names, edges, exponentiate)
         ax.set(
             ylabel=label, xlabel=f"{len(positions):,} columns" + (f" in {len(members):,} groups" * grouped)
         )
         return ax
-    labels = [f"{fitted.labels[j]}{recoded.versus[j] and ' vs '}{recoded.versus[j]}" for j in positions]
+    versus = np.where(parts.is_split, "", recoded.versus)
+    labels = [f"{fitted.labels[j]}{versus[j] and ' vs '}{versus[j]}" for j in positions]
     ax = axes_for_rows(ax, labels, extra_width=1.2 * grouped)
     draw_rows(ax, table, colors, null)
     if exponentiate:
@@ -164,30 +200,5 @@ def _draw_side_by_side(
         ratio_axis(ax, "y")
     sizes = np.abs(np.log(table["mean"]) if ratios else table["mean"])
     sizes = np.maximum.reduceat(np.asarray(sizes), np.ceil(edges[:-1]).astype(int))
-    named = np.sort(np.argsort(-sizes, kind="stable")[:_MOST_NAMED_GROUPS])
-    if len(names) > _MOST_NAMED_GROUPS:
-        named = named[sizes[named] >= sizes.max() / 20]
-    # Names of neighbouring groups are pushed apart, and a line leads from each to its group.
-    gap = min(len(table) * 12 / (ax.bbox.width * 72 / ax.figure.dpi), len(table) / len(named))
-    steps = gap * np.arange(len(named))
-    spots = np.minimum(np.maximum.accumulate(middles[named] - steps), len(table) - steps[-1]) + steps
     ax.set_xticks([])
-    for middle, spot, name in zip(middles[named], spots, plain([names[g] for g in named], 22), strict=True):
-        ax.annotate(
-            name,
-            (middle, 1.0),
-            (spot, 1.07),
-            xycoords=ax.get_xaxis_transform(),
-            rotation=90,
-            ha="center",
-            va="bottom",
-            fontsize="small",
-            arrowprops={
-                "arrowstyle": "-",
-                "color": "0.55",
-                "linewidth": 0.6,
-                "relpos": (0.5, 0),
-                "shrinkB": 0,
-            },
-        )
-        ax.axvline(middle, color="0.9", linewidth=0.6, zorder=0)
+    name_above(ax, middles, names, sizes, _MOST_NAMED_GROUPS)

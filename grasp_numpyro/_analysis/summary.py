@@ -1,6 +1,8 @@
 """A fit's findings as tables."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property, partial
 from html import escape
 from numbers import Real
 from textwrap import fill
@@ -16,6 +18,7 @@ from .._running.diagnostics import MAX_RHAT, MIN_ESS
 from .fitted import Fitted, read_fitted
 from .identified import Identified, collinear, identified
 from .importance import Importance, bayesian_r2, importance
+from .members import member_table
 from .names import capitalized, outcome_name, prior_name, ratio_name, scale_name
 from .tables import NO_MATHS, as_html, as_ratios, as_text, estimates, mixing, shorten
 
@@ -45,6 +48,16 @@ class Summary:
     _heading: tuple[str, ...] = field(kw_only=True)
     _shown: tuple[tuple[str, pd.DataFrame], ...] = field(kw_only=True)
     _notes: tuple[str, ...] = field(kw_only=True)
+    _members: Callable[[], pd.DataFrame] = field(kw_only=True)
+
+    @cached_property
+    def members(self) -> pd.DataFrame:
+        """What each column contributes within each of its groups, such as a gene within a set.
+
+        `importance` adds up to that of the group. `fraction` is how much of the coefficient acts through the
+        group, which is less than 1 only under latent overlap, and the estimates are those of that part.
+        """
+        return self._members()
 
     def __repr__(self) -> str:
         heading, notes = (
@@ -122,6 +135,7 @@ def summary(
         _heading=_heading(idata, fitted),
         _shown=tuple((caption, table) for caption, table in shown if len(table)),
         _notes=tuple(notes),
+        _members=partial(member_table, fitted, prob),
     )
 
 
@@ -238,7 +252,7 @@ def _legend(fitted: Fitted, prob: float, threshold: float) -> list[str]:
     if fitted.overlap == "latent":
         scales = " and ".join(role for role in ("log_delta", "log_lambda") if role in fitted.draws)
         how = f"by their prior variances ({scales})" if scales else "evenly, as the result holds no scales"
-        notes.append(f"A coefficient is split among the groups that hold it {how}.")
+        notes.append(f"A coefficient is split among the groups that hold it {how}. See .members.")
     if not fitted.has_design:
         notes.append("This term has no design, so importance is the group's share of the sum of β².")
     return notes

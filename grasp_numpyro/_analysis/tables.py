@@ -15,7 +15,7 @@ from .columns import blocks_of
 
 # These classes stop notebooks from reading a name such as "$10 to $20" as mathematics.
 NO_MATHS = "tex2jax_ignore mathjax_ignore"
-_ESTIMATES = ("mean", "median", "sd", "lower", "upper")
+ESTIMATES = ("mean", "median", "sd", "lower", "upper")
 _TEXTS = {"entered": 36, "versus": 20}
 _FORMATS = {
     "columns": "d",
@@ -29,13 +29,18 @@ _FORMATS = {
 
 def estimates(draws: np.ndarray, prob: float, median: bool = False) -> pd.DataFrame:
     """The mean, sd and equal-tailed interval of each column of draws × quantities, and any median."""
+    return pd.DataFrame(estimate_array(draws, prob), None, ESTIMATES).drop(columns=[] if median else "median")
+
+
+def estimate_array(draws: np.ndarray, prob: float) -> np.ndarray:
+    """The same as an array with the columns `ESTIMATES`."""
     check_probability(prob, "prob")
-    table = np.empty((draws.shape[1], len(_ESTIMATES)))
+    table = np.empty((draws.shape[1], len(ESTIMATES)))
     for block in blocks_of(draws.shape[1], len(draws)):
         values = np.ascontiguousarray(draws[:, block].T)
         middle, *bounds = np.quantile(values, [0.5, (1 - prob) / 2, (1 + prob) / 2], axis=1)
         table[block] = np.column_stack([values.mean(axis=1), middle, values.std(axis=1), *bounds])
-    return pd.DataFrame(table, columns=list(_ESTIMATES)).drop(columns=[] if median else "median")
+    return table
 
 
 def as_ratios(table: pd.DataFrame) -> pd.DataFrame:
@@ -85,9 +90,9 @@ def _cells(table: pd.DataFrame) -> pd.DataFrame:
     """Numbers as text. Estimates show as many digits as their own standard deviation warrants."""
     cells = {}
     for name, column in table.items():
-        if name in _ESTIMATES and "sd" in table:
+        if name in ESTIMATES and "sd" in table:
             cells[name] = [_to_precision(value, sd) for value, sd in zip(column, table["sd"], strict=True)]
-        elif name in _ESTIMATES and "median" in table:
+        elif name in ESTIMATES and "median" in table:
             # The relative error of a ratio is the error of its log.
             with np.errstate(all="ignore"):
                 error = np.minimum(np.log(table["upper"] / table["lower"]) / 4, 0.09)

@@ -133,7 +133,7 @@ def test_latent_overlap_credits_the_group_that_is_switched_on():
     X, y = correlated()
     groups = grasp.Groups.from_members({"on": [0, 1, 2, 3], "off": [2, 3, 4, 5]}, overlap="latent")
     draws = around([1, 1, 1, 1, 0, 0], sd=0) | {"log_lambda": np.zeros((200, 8))}
-    draws["log_delta"] = np.tile([-800.0, -800 - np.log(3)], (200, 1))
+    draws["log_delta"] = np.tile([-800.0, -800 - np.log(3) / 2], (200, 1))
     table = grasp.summary(result(X, y, draws, groups=groups)).groups
     parts = np.column_stack([X[:, :4] @ [1, 1, 0.75, 0.75], X[:, 2:4] @ [0.25, 0.25]])
     assert table["importance"].to_dict() == pytest.approx(shares(parts, np.ones(2), {"on": [0], "off": [1]}))
