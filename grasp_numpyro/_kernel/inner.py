@@ -38,6 +38,7 @@ class InnerKernel:
             )
         self._given, self._kernel = given, _conditioned(given)
         self._bounded = plan.bounded if is_hmc else ()
+        self._shared = self._bounded if plan.approximated is None else plan.inner
         # These keep arrays from their `init`, which are valid only in the program that traced it.
         keeps_arrays = getattr(given, "_find_heuristic_step_size", False) if is_hmc else plan.bounded
         self._num_warmup = num_warmup if keeps_arrays else None
@@ -66,9 +67,9 @@ class InnerKernel:
             kernel = _conditioned(self._given)
             kernel.init(key, self._num_warmup, None, *arguments)
         z = {**state.z, **inner_coefficients(conditioning)}
-        # The Gibbs updates held these values, and may have moved their bounds.
-        sites = bound.trace(conditioning.values).sites if self._bounded else {}
-        for name in self._bounded:
+        # The other updates may have moved these values, or their bounds.
+        sites = bound.trace(conditioning.values).sites if self._shared else {}
+        for name in self._shared:
             free = biject_to(sites[name]["fn"].support).inv(sites[name]["value"])
             z[name] = jnp.where(jnp.isfinite(free), free, z[name])
         state = kernel.sample(_refreshed(kernel, state._replace(z=z, rng_key=key), *arguments), *arguments)

@@ -2,13 +2,14 @@
 
 import copy
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from numpyro.infer import NUTS, HMCGibbs
+from numpyro.infer import HMC, NUTS, HMCGibbs
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
@@ -16,11 +17,10 @@ from numpyro.util import is_prng_key
 from .._base import random
 from .._base.jax_settings import numpy_rules
 from .._model.terms import tagged_sites
+from .approximate import approximate_steps, period
 from .block import System
 from .checks import checked_plan
-from .conditioning import (
-    conditioning_at,
-)
+from .conditioning import conditioning_at
 from .inner import InnerKernel
 from .plan import Plan
 from .steps import Tunings, constant_system, gibbs_steps, moves_of, start_values
@@ -65,6 +65,14 @@ def _term_sites(trace: Mapping[str, Any]) -> tuple[str, ...]:
     return tuple(name for name in names if not trace[name]["is_observed"])
 
 
+def _without_update(state: ShrinkageState, rate: Array) -> ShrinkageState:
+    """The state after a sweep in which NUTS took no step."""
+    inner, no = state.hmc_state, jnp.zeros((), bool)
+    if inner is not None:
+        inner = inner._replace(num_steps=0 * inner.num_steps, diverging=no)
+    return state._replace(hmc_state=inner, diverging=no)
+
+
 def _over_chains(function: Callable[..., Any], *batched: Any) -> Any:
     # On a CPU, lock step only makes every chain wait for the slowest loop and run both branches.
     if jax.default_backend() == "cpu":
@@ -103,6 +111,7 @@ class ShrinkageGibbs(HMCGibbs):
             raise TypeError(f"model must be a NumPyro model, not {type(model).__name__}.")
         if sampler not in _SAMPLERS:
             raise ValueError(f"Unknown sampler {sampler!r}. The kernel's samplers are {_SAMPLERS}.")
+        self._has_own_inner = inner_kernel is None
         inner_kernel = NUTS(model) if inner_kernel is None else inner_kernel
         if not isinstance(inner_kernel, MCMCKernel) or type(inner_kernel).refresh is MCMCKernel.refresh:
             raise TypeError(f"inner_kernel must be a Gibbs block such as NUTS(model), not {inner_kernel!r}.")
@@ -193,6 +202,8 @@ class ShrinkageGibbs(HMCGibbs):
         plan = self._plan
         if plan is None or not bound.has_same_arguments(self._planned_for):
             plan = checked_plan(bound, self._augment, added_moves=self._sampler == "auto")
+            if plan.needs_inner and not isinstance(self.inner_kernel, HMC):
+                plan = replace(plan, approximated=None)
         self._planned_for = None if bound.is_traced else bound
         self._inner, self._moves = InnerKernel(self.inner_kernel, plan, num_warmup), moves_of(plan, bound)
         self._plan, self._sample_fn = plan, self.sample  # type: ignore[assignment]
@@ -239,27 +250,50 @@ class ShrinkageGibbs(HMCGibbs):
 
     def _sweep(self, bound: BoundModel, known: System, state: ShrinkageState) -> ShrinkageState:
         plan = self._known_plan
-        inner_key, gibbs_key, next_key = random.split(random.fold_in(state.rng_key, state.i), 3)
-        values = {name: state.z[name] for name in plan.latent}
+        inner_key, gibbs_key, next_key, proposal_key = random.split(random.fold_in(state.rng_key, state.i), 4)
+        state = state._replace(z={name: state.z[name] for name in plan.latent})
         # Tuning forgets its early sweeps, and stops at the end of warm-up.
         rate = jnp.where(state.i < jnp.maximum(state.num_warmup, 1), 4 / (4 + state.i), 0.0)
-        values, tunings, report = gibbs_steps(gibbs_key, plan, bound, values, known, state.tunings, rate)
-        inner_state, diverging = state.hmc_state, state.diverging
-        if plan.needs_inner:
-            conditioning = conditioning_at(plan, bound, values, tunings.other.curvature)
-            inner_key = random.key_like(inner_key, state.rng_key)
-            inner_state, values = self._inner.step(inner_key, inner_state, bound, conditioning)
-            blocks = getattr(inner_state, "block_states", (inner_state,))
-            diverging = jnp.any(jnp.array([getattr(block, "diverging", False) for block in blocks]))
+        update = partial(self._update, gibbs_key, inner_key, bound, known)
+        if (before := state.tunings.approximation) is None:
+            state = update(state, rate)
+        else:
+            values, approximation, report, climbing = approximate_steps(
+                proposal_key, plan, bound, state.z, state.tunings, rate, state.i, state.num_warmup
+            )
+            tunings = state.tunings._replace(approximation=approximation)
+            state = state._replace(z=values, tunings=tunings, **report._asdict())
+            # NUTS adapts by its own count of iterations, and a user's kernel is theirs to schedule.
+            always = plan.needs_inner & ((state.i < state.num_warmup) | (not self._has_own_inner))
+            is_due = always | (state.i % period(before) == 0)
+            state = lax.cond(is_due, update, _without_update, state, jnp.where(climbing, 1.0, rate))
         return state._replace(
-            z=self._with_betas(bound, values),
-            hmc_state=inner_state,
+            z=self._with_betas(bound, state.z),
             rng_key=random.key_like(next_key, state.rng_key),
             i=state.i + 1,
-            tunings=tunings,
-            diverging=diverging,
-            **report._asdict(),
         )
+
+    def _update(
+        self,
+        gibbs_key: Array,
+        inner_key: Array,
+        bound: BoundModel,
+        known: System,
+        state: ShrinkageState,
+        rate: Array,
+    ) -> ShrinkageState:
+        """The Gibbs updates, and then the inner kernel."""
+        plan = self._known_plan
+        values, tunings, report = gibbs_steps(gibbs_key, plan, bound, state.z, known, state.tunings, rate)
+        state = state._replace(z=values, tunings=tunings, **report._asdict())
+        if not plan.needs_inner:
+            return state
+        conditioning = conditioning_at(plan, bound, values, tunings.other.curvature)
+        inner_key = random.key_like(inner_key, state.rng_key)
+        inner_state, values = self._inner.step(inner_key, state.hmc_state, bound, conditioning)
+        blocks = getattr(inner_state, "block_states", (inner_state,))
+        diverging = jnp.any(jnp.array([getattr(block, "diverging", False) for block in blocks]))
+        return state._replace(z=values, hmc_state=inner_state, diverging=diverging)
 
     @numpy_rules()
     def precompute(self, model_args: Any, model_kwargs: Any) -> Any:

@@ -1,16 +1,17 @@
 """Deciding, from the structure of a model, which update each site gets."""
 
-from collections.abc import Mapping, Set
+import math
+from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, Literal
 
 import jax
-import numpy as np
 
 from .._base.warnings import warn
 from .._model.terms import beta_site
 from .._sampler import native
+from .._sampler.schedule import SMALL
 from .._sampler.state import Spec
 from .dependence import Dependence
 from .structure import Coefficients, ModelStructure, find_uses, has_hessian
@@ -18,6 +19,8 @@ from .tracing import BoundModel
 
 # Beyond this order a Cholesky factorisation in every sweep costs more than conjugate gradients.
 LARGEST_FACTORISATION = 4000
+# A chain's state holds a normal approximation of so many coefficients and other values at most.
+_MOST_APPROXIMATED_COLUMNS, _MOST_APPROXIMATED_OTHERS = 256, 64
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,8 @@ class Plan:
         labels: What updates each latent site, in words.
         use_engine: Whether the engine runs, in place of the paper's sweep.
         expands: Whether the likelihood of `other_terms` has the second derivatives for block proposals.
+        approximated: The unconstrained size of each site outside the terms, if they and all coefficients get
+            proposals from a normal approximation.
         rows: The number of values at the sites in `likelihood`.
     """
 
@@ -97,6 +102,7 @@ class Plan:
     labels: Mapping[str, str]
     use_engine: bool
     expands: bool
+    approximated: Mapping[str, int] | None
     rows: int
 
     @property
@@ -104,8 +110,16 @@ class Plan:
         return (self.block.terms if self.block else ()) + self.other_terms
 
     @property
+    def columns(self) -> int:
+        return _columns(self.terms)
+
+    @property
     def needs_inner(self) -> bool:
         return bool(self.inner or self.other_terms)
+
+
+def _columns(terms: Iterable[TermPlan]) -> int:
+    return sum(math.prod(term.shape) for term in terms)
 
 
 def _is_gaussian(members: Set[Any], uses: Mapping[tuple[Any, str], Dependence]) -> bool:
@@ -173,9 +187,7 @@ def _block(structure: ModelStructure, uses: Any, terms: Mapping[str, TermPlan]) 
         False,
     ]
     rows = sum(structure.rows[site] for site in likelihood)
-    columns = sum(int(np.prod(term.shape)) for term in own) + sum(
-        structure.latent[name].size for name in normal
-    )
+    columns = _columns(own) + sum(structure.latent[name].size for name in normal)
     solver: Any = "tall" if columns <= rows else "wide"
     if min(rows, columns) > LARGEST_FACTORISATION or any(term.name in structure.sparse for term in own):
         solver = "iterative"
@@ -202,6 +214,28 @@ def _labels(structure: ModelStructure, block: Block | None, terms: Mapping[str, 
         )
         labels |= {block.sigma: "inverse gamma"} if block.sigma else {}
     return labels
+
+
+def _approximated(
+    bound: BoundModel, structure: ModelStructure, block: Block | None, terms: Mapping[str, TermPlan]
+) -> dict[str, int] | None:
+    """`Plan.approximated`, for a small and smooth model that is not Gaussian as it stands."""
+    sizes = {name: size for name, size in structure.free_sizes.items() if size is not None}
+    is_gaussian = (
+        block is not None
+        and len(block.terms) == len(terms)
+        and not any(structure.augmentations[site].draw for site in block.likelihood)  # type: ignore[union-attr]
+    )
+    applies = (
+        not is_gaussian
+        and not structure.bounded
+        and len(sizes) == len(structure.free_sizes)
+        and _columns(terms.values()) <= _MOST_APPROXIMATED_COLUMNS
+        and sum(sizes.values()) <= _MOST_APPROXIMATED_OTHERS
+        and not any(isinstance(key, Coefficients) for term in terms.values() for key in term.scale_inputs)
+        and has_hessian(bound, structure, list(terms), list(sizes))
+    )
+    return sizes if applies else None
 
 
 def make_plan(
@@ -255,6 +289,7 @@ def make_plan(
         site for term in terms.values() if (site := beta_site(term.sites)) in structure.deterministic
     )
     use_engine = added_moves and native.is_available(or_warn=True)
+    approximated = _approximated(bound, structure, block, terms) if use_engine else None
     return Plan(
         latent=structure.latent,
         block=block,
@@ -270,6 +305,8 @@ def make_plan(
         use_engine=use_engine,
         expands=use_engine
         and bool(other_terms)
+        and (approximated is None or _columns(terms.values()) > SMALL.block_size)
         and has_hessian(bound, structure, [t.name for t in other_terms]),
+        approximated=approximated,
         rows=structure.values,
     )

@@ -10,6 +10,7 @@ from jax import Array
 
 from .._base import random
 from .._model.terms import prototype_trace
+from .._sampler.approximation import Approximation
 from .._sampler.metropolis import LogLikelihood
 from .._sampler.moves import move_names
 from .._sampler.sweep import Outcome, Point, Tuning, general_sweep
@@ -20,17 +21,22 @@ from .tracing import BoundModel
 
 
 class Tunings(NamedTuple):
-    """What warm-up learns of the Gaussian block, and of the other terms."""
+    """What warm-up learns of the Gaussian block, of the other terms, and of the whole posterior."""
 
     block: Tuning
     other: Tuning
+    approximation: Approximation | None = None
 
     @classmethod
     def start(cls, plan: Plan) -> "Tunings":
-        total = sum(math.prod(term.shape) for term in plan.terms)
         other = sum(math.prod(term.shape) for term in plan.other_terms)
         normal = sum(plan.latent[name].size for name in plan.block.normal) if plan.block else 0
-        return cls(Tuning.start(total - other + normal), Tuning.start(other, expands=plan.expands))
+        sizes = plan.approximated
+        return cls(
+            Tuning.start(plan.columns - other + normal),
+            Tuning.start(other, expands=plan.expands),
+            None if sizes is None else Approximation.start(plan.columns, sum(sizes.values())),
+        )
 
 
 class Report(NamedTuple):
@@ -38,6 +44,10 @@ class Report(NamedTuple):
 
     shape_acceptance: Array
     saturated: Array
+
+    @classmethod
+    def of(cls, shape_chances: Array, saturated: Array) -> "Report":
+        return cls(shape_chances.mean() if shape_chances.size else jnp.ones(()), saturated)
 
 
 def any_values(plan: Plan, bound: BoundModel) -> dict[str, Array]:
@@ -78,7 +88,12 @@ def moves_of(plan: Plan, bound: BoundModel) -> tuple[str, ...]:
                 columns = len(tuning.relevance)
                 names.extend(
                     move_names(
-                        members, columns, use_engine=plan.use_engine, direct=is_direct, expands=expands
+                        members,
+                        columns,
+                        use_engine=plan.use_engine,
+                        direct=is_direct,
+                        expands=expands,
+                        approximates=plan.approximated is not None,
                     )
                 )
 
@@ -133,4 +148,4 @@ def gibbs_steps(
         outcomes.append(outcome)
     chances = jnp.concatenate([outcome.shape_chances for outcome in outcomes])
     saturated = jnp.any(jnp.stack([outcome.saturated for outcome in outcomes]))
-    return dict(values), tunings, Report(chances.mean() if chances.size else jnp.ones(()), saturated)
+    return dict(values), tunings, Report.of(chances, saturated)

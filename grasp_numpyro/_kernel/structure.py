@@ -1,5 +1,6 @@
 """The static facts of a model: its sites, its terms, and what depends on what."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from numpyro.distributions import constraints
+from numpyro.distributions import biject_to, constraints
 
 from .._families.augmentation import counts_suit_augmentation
 from .._model.distributions import Flat, Jeffreys
@@ -95,7 +96,16 @@ class ModelStructure:
             name for name, found in data.items() if found.scale is None or found.scale.ndim == 0
         }
         self.bounded = tuple(n for n in self.others if n in self.latent and has_array_support(samples[n]))
+        self.free_sizes = {n: _free_size(samples[n]) for n in self.others if n in self.latent}
         self.priors = {name: _prior_kind(samples[name]) for name in self.others if name in self.latent}
+
+
+def _free_size(site: Mapping[str, Any]) -> int | None:
+    """The number of a site's unconstrained values, or None if it has no such form, as a discrete one."""
+    try:
+        return math.prod(biject_to(site["fn"].support).inverse_shape(jnp.shape(site["value"])))
+    except NotImplementedError:
+        return None
 
 
 def _prior_kind(site: Mapping[str, Any]) -> str | None:
@@ -139,18 +149,25 @@ def find_uses(bound: BoundModel, structure: ModelStructure) -> dict[tuple[Any, s
     return dependences(outputs, {**structure.latent, **coefficients})
 
 
-def has_hessian(bound: BoundModel, structure: ModelStructure, terms: Sequence[str]) -> bool:
-    """Whether JAX can differentiate the log density twice in these terms' coefficients.
+def has_hessian(
+    bound: BoundModel, structure: ModelStructure, terms: Sequence[str], sites: Sequence[str] = ()
+) -> bool:
+    """Whether JAX can differentiate the log density twice in these terms' coefficients and these sites.
 
     A likelihood that calls other code, and gives its gradient by `custom_vjp`, cannot be.
     """
 
-    def log_likelihood(coefficients: dict[str, Any], values: dict[str, Any]) -> Any:
-        return bound.trace(values, coefficients).log_density(structure.others)
+    def log_likelihood(moving: tuple[dict[str, Any], dict[str, Any]], values: dict[str, Any]) -> Any:
+        return bound.trace(values | moving[1], moving[0]).log_density(structure.others)
+
+    def along_itself(moving: Any, values: dict[str, Any]) -> Any:
+        return jax.jvp(lambda moving: jax.grad(log_likelihood)(moving, values), [moving], [moving])
 
     coefficients = {name: structure.latent[structure.terms[name][1]["z"]] for name in terms}
     try:
-        jax.eval_shape(jax.hessian(log_likelihood), coefficients, structure.latent)
+        jax.eval_shape(
+            along_itself, (coefficients, {name: structure.latent[name] for name in sites}), structure.latent
+        )
     except (TypeError, ValueError, NotImplementedError):
         return False
     return True

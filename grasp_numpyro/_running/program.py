@@ -31,14 +31,15 @@ _FEW_VALUES = 100_000
 _UNREPORTED = ("z", "unpenalized")
 # The arrays that a state has gained since `STATE_RELEASE`, oldest first. They are saved last, so that an
 # earlier state is the start of a later one.
-_ADDED_ARRAYS = (".tunings.other.reference",)
+_ADDED_ARRAYS = (".tunings.other.reference", ".tunings.approximation")
 
 
 def _flatten(state: Any) -> tuple[list[Array], Callable[[list[Array]], Any]]:
     """A state's arrays in the order in which they are saved, and the function that makes a state of them."""
     pairs, tree = jax.tree.flatten_with_path(state)
     names = [jax.tree_util.keystr(path) for path, _ in pairs]
-    order = np.argsort([_ADDED_ARRAYS.index(n) if n in _ADDED_ARRAYS else -1 for n in names], kind="stable")
+    ages = [next((k for k, added in enumerate(_ADDED_ARRAYS) if n.startswith(added)), -1) for n in names]
+    order = np.argsort(ages, kind="stable")
     return [pairs[i][1] for i in order], lambda leaves: jax.tree.unflatten(
         tree, [leaves[i] for i in np.argsort(order)]
     )

@@ -165,6 +165,12 @@ def with_slab(system: dict[str, Any], slab: Slab | None) -> dict[str, Any]:
     return system | rows | {"norms": jnp.hypot(system["norms"], weight)}
 
 
+def quadratic_system(gram: Array, cross: Array) -> dict[str, Any]:
+    """The log likelihood cross·β − β'·gram·β/2 of all columns."""
+    norms = jnp.sqrt(jnp.diag(gram))
+    return {"gram": gram, "cross": cross, "square": jnp.zeros(()), "norms": norms, "sigma": jnp.ones(())}
+
+
 def partial_system(norms: Array, indexes: Any = (), gram: Any = (), cross: Any = ()) -> dict[str, Any]:
     """The log likelihood cross·β − β'·gram·β/2 of some columns, which by default are none.
 

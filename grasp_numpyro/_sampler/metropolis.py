@@ -47,10 +47,18 @@ class Current(NamedTuple):
         return cls(scales, z, beta, likelihood.function(beta))
 
 
-def _accept_or_reject(key: Array, old: Current, new: Current, change_of_q: Any) -> tuple[Current, Array]:
+def accept_or_reject(key: Array, old: Any, new: Any, change_of_q: Any) -> tuple[Any, Array]:
+    """One of two states whose `value` is log L, and the probability that it is the new one."""
     log_ratio = new.value - old.value - change_of_q
     chance = jnp.where(log_ratio < jnp.inf, jnp.exp(jnp.minimum(log_ratio, 0)), 0)
     return jax.tree.map(partial(jnp.where, random.uniforms(key) < chance), new, old), chance
+
+
+def change_of_quadratic(before: Array, after: Array, centre: Array, gradient: Array, gram: Array) -> Array:
+    """The change in log Q. It is infinite where rounding would decide, which refuses the reverse move too."""
+    slope = gradient - gram @ ((after + before) / 2 - centre)
+    resolved = (jnp.abs(before) + jnp.abs(after)) @ jnp.abs(slope) < _LARGEST_SENSITIVITY
+    return jnp.where(resolved, (after - before) @ slope, jnp.inf)
 
 
 def centred_proposals(
@@ -73,7 +81,7 @@ def centred_proposals(
         swept = engine.sweep(
             move_key, schedule, stack, *current[:2], system, jnp.ones_like(precision), batch=inputs[1]
         )
-        return _accept_or_reject(accept_key, current, Current.at(stack, *swept[:2], likelihood), 0.0)
+        return accept_or_reject(accept_key, current, Current.at(stack, *swept[:2], likelihood), 0.0)
 
     batches = np.minimum(np.arange(schedule.batches + 2), schedule.batches)
     current, chances = lax.scan(propose, current, (random.split(key, len(batches)), batches))
@@ -138,12 +146,8 @@ def block_proposals(
         sweep_key, accept_key = random.split(random.fold_in(move_key, turn))
         swept = engine.sweep(sweep_key, schedule, stack, *current[:2], system, relevance)
         new = Current.at(stack, *swept[:2], likelihood)
-        before, after = of_block(current.beta), of_block(new.beta)
-        slope = gradient - gram @ ((after + before) / 2 - centre)
-        # Where rounding would decide, the move is refused, and so is its reverse.
-        resolved = (jnp.abs(before) + jnp.abs(after)) @ jnp.abs(slope) < _LARGEST_SENSITIVITY
-        change_of_q = jnp.where(resolved, (after - before) @ slope, jnp.inf)
-        return _accept_or_reject(accept_key, current, new, change_of_q)[0]
+        change_of_q = change_of_quadratic(of_block(current.beta), of_block(new.beta), centre, gradient, gram)
+        return accept_or_reject(accept_key, current, new, change_of_q)[0]
 
     usable = _is_semidefinite(gram) & jnp.isfinite(cross).all()
     return lax.fori_loop(0, jnp.where(usable, repeats, 0), propose, current)

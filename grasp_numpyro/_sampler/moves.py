@@ -7,14 +7,21 @@ from .stack import Member
 
 
 def move_names(
-    members: Sequence[Member], columns: int, *, use_engine: bool, direct: bool, expands: bool
+    members: Sequence[Member],
+    columns: int,
+    *,
+    use_engine: bool,
+    direct: bool,
+    expands: bool,
+    approximates: bool,
 ) -> list[str]:
     """The moves of these hierarchies, among so many coefficients in all.
 
     Args:
         use_engine: Whether the engine runs.
         direct: Whether it is given the likelihood itself.
-        expands: If not, whether it is given a quadratic approximation.
+        expands: If not, whether it is given a quadratic approximation in a block.
+        approximates: Whether it is also given one in all the columns, which warm-up fixes.
     """
     specs = [member.spec for member in members]
     applies = {
@@ -25,6 +32,7 @@ def move_names(
         sizes = columns, max(member.layout.groups for member in members)
         calls = [schedule.whole_sweep(*sizes) if direct else schedule.centred_proposal(*sizes)]
         calls += [schedule.block_proposal(*sizes)] if expands and not direct else []
+        calls += [schedule.whole_proposal(*sizes, overlap=False)] if approximates else []
         grouped = any(spec.level("group") for spec in specs)
         applies |= {
             "partly centred joint moves": applies["conditional scales"],
@@ -33,6 +41,7 @@ def move_names(
             "ridge shifts": any(map(_has_shifts, members)),
             "collapsed block": any(call.block_passes for call in calls),
             "surrogate transitions": not direct,
+            "normal approximation": approximates,
         }
         left = sorted({role for spec in specs for role in engine.left_to_jax(spec).free})
         applies |= {f"{role} by the paper's update alone": True for role in left}

@@ -139,6 +139,11 @@ def centred_proposal(columns: int, groups: int) -> Schedule:
     )
 
 
+def whole_proposal(columns: int, groups: int, overlap: bool) -> Schedule:
+    """All the added moves, under a quadratic approximation in all the columns."""
+    return _as_proposal(whole_sweep(columns, groups, overlap))
+
+
 def block_proposal(columns: int, groups: int) -> Schedule:
     """The moves under a quadratic approximation: all of them, or those in a block of a large design."""
     schedule = _as_proposal(whole_sweep(columns, groups))

@@ -150,6 +150,15 @@ def _engine_sweep(
     return swept, jnp.append(chances, jnp.full(stack.shape_steps - len(chances), swept.shape_acceptance))
 
 
+def paper_updates(
+    key: Array, stack: Stack, scales: list[Scales], z: Array
+) -> tuple[list[Scales], Array, Array]:
+    """`paper.update_hierarchies` in the engine. These updates hold β, so they need no likelihood."""
+    point, flat = Point(scales, z, Tuning.start(len(z))), engine.partial_system(jnp.ones_like(z))
+    swept, chances = _engine_sweep(key, schedule.PAPER, stack, point, flat)
+    return swept.scales, swept.z, chances
+
+
 def _proposals(
     key: Array,
     stack: Stack,
@@ -162,10 +171,8 @@ def _proposals(
     """The engine's updates under a likelihood that it does not see. Also gives the shape steps' chances."""
     paper_key, centred_key, block_key = random.split(key, 3)
     tuning, sizes = point.tuning, (len(point.z), stack.most_groups)
-    # The paper's updates hold β, so they need no likelihood.
-    flat = engine.partial_system(jnp.sqrt(precision))
-    swept, chances = _engine_sweep(paper_key, schedule.PAPER, stack, point, flat)
-    current = Current.at(stack, swept.scales, swept.z, likelihood)
+    scales, z, chances = paper_updates(paper_key, stack, point.scales, point.z)
+    current = Current.at(stack, scales, z, likelihood)
 
     damped = precision * jnp.exp(tuning.log_damping)
     steps = schedule.centred_proposal(*sizes)
@@ -197,5 +204,10 @@ def _measured(stack: Stack, point: Point, rate: Array, precision: Array) -> tupl
     """The point with its relevance brought up to date, and whether it is at the limit of float64."""
     snr = stack.sd(point.scales) ** 2 * precision
     tuning = point.tuning._replace(relevance=_average(point.tuning.relevance, snr / (4 + snr), rate))
-    saturated = ~jnp.all((snr < jnp.exp(_SATURATED_LOG_SNR)) | (precision == _LEAST_PRECISION))
-    return point._replace(tuning=tuning), saturated
+    return point._replace(tuning=tuning), is_saturated(stack, point.scales, precision)
+
+
+def is_saturated(stack: Stack, scales: list[Scales], precision: Array) -> Array:
+    """Whether some prior variance is too large, against this precision of the data, for float64."""
+    snr = stack.sd(scales) ** 2 * precision
+    return ~jnp.all((snr < jnp.exp(_SATURATED_LOG_SNR)) | (precision <= _LEAST_PRECISION))

@@ -115,7 +115,10 @@ def test_steps_for_overlap_and_for_scales_that_share_no_shapes(name, step):
     Regression(name).check(step)
 
 
-@pytest.mark.parametrize(("step", "rows"), [("block", TALL), slow("block", WIDE), slow("added_part", TALL)])
+@pytest.mark.parametrize(
+    ("step", "rows"),
+    [("block", TALL), in_ci("reversible", TALL), slow("block", WIDE), slow("added_part", TALL)],
+)
 def test_columns_too_large_to_integrate_out(step, rows):
     """With these columns the limit of what is integrated out lies in the middle of the prior."""
     Regression("light", rows=rows, boost=3e4).check(step)
@@ -175,6 +178,13 @@ def swept_once(regression, schedule):
 def test_final_draw_is_left_to_the_caller_where_it_would_lose_its_digits():
     _, swept = swept_once(Regression("light", rows=WIDE, boost=1e9), only(passes=0, final_draw=True))
     assert np.isnan(swept.sigma_growth)
+
+
+def test_a_proposal_draws_the_coefficients_that_it_cannot_integrate_out():
+    regression = Regression("ridge", boost=1e8)
+    (scales, z), swept = swept_once(regression, only(reversible=True, rounds=0, block_passes=1))
+    assert regression.log_snr(jax.tree.map(lambda x: x[None], scales)).max() > 18
+    assert np.all(abs(swept.z / z - 1) > 1e-13)
 
 
 def test_a_block_too_small_for_any_group_changes_nothing():

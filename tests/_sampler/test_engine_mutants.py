@@ -133,13 +133,13 @@ def test_mutant(name, tmp_path, monkeypatch):
 
 @pytest.mark.ci
 def test_block_proposals_that_forget_their_approximation(monkeypatch):
-    accept = metropolis._accept_or_reject
-    monkeypatch.setattr(metropolis, "_accept_or_reject", lambda key, old, new, _: accept(key, old, new, 0.0))
+    accept = metropolis.accept_or_reject
+    monkeypatch.setattr(metropolis, "accept_or_reject", lambda key, old, new, _: accept(key, old, new, 0.0))
     with pytest.raises(AssertionError, match="standard errors"):
         Regression("small", boost=4).check_block_proposals(64)
 
 
 def test_centred_proposals_that_are_always_accepted(monkeypatch):
-    monkeypatch.setattr(metropolis, "_accept_or_reject", lambda key, old, new, _: (new, 1.0))
+    monkeypatch.setattr(metropolis, "accept_or_reject", lambda key, old, new, _: (new, 1.0))
     with pytest.raises(AssertionError, match="standard errors"):
         Regression("small", boost=4).check_centred_proposals()
