@@ -52,7 +52,7 @@ def _repeats(plan: Plan, q: Approximation) -> Array:
 
 
 def _power(key: Array, q: Approximation) -> Array:
-    """A power of Q. A chain sticks in a tail that is heavier than Q's, so the worse Q is, the oftener it widens."""
+    """A random power of Q, below 1 more often the worse Q is: a chain sticks in tails heavier than Q's."""
     choice, width = random.uniforms(key, (2,))
     return jnp.where(choice < jnp.minimum(1 - q.acceptance.min(), 0.3), 0.2 + 0.6 * width, 1)
 
@@ -69,8 +69,8 @@ def approximate_steps(
 ) -> Approximated:
     """The paper's updates of the hierarchies, and then the proposals, at this number of the sweep."""
     paper_key, proposal_key, power_key = random.split(key, 3)
+    assert tunings.approximation is not None and plan.approximated is not None
     q, warming = tunings.approximation, sweep < num_warmup
-    assert q is not None and plan.approximated is not None
     trace = bound.trace(values)
     stack, scales, z = read_stack(plan.terms, trace)
     transforms = {name: biject_to(trace.sites[name]["fn"].support) for name in plan.approximated}

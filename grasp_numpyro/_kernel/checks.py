@@ -1,7 +1,7 @@
-"""Checking a plan against the model itself, before any sampling.
+"""Checking a plan against the model itself, before any sampling and again during warm-up.
 
-The plan comes from reading the model's operations, which can be misread. The checks compute, so they need
-concrete data; `fit` traces the kernel without them, and has checked its own.
+The plan comes from reading the model's operations, which can be misread. The checks before sampling need
+concrete data, and can still change the plan. Those during warm-up are compiled in, and can only raise.
 """
 
 from collections.abc import Callable, Mapping
@@ -45,12 +45,54 @@ def checked_plan(bound: BoundModel, augment: bool | None, added_moves: bool) -> 
     _check_observed_values(plan, bound)
     if plan.block is not None and (finding := block_mismatch(plan, bound)):
         warn(
-            f"The likelihood {list(plan.block.likelihood)} looked Gaussian in the coefficients, but "
-            f"{finding}. The inner kernel samples them instead, which is slower.",
+            f"{_misreading(plan.block, finding)} The inner kernel samples them instead, which is slower.",
             UserWarning,
         )
         return make_plan(bound, augment, added_moves, closed_form=False)
     return plan
+
+
+def _misreading(block: Block, finding: str) -> str:
+    return f"The likelihood {list(block.likelihood)} looked Gaussian in the coefficients, but {finding}."
+
+
+def check_during_warmup(
+    key: Array,
+    plan: Plan,
+    bound: BoundModel,
+    known: System,
+    values: Mapping[str, Array],
+    sweep: Array,
+    num_warmup: Array,
+) -> Array:
+    """Compare again at the chain's own values, after each quarter of warm-up, and raise if they differ.
+
+    It gives 0, which the caller must use, or the compiler would remove the check.
+    """
+    if (block := plan.block) is None:
+        return jnp.zeros((), np.int32)
+
+    def raise_if_any(found: Array) -> np.ndarray:
+        if finding := _first_finding(found):
+            raise ValueError(
+                f"{_misreading(block, finding)} This showed only at values that the chain reached in "
+                "warm-up. Mend the model, or sample it with NUTS."
+            )
+        return np.zeros((), np.int32)
+
+    def compare() -> Array:
+        # Under `vmap` both branches run.
+        found = _differences(plan, block, bound, known, key, values) & is_due
+        return jax.pure_callback(
+            raise_if_any, jax.ShapeDtypeStruct((), np.int32), found, vmap_method="sequential"
+        )
+
+    is_due = (sweep < num_warmup) & ((num_warmup - 1 - sweep) % -(-num_warmup // _POINTS) == 0)
+    return lax.cond(is_due, compare, lambda: jnp.zeros((), np.int32))
+
+
+def _first_finding(found: Array) -> str | None:
+    return next((text for text, seen in zip(_FINDINGS, np.asarray(found), strict=True) if seen), None)
 
 
 def _run(check: Callable[[], Any]) -> Any:
@@ -97,7 +139,7 @@ def block_mismatch(plan: Plan, bound: BoundModel) -> str | None:
 
     if is_traced(found := _run(compare)):
         return None
-    return next((text for text, seen in zip(_FINDINGS, jax.device_get(found), strict=True) if seen), None)
+    return _first_finding(found)
 
 
 def _random_values(key: Array, bound: BoundModel, given: Mapping[str, Array]) -> dict[str, Array]:
@@ -125,13 +167,24 @@ def _differ(first: Array, second: Array, size: Any = 0.0) -> Array:
     return jnp.any(jnp.abs(first - second) > _TOLERANCE * size)
 
 
-def _differences(plan: Plan, block: Block, bound: BoundModel, known: System, key: Array) -> Array:
-    """Each of `_FINDINGS`, between two points that differ in the block alone."""
+def _differences(
+    plan: Plan,
+    block: Block,
+    bound: BoundModel,
+    known: System,
+    key: Array,
+    reached: Mapping[str, Array] | None = None,
+) -> Array:
+    """Each of `_FINDINGS`, between two points that differ in the block alone.
+
+    The sites outside the hierarchies and the block have random values, or those that a chain has `reached`.
+    """
     first_key, second_key, augment_key, probe_key = random.split(key, 4)
     members = [*(term.sites["z"] for term in block.terms), *block.normal, *block.flat]
     hierarchy = {site for term in plan.terms for site in term.sites.values()} - set(members)
     scales_and_shapes = {k: v for k, v in any_values(plan, bound).items() if k in hierarchy}
-    first = _random_values(first_key, bound, scales_and_shapes)
+    others = {k: v for k, v in (reached or {}).items() if k not in members}
+    first = _random_values(first_key, bound, others | scales_and_shapes)
     second = _random_values(second_key, bound, {k: v for k, v in first.items() if k not in members})
     traces = bound.trace(first), bound.trace(second)
 

@@ -19,7 +19,7 @@ from .._base.jax_settings import numpy_rules
 from .._model.terms import tagged_sites
 from .approximate import approximate_steps, period
 from .block import System
-from .checks import checked_plan
+from .checks import check_during_warmup, checked_plan
 from .conditioning import conditioning_at
 from .inner import InnerKernel
 from .plan import Plan
@@ -93,11 +93,14 @@ class ShrinkageGibbs(HMCGibbs):
 
     Args:
         model: A NumPyro model.
-        inner_kernel: A kernel of the same model for the other sites, by default `NUTS(model)`.
+        inner_kernel: A kernel of the same model for the other sites, by default `NUTS(model)`. One
+            that you pass runs in every sweep. The default rests while cheaper proposals do its work.
         sampler: `"auto"` adds exact moves that mix far faster; `"paper"` is the paper's sweep alone.
         augment: Whether Bernoulli, binomial, negative binomial, Student-t and Laplace likelihoods are
-            augmented. By default they are, unless the counts are large.
+            augmented. By default they are, unless the counts are large or the events rare.
     """
+
+    _checks_during_warmup = True
 
     def __init__(
         self,
@@ -250,8 +253,13 @@ class ShrinkageGibbs(HMCGibbs):
 
     def _sweep(self, bound: BoundModel, known: System, state: ShrinkageState) -> ShrinkageState:
         plan = self._known_plan
-        inner_key, gibbs_key, next_key, proposal_key = random.split(random.fold_in(state.rng_key, state.i), 4)
+        inner_key, gibbs_key, next_key, proposal_key, check_key = random.split(
+            random.fold_in(state.rng_key, state.i), 5
+        )
         state = state._replace(z={name: state.z[name] for name in plan.latent})
+        if self._checks_during_warmup:
+            zero = check_during_warmup(check_key, plan, bound, known, state.z, state.i, state.num_warmup)
+            state = state._replace(i=state.i + zero)
         # Tuning forgets its early sweeps, and stops at the end of warm-up.
         rate = jnp.where(state.i < jnp.maximum(state.num_warmup, 1), 4 / (4 + state.i), 0.0)
         update = partial(self._update, gibbs_key, inner_key, bound, known)

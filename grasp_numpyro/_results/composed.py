@@ -18,7 +18,7 @@ from .._model.design import SparseDesign, as_design
 from .._model.groups import Groups
 from .._model.terms import TAG, TermInfo, find_terms
 from .._running.diagnostics import warn_if_unmixed
-from .container import STAT_NAMES, assemble, group
+from .container import STAT_NAMES, assemble, group, name_in
 
 TERMS_KEY = "grasp_terms"
 _MOST_LOG_LIKELIHOOD_VALUES = 20_000_000
@@ -37,7 +37,8 @@ def to_inference_data(mcmc: MCMC, /, *model_args: Any, **model_kwargs: Any) -> A
     """Turn a finished run of a composed model into a result for ArviZ, `summary`, the plots and `select`.
 
     The coefficients of a term `name` lie along the dimension `name.coef`, labelled by the columns of its data
-    frame, and its group scales along `name.group`. Other sites take the names of their plates.
+    frame, and its group scales along `name.group`. Other sites take the names of their plates. Under
+    ArviZ 1.x the `/` of a scope becomes a dot in the variables' names, though not in the terms'.
 
     Args:
         mcmc: A NumPyro `MCMC` that has run a model with `linear_term` or `coefficients`, by any kernel.
@@ -95,15 +96,17 @@ def term_names(posterior: xr.Dataset) -> list[str]:
 
 def read_term(idata: Any, name: str) -> StoredTerm:
     """Read one term of a result of `to_inference_data`."""
-    term = json.loads(group(idata, "posterior").attrs[TERMS_KEY])[name]
+    posterior = group(idata, "posterior")
+    term = json.loads(posterior.attrs[TERMS_KEY])[name]
     groups, X = term["groups"] and Groups.from_dict(term["groups"]), None
     if term["rows"] is not None:
         data = group(idata, "constant_data")
-        X = data[f"{name}.X"].to_numpy()
+        X = data[name_in(data, f"{name}.X")].to_numpy()
         if X.ndim == 1:
-            places = (data[f"{name}.X_row"].to_numpy(), data[f"{name}.X_column"].to_numpy())
+            places = tuple(data[name_in(data, f"{name}.X_{axis}")].to_numpy() for axis in ("row", "column"))
             X = sparse.csc_array((X, places), shape=(term["rows"], len(term["columns"])))
-    return StoredTerm(tuple(term["columns"]), groups, term["sites"], X)
+    sites = {role: name_in(posterior, site) for role, site in term["sites"].items()}
+    return StoredTerm(tuple(term["columns"]), groups, sites, X)
 
 
 def _is_data(site: Mapping[str, Any]) -> bool:

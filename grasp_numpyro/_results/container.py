@@ -4,7 +4,7 @@ It is an `InferenceData` under ArviZ 0.x and an `xarray.DataTree` under 1.x.
 """
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from .._base.collector import collector_paused
-from .._base.labels import coordinate
+from .._base.labels import coordinate, listing, repeated
 from .._data.prepared import Prepared
 from .._data.record import RECORD_KEY, Record
 from .._data.rows import Rows
@@ -32,8 +32,29 @@ STAT_NAMES = {"accept_prob": "acceptance_rate", "num_steps": "n_steps", "adapt_s
 def assemble(groups: Mapping[str, xr.Dataset]) -> InferenceData:
     """Wrap datasets in the container of the installed ArviZ."""
     if _uses_data_tree():
-        return xr.DataTree.from_dict(dict(groups))
+        return xr.DataTree.from_dict({name: renamed(each, _dotted) for name, each in groups.items()})
     return import_arviz().InferenceData(**groups)
+
+
+def _dotted(name: str) -> str:
+    """A `DataTree` reads the `/` of NumPyro's scopes as a path."""
+    return name.replace("/", ".")
+
+
+def name_in(dataset: xr.Dataset, site: str) -> str:
+    """Return the name that a site's variable has in a group."""
+    return site if site in dataset else _dotted(site)
+
+
+def renamed(dataset: xr.Dataset, change: Callable[[str], str]) -> xr.Dataset:
+    """Return a dataset with the names of its variables and dimensions changed."""
+    names = {name for name in (*dataset.variables, *dataset.dims) if isinstance(name, str)}
+    changes = {name: new for name in names if (new := change(name)) != name}
+    if twice := repeated(changes.get(name, name) for name in names):
+        raise ValueError(
+            f"A result cannot hold a / in a name, and without it two sites are {listing(twice)}."
+        )
+    return dataset.rename(changes) if changes else dataset
 
 
 @contextmanager

@@ -14,10 +14,12 @@ import xarray as xr
 from .._base.optional import require
 from .._data.record import FORMAT_VERSION, RECORD_KEY, Record
 from .._formulas.design import portable
-from .container import as_result, assemble, group, group_names
+from .container import as_result, assemble, group, group_names, renamed
 from .files import check_whole, replacing, unreadable
 
 _FORMAT_KEY = "grasp_numpyro_format"
+# HDF5 reads a / in a name as a path, so the file has this character, the division slash, in its place.
+_SLASH = "\u2215"
 
 
 def save(idata: Any, path: str | os.PathLike[str]) -> None:
@@ -80,7 +82,7 @@ def load(path: str | os.PathLike[str]) -> Any:
             dataset.close()
 
     attrs = groups.pop("").attrs
-    idata = assemble(groups)
+    idata = assemble({name: renamed(each, lambda n: n.replace(_SLASH, "/")) for name, each in groups.items()})
     idata.attrs.update({key: value for key, value in attrs.items() if key != _FORMAT_KEY})
     return idata
 
@@ -104,7 +106,7 @@ def _write(file: Any, root: xr.Dataset, groups: Mapping[str, xr.Dataset]) -> Non
     root.to_netcdf(file, engine="h5netcdf")
     for name, dataset in groups.items():
         file.check()
-        dataset = _storable(dataset)
+        dataset = _storable(renamed(dataset, lambda name: name.replace("/", _SLASH)))
         checksums = {
             key: {"fletcher32": True}
             for key, values in dataset.variables.items()

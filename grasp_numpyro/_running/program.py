@@ -45,11 +45,17 @@ def _flatten(state: Any) -> tuple[list[Array], Callable[[list[Array]], Any]]:
     )
 
 
+class _OwnModelGibbs(ShrinkageGibbs):
+    """The tests check how the kernel reads the package's own model, so a fit need not compile that check."""
+
+    _checks_during_warmup = False
+
+
 class _Gibbs:
     """What a program needs of `ShrinkageGibbs`."""
 
     def __init__(self, model: Model, sampler: str, augment: bool, data: Data) -> None:
-        self.kernel = ShrinkageGibbs(model, sampler=sampler, augment=augment)
+        self.kernel = _OwnModelGibbs(model, sampler=sampler, augment=augment)
         state = jax.eval_shape(lambda data: self.start(np.zeros(2, np.uint32), 0, data), data)
         self.algorithm = self.kernel.algorithm
         self.uses_nuts = state.hmc_state is not None

@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import scipy.sparse
-from agreement import assert_agrees, float64, small_data  # noqa: F401
+from agreement import assert_agrees, assert_within_limit, float64, small_data  # noqa: F401
 from numpyro import handlers
 from numpyro.infer import MCMC, NUTS, DiscreteHMCGibbs
 from oracle import Hierarchy, Weighted
@@ -198,6 +198,49 @@ def test_after_a_mismatch_the_inner_kernel_gives_the_posterior_of_the_model():
     with pytest.warns(UserWarning, match=r"\['y'\] looked Gaussian"):
         assert_agrees(sampler(kernel, draws=10_000), exact)
     assert kernel.updates["g.z"] == "NUTS"
+
+
+@pytest.mark.parametrize("traced", [False, pytest.param(True, marks=IN_CI)])
+def test_a_mismatch_that_only_the_chain_reaches_is_an_error_in_warmup(traced):
+    """The index is out of range only for a lag above 5, which the check at `init` never tries."""
+
+    def model(design):
+        lag = numpyro.sample("lag", dist.Normal(8.0, 0.5))
+        eta = grasp.linear_term("g", design, prior=FIXED)[np.arange(3) + (lag > 5)]
+        numpyro.sample("y", dist.Normal(eta), obs=Y[:3])
+
+    kernel = grasp.ShrinkageGibbs(model, sampler="paper")
+    mcmc = MCMC(kernel, num_warmup=40, num_samples=5, progress_bar=False, jit_model_args=traced)
+    with pytest.raises(Exception, match=r"\['y'\] looked Gaussian.*out of range.*reached in warm-up"):
+        mcmc.run(KEY, X[:3])
+        jax.block_until_ready(mcmc.get_samples())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(12))
+def test_the_posterior_of_a_random_model_is_that_of_nuts(seed):
+    """Its priors are light-tailed here, so that NUTS is a sound reference."""
+    model, _ = random_model(seed, for_nuts=True)
+
+    def draws(kernel, effort):
+        mcmc = MCMC(kernel, num_warmup=500, num_samples=8000 * effort, progress_bar=False)
+        mcmc.run(jax.random.key(effort))
+        return {k: np.reshape(x, (len(x), -1)) for k, x in mcmc.get_samples().items() if k[-2:] != ".z"}
+
+    def scores_at(effort):
+        ours = draws(grasp.ShrinkageGibbs(model, NUTS(model, max_tree_depth=6)), effort)
+        reference, found = draws(NUTS(model, target_accept_prob=0.9, max_tree_depth=7), effort), {}
+        for name, values in reference.items():
+            for level in (0.15, 0.5, 0.85):
+                cut = np.quantile(values, level, axis=0)
+                shares = [(x < cut).reshape(40, -1, len(cut)).mean(axis=1) for x in (ours[name], values)]
+                error = np.sqrt(sum(share.var(axis=0, ddof=1) for share in shares) / 40)
+                assert error.max() < 0.06, f"{name} hardly moves."
+                gaps = (shares[0] - shares[1]).mean(axis=0) / error
+                found |= {f"{name}[{j}] below {level}": gap for j, gap in enumerate(gaps)}
+        return found
+
+    assert_within_limit(scores_at)
 
 
 @pytest.mark.parametrize(

@@ -47,8 +47,13 @@ LEVELS = [
 ]
 
 
-def random_model(seed):
-    """A model without arguments, and whether its likelihood is Gaussian in the coefficients."""
+def random_model(seed, for_nuts=False):
+    """A model without arguments, and whether its likelihood is Gaussian in the coefficients.
+
+    One `for_nuts` has a proper posterior without funnels.
+    """
+    prior = grasp.GRASP(2.0, 3.0, 2.0, 3.0, tau=dist.LogNormal(-1.0, 0.3)) if for_nuts else None
+    levels = LEVELS[:-1] if for_nuts else LEVELS
 
     def pick(options):
         return options[rng.integers(len(options))]
@@ -59,16 +64,16 @@ def random_model(seed):
     outcomes = [
         (
             pick(LINEAR if number or is_gaussian else CURVED),
-            *map(pick, (HANDLERS, LIKELIHOODS, LEVELS)),
+            *map(pick, (HANDLERS, LIKELIHOODS, levels)),
             rng.random(count),
         )
         for number in range(pick([1, 2]))
     ]
 
     def model():
-        u, sigma = numpyro.sample("u", dist.Beta(2.0, 2.0)), numpyro.sample("sigma", dist.HalfNormal())
+        u, sigma = numpyro.sample("u", dist.Beta(2.0, 2.0)), numpyro.sample("sigma", dist.LogNormal(0.0, 0.4))
         eta = sum(
-            grasp.linear_term(f"term{number}", X, list("aabbb"), scale=sigma if scaled else 1.0)
+            grasp.linear_term(f"term{number}", X, list("aabbb"), prior, scale=sigma if scaled else 1.0)
             for number, X in enumerate(designs)
         )
         for number, (mean, handler, likelihood, level, rows) in enumerate(outcomes):
