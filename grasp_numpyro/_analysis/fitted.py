@@ -1,6 +1,7 @@
 """One view of a result for summaries, plots and selection, whether `fit` made it or a composed model did."""
 
 from dataclasses import dataclass, field, replace
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import sparse
 
 from .._base.labels import Label, listing
 from .._data.record import Record
+from .._data.rows import ROW_OPTIONS
 from .._families.base import Family
 from .._formulas.design import Design
 from .._model.design import CompressedDesign, SparseDesign
@@ -25,11 +27,14 @@ class Fitted:
     """A linear predictor's draws and design, in the user's units.
 
     Attributes:
-        draws: Arrays of (chain, draw, ...) by their role: "beta", "intercept", "tau" and so on.
+        draws: Arrays of (chain, draw, ...) by their role: "beta", "intercept", "tau" and so on. With a
+            linear predictor for each category, "beta" is (chain, draw, category, column).
         family: None for a term of a composed model, whose likelihood is the user's own.
         named: Whether the labels are names that the user gave.
         has_design: False for `coefficients`, where `columns` is only the identity.
         y, offset, trials: Those of the rows in `columns`. The Gaussian family has no use for them.
+        weights, event, entry, strata: Likewise, for a family without a scale, so that `RiskSets.of` takes a
+            `Fitted`. Each imputed frame has strata of its own.
         record: What `fit` recorded. None for a term of a composed model.
         imputation: The imputed frame of each chain. The rows are then those of all the frames together.
     """
@@ -47,6 +52,10 @@ class Fitted:
     y: Any = None
     offset: Any = 0.0
     trials: Any = 1.0
+    weights: Any = None
+    event: Any = None
+    entry: Any = None
+    strata: Any = None
     record: Record | None = None
     imputation: np.ndarray = field(default_factory=lambda: np.zeros(1, int))
 
@@ -61,8 +70,8 @@ class Fitted:
 
     @property
     def absorbs_constant(self) -> bool:
-        """Whether the model has an intercept, as a composed one is taken to have."""
-        return self.record is None or self.record.options.intercept
+        """Whether the model has an intercept or its like, as a composed one is taken to have."""
+        return self.record is None or self.record.options.intercept or self.record.options.absorbs_shifts
 
     def flat(self, role: str) -> np.ndarray:
         """The draws of all chains along one axis."""
@@ -163,7 +172,7 @@ def _draws(posterior: xr.Dataset, names: dict[str, str]) -> dict[str, np.ndarray
 
 def _from_fit(idata: Any, trusted: bool) -> Fitted:
     record, posterior = whole_fit(idata)
-    columns, by_row = zip(*map(_training_rows, imputations(idata)), strict=True)
+    columns, by_row = zip(*starmap(_training_rows, enumerate(imputations(idata))), strict=True)
     return Fitted(
         tuple(record.columns),
         record.options.groups,
@@ -179,7 +188,7 @@ def _from_fit(idata: Any, trusted: bool) -> Fitted:
     )
 
 
-def _training_rows(idata: Any) -> tuple[Columns, dict[str, Any]]:
+def _training_rows(imputation: int, idata: Any) -> tuple[Columns, dict[str, Any]]:
     """The design in the user's units, and the fields of `Fitted` that have a value for each of its rows."""
     prepared = stored_prepared(idata)
     problem, scaling = prepared.problem, prepared.record.scaling
@@ -191,7 +200,12 @@ def _training_rows(idata: Any) -> tuple[Columns, dict[str, Any]]:
         matrix, shift, ones = X.matrix * scale, centre, X.ones
     else:
         matrix, shift = X * scale, centre
-    y = scaling.y_centre + scaling.y_scale * np.asarray(problem.y)
-    by_row = {"y": y, "offset": problem.offset, "trials": problem.trials}
+    by_row = {"y": scaling.y_centre + scaling.y_scale * np.asarray(problem.y)}
+    if prepared.rows is not None and not problem.options.family.has_scale:
+        rows = prepared.rows.counted()
+        by_row = {name: getattr(rows, name) for name in ("y", *ROW_OPTIONS)}
+        if rows.event is not None:
+            first = np.full(len(rows.y), imputation * len(prepared.record.strata or [0]))
+            by_row["strata"] = first if rows.strata is None else first + rows.strata
     columns = Columns.of(matrix, ones=ones, weights=problem.weights, shift=shift)
     return columns, {name: values for name, values in by_row.items() if values is not None}

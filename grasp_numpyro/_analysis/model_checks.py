@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,9 @@ from .._results.container import (
     whole_fit,
     with_groups,
 )
-from .._results.draws import log_likelihood_group
+from .._results.draws import Draws, log_likelihood_group
 from .._results.imputations import imputations, join_chains
+from .baseline_hazard import replicate_survival
 from .columns import blocks_of
 from .predict import predict_draws
 
@@ -44,7 +46,7 @@ def _log_likelihoods(idata: InferenceData) -> list[Callable[..., xr.Dataset]]:
     def of_rows(part: InferenceData) -> Callable[..., xr.Dataset]:
         (record, posterior), rows = whole_fit(part), required_rows(part, "The log likelihood")
         family, obs = record.options.family, group(part, "observed_data")["obs"].to_numpy()
-        return lambda some=slice(None): log_likelihood_group(family, posterior, rows.take(some), obs[some])
+        return partial(log_likelihood_group, family, posterior, rows, obs)
 
     return [of_rows(part) for part in imputations(idata)]
 
@@ -53,16 +55,36 @@ def with_posterior_predictive(idata: InferenceData, *, seed: int = 0) -> Inferen
     """Return the result with the group `posterior_predictive`, for ArviZ's posterior predictive checks.
 
     Each draw gives one new response for each training row, whatever its weight. Counts and binary responses
-    are integers there and in `observed_data`, since ArviZ chooses its plots by the type.
+    are integers there and in `observed_data`, since ArviZ chooses its plots by the type. Survival times
+    come with their `event`, and are censored as the data were.
 
     Args:
         idata: The result of `fit`, `fit_formula` or `load`. It is not changed.
         seed: The seed of the noise.
     """
-    replicated, observed = predict_draws(idata, kind="response", seed=seed), group(idata, "observed_data")
-    if whole_fit(idata)[0].options.family.is_discrete and replicated.max(skipna=False) < _LARGEST_EXACT:
+    required_rows(idata, "Replicating the data")
+    family, observed = whole_fit(idata)[0].options.family, group(idata, "observed_data")
+    if family.is_survival:
+        replicates = join_chains([_replicated_survival(part, seed) for part in imputations(idata)])
+        events = group(idata, "constant_data")["event"].astype(np.int64).variable
+        return with_groups(
+            idata, posterior_predictive=replicates, observed_data=observed.assign(event=events)
+        )
+    replicated = predict_draws(idata, kind="response", seed=seed)
+    if family.is_discrete and replicated.max(skipna=False) < _LARGEST_EXACT:
         replicated, observed = replicated.astype(np.int64), observed.assign(y=observed["y"].astype(np.int64))
     return with_groups(idata, posterior_predictive=replicated.to_dataset(), observed_data=observed)
+
+
+def _replicated_survival(idata: InferenceData, seed: int) -> xr.Dataset:
+    (record, posterior), rows = whole_fit(idata), required_rows(idata, "The replicated data")
+    time, event = replicate_survival(Draws.of(record.options.family, posterior), rows, seed)
+    coords = {
+        "chain": posterior["chain"],
+        "draw": posterior["draw"],
+        "obs": group(idata, "observed_data")["obs"],
+    }
+    return xr.Dataset({"y": (tuple(coords), time), "event": (tuple(coords), event.astype(np.int64))}, coords)
 
 
 def loo(idata: InferenceData) -> Any:
@@ -82,10 +104,11 @@ def loo(idata: InferenceData) -> Any:
     arviz, draws = import_arviz(), posterior.sizes["chain"] * posterior.sizes["draw"]
     efficiency = np.mean([_efficiency(group(part, "posterior")) for part in imputations(idata)])
     log_likelihoods = _log_likelihoods(idata)
-    parts = []
+    # Each block of survival times needs the risk sets of all the rows, so they come in fewer blocks.
+    parts, growth = [], 8 if whole_fit(idata)[0].options.family.is_survival else 1
     # ArviZ would warn for each block.
     with warnings.catch_warnings(action="ignore"), arviz.rc_context({"stats.ic_scale": "log"}):
-        for block in blocks_of(len(counted), draws):
+        for block in blocks_of(len(counted), draws // growth):
             terms = join_chains([each(counted[block]) for each in log_likelihoods])
             part = arviz.loo(assemble({"log_likelihood": terms}), pointwise=True, reff=efficiency)
             parts.append(part if isinstance(part, pd.Series) else replace(part, log_weights=None))

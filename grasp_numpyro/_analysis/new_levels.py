@@ -48,11 +48,21 @@ class NewLevels:
         """The draws of (row, draw) to add to these rows' linear predictor."""
         part = self._design[rows]
         used = np.unique(part.indices)
-        return part[:, used] @ np.stack([self._coefficient(k) for k in used.tolist()]) if used.size else 0.0
+        if not used.size:
+            return 0.0
+        drawn = np.stack([self._coefficient(k) for k in used.tolist()])
+        return (part[:, used] @ drawn.reshape(len(used), -1)).reshape(-1, *drawn.shape[1:])
 
     def _draw_coefficient(self, k: int) -> np.ndarray:
-        level, record, hierarchy = self._unseen[k], self._record, self._hierarchy
+        level, shape = self._unseen[k], self._record.options.family.predictor_shape
         rng = np.random.default_rng([self._seed, zlib.crc32(level.label.encode())])
+        if not shape:
+            return self._draw_from_prior(rng, level)
+        by_category = np.column_stack([self._draw_from_prior(rng, level) for _ in range(*shape)])
+        return by_category - by_category.mean(axis=1, keepdims=True)
+
+    def _draw_from_prior(self, rng: np.random.Generator, level: Unseen) -> np.ndarray:
+        record, hierarchy = self._record, self._hierarchy
         owners = self._owners(level.like)
         latent = record.options.groups is not None and record.options.groups.overlap == "latent"
         size = self._posterior.sizes["chain"] * self._posterior.sizes["draw"]

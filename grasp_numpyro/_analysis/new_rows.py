@@ -11,6 +11,8 @@ from .._data.inputs import Matrix, shared_index
 from .._data.new_design import read_new_design
 from .._data.record import Record
 from .._data.rows import read_offset, read_trials
+from .._data.survival import read_new_strata
+from .._families.table import refuse_idle_row_options
 from .._formulas.design import Design
 from .._formulas.rows import Unseen
 from .._results.container import InferenceData, group, required_rows
@@ -26,23 +28,43 @@ class NewRows:
     offset: np.ndarray | None
     trials: np.ndarray | None
     unseen: Sequence[Unseen] = ()
+    strata: np.ndarray | None = None
+
+    def strata_of(self, chunk: slice) -> np.ndarray:
+        """The position of these rows' strata among those of the fit. Without strata it is 0."""
+        return (
+            np.zeros(len(self.index[chunk]), int) if self.strata is None else self.strata[chunk].astype(int)
+        )
 
 
-def training_rows(idata: InferenceData, record: Record, offset: Any, trials: Any) -> NewRows:
-    """Return the rows of the fit, with their own offset and trials unless others are given."""
+def training_rows(
+    idata: InferenceData, record: Record, offset: Any, trials: Any, strata: Any = None
+) -> NewRows:
+    """Return the rows of the fit, with their own offset, trials and strata unless others are given."""
     rows, index = (
         required_rows(idata, "A prediction without X"),
         read_row_labels(group(idata, "constant_data")),
     )
     offset = rows.offset if offset is None else read_offset(offset, len(index), index)
     trials = rows.trials if trials is None else read_trials(trials, record.options.family, len(index), index)
-    return NewRows(index, rows.X.__getitem__, offset, trials)
+    refuse_idle_row_options(record.options.family, offset=offset)
+    strata = rows.strata if strata is None else _read_strata(record, strata, len(index), index)
+    return NewRows(index, rows.X.__getitem__, offset, trials, strata=strata)
 
 
 def read_new_rows(
-    record: Record, formula: Design | None, X: Any, offset: Any, trials: Any, *, kind: str, new_levels: str
+    record: Record,
+    formula: Design | None,
+    X: Any,
+    offset: Any,
+    trials: Any,
+    strata: Any = None,
+    *,
+    kind: str,
+    new_levels: str,
 ) -> NewRows:
-    """Read X, and the offset and trials that go with it."""
+    """Read X, and the offset, trials and strata that go with it."""
+    needs_strata = record.strata is not None and kind in ("survival", "response")
     if formula is None:
         table = read_new_design(X, record)
         index = shared_index(offset, trials) if table.index is None else table.index
@@ -52,6 +74,7 @@ def read_new_rows(
         encoded = formula.encode(X, new_levels, skip)
         offset = encoded.offset if offset is None else offset
         trials = encoded.trials if trials is None else trials
+        strata = formula.strata(X) if strata is None and needs_strata else strata
         index = shared_index(X, offset, trials)
         count, design, unseen = (
             len(encoded),
@@ -61,10 +84,22 @@ def read_new_rows(
 
     family = record.options.family
     require_offset(record, offset)
+    refuse_idle_row_options(family, offset=offset)
+    if strata is None and needs_strata:
+        raise ValueError(
+            "The fit had strata, so pass strata= for these rows too: a label for each, or one for all."
+        )
     if trials is None and family.takes_trials and kind == "response":
         raise ValueError(f'kind="response" needs trials= for the {family.name} family.')
     offset, trials = read_offset(offset, count, index), read_trials(trials, family, count, index)
-    return NewRows(pd.RangeIndex(count) if index is None else index, design, offset, trials, unseen)
+    strata = None if strata is None else _read_strata(record, strata, count, index)
+    return NewRows(pd.RangeIndex(count) if index is None else index, design, offset, trials, unseen, strata)
+
+
+def _read_strata(record: Record, strata: Any, count: int, index: pd.Index | None) -> np.ndarray:
+    if record.strata is None:
+        raise ValueError("The fit had no strata, so leave strata out.")
+    return read_new_strata(strata, record.strata, count, index)
 
 
 def require_offset(record: Record, offset: Any) -> None:

@@ -2,7 +2,6 @@
 
 import math
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,19 +12,16 @@ from scipy.special import ndtr
 
 from .._base.arguments import check_probability
 from .._base.blas import one_blas_thread
+from .._base.labels import coordinate
 from .._base.resources import usable_cores
 from .._data.dask import predict_lazily
 from .._data.inputs import is_dask
-from .._data.record import Record
+from .._families.categories import WithCategories
 from .._families.location_scale import LocationScale
-from .._formulas.design import Design
-from .._results.container import InferenceData, group, whole_fit
-from .._results.draws import Draws
-from .._running.settings import Settings
-from .new_levels import NewLevels
-from .new_rows import NewRows, read_new_rows, training_rows
+from .._results.container import InferenceData, group
+from .new_rows import training_rows
+from .predictor import Batch, Predictor
 
-_KINDS = ("mean", "response", "linear")
 # Each thread holds a stretch of rows' draws, so this also bounds the memory.
 _MAX_THREADS = 8
 
@@ -38,6 +34,8 @@ def predict(
     prob: float = 0.95,
     offset: Any = None,
     trials: Any = None,
+    times: Any = None,
+    strata: Any = None,
     new_levels: str = "error",
     trusted: bool = False,
     seed: int = 0,
@@ -52,27 +50,42 @@ def predict(
             are taken by position. A fit by formula needs a frame with the formula's variables. The default
             is the training rows.
         kind: `"mean"` for the expected response, `"response"` for a new observation with its noise, or
-            `"linear"` for the linear predictor.
+            `"linear"` for the linear predictor. `"probability"` gives that of each class or grade, and
+            `"survival"` that of no event by each of `times`. Under the Cox model the `"mean"` is the hazard
+            relative to the mean training row, and a `"response"` is cut off at the end of follow-up.
         prob: The probability of the central interval.
         offset: The offset of these rows. It is required if the fit had one.
         trials: For the binomial family, the trials in each row. Without them the mean is a probability.
+        times: For `kind="survival"`, the times of the curve.
+        strata: For survival curves and times after a fit with strata, the label of each row's, or one for
+            all. A formula's strata are read from the frame.
         new_levels: What a factor level that the fit has not seen gets: an `"error"`, or a coefficient drawn
             from its group's `"prior"`. That prior may have no moments, so such a row's `mean` is a median and
             its `sd` half the central 68% interval, unless the prediction is bounded.
         trusted: Whether a loaded formula may call the caller's own functions.
-        seed: The seed of the noise and of new levels.
+        seed: The seed of the noise, of the baseline hazard and of new levels.
 
     Returns:
-        A frame with the index of `X` and the columns `mean`, `sd`, `lower` and `upper`. It is a lazy Dask
-        frame if `X` is a Dask collection.
+        A frame with the index of `X` and the columns `mean`, `sd`, `lower` and `upper`. For a categorical
+        response the index has a further level, `category`. `"probability"` and `"survival"` give the
+        posterior means alone, with a column for each class or time; `predict_draws` gives their spread. The
+        frame is a lazy Dask frame if `X` is a Dask collection.
     """
     check_probability(prob, "prob")
-    predictor = _Predictor.of(idata, kind, new_levels, trusted, seed)
-    if is_dask(X):
-        return predict_lazily(partial(_summarise_partition, predictor, prob), X, offset=offset, trials=trials)
-    return _summarise(
-        predictor, _batch(idata, predictor, X, offset, trials), prob, min(usable_cores(), _MAX_THREADS)
-    )
+    predictor = Predictor.of(idata, kind, new_levels, trusted, seed, times)
+    if not is_dask(X):
+        batch = _batch(idata, predictor, X, offset, trials, strata)
+        return _summarise(batch, prob, min(usable_cores(), _MAX_THREADS))
+    if strata is not None and not np.isscalar(strata):
+        raise TypeError(
+            "With a Dask X, strata must be one label for all the rows, or a column of the formula."
+        )
+    if predictor.draws.family.predictor_shape and kind != "probability":
+        raise TypeError(
+            'With a Dask X, pass kind="probability": a Dask frame cannot be indexed by row and class.'
+        )
+    summarise = partial(_summarise_partition, predictor, prob, strata)
+    return predict_lazily(summarise, X, offset=offset, trials=trials)
 
 
 def predict_draws(
@@ -82,6 +95,8 @@ def predict_draws(
     kind: str = "mean",
     offset: Any = None,
     trials: Any = None,
+    times: Any = None,
+    strata: Any = None,
     new_levels: str = "error",
     trusted: bool = False,
     seed: int = 0,
@@ -91,143 +106,117 @@ def predict_draws(
     Args:
         idata: The result of `fit`, `fit_formula` or `load`.
         X: The new rows, as for `predict`.
-        kind: `"mean"`, `"linear"`, or `"response"` for draws from the posterior predictive distribution.
+        kind: As for `predict`. A `"response"` is a draw from the posterior predictive distribution. A class
+            or grade is given as itself if all are whole numbers, and otherwise as its position from 0.
         offset: As for `predict`.
         trials: As for `predict`.
+        times: As for `predict`.
+        strata: As for `predict`.
         new_levels: As for `predict`.
         trusted: As for `predict`.
-        seed: The seed of the noise and of new levels.
+        seed: As for `predict`.
 
     Returns:
         An array with the dimensions `chain`, `draw` and `obs`, where `obs` counts the rows from 0. For
-        the training rows it is that of `observed_data`.
+        the training rows it is that of `observed_data`. Where each class or time has a value, `category` or
+        `time` comes last.
     """
-    predictor = _Predictor.of(idata, kind, new_levels, trusted, seed)
-    batch, draws = _batch(idata, predictor, X, offset, trials), predictor.draws
+    predictor = Predictor.of(idata, kind, new_levels, trusted, seed, times)
+    batch, draws, last = (
+        _batch(idata, predictor, X, offset, trials, strata),
+        predictor.draws,
+        predictor.last_axis,
+    )
     count, rng = len(batch.rows.index), np.random.default_rng(predictor.seed)
-    result = draws.empty(count, "The predictions", "Use predict, which holds no draws, or pass fewer rows.")
-    for chunk in draws.chunks(count):
-        values = batch.linear(chunk)
-        if kind == "mean":
-            values = draws.mean(values, batch.trials(chunk))
-        elif kind == "response":
-            values = draws.sample(rng, values, batch.trials(chunk))
-        result[..., chunk] = draws.by_chain(values)
+    shape, advice = (
+        () if last is None else last.shape,
+        "Use predict, which holds no draws, or pass fewer rows.",
+    )
+    result = draws.empty(count, "The predictions", advice, shape)
+    for chunk in draws.chunks(count, math.prod(shape)):
+        result[:, :, chunk] = draws.by_chain(batch.values(rng, batch.linear(chunk), chunk))
     coords = {name: predictor.posterior[name].to_numpy() for name in ("chain", "draw")}
-    obs = group(idata, "observed_data")["obs"].to_numpy() if X is None else np.arange(count)
-    return xr.DataArray(result, coords | {"obs": obs}, ("chain", "draw", "obs"), name="y")
+    coords["obs"] = group(idata, "observed_data")["obs"].to_numpy() if X is None else np.arange(count)
+    coords |= {} if last is None else {str(last.name): last.to_numpy()}
+    return xr.DataArray(result, coords, tuple(coords), name="y")
 
 
-@dataclass(frozen=True, eq=False)
-class _Batch:
-    """New rows joined to the draws."""
-
-    draws: Draws
-    rows: NewRows
-    new_levels: NewLevels | None
-
-    def linear(self, chunk: slice) -> np.ndarray:
-        offset = self.rows.offset
-        eta = self.draws.linear(self.rows.design(chunk), None if offset is None else offset[chunk])
-        if self.new_levels is not None:
-            eta += self.new_levels.linear(chunk)
-        return eta
-
-    def trials(self, chunk: slice) -> np.ndarray | None:
-        return None if self.rows.trials is None else self.rows.trials[chunk]
-
-
-@dataclass(frozen=True, eq=False)
-class _Predictor:
-    """All that a prediction needs but the rows. It can be pickled and sent to a worker."""
-
-    record: Record
-    formula: Design | None
-    posterior: xr.Dataset
-    draws: Draws
-    kind: str
-    new_levels: str
-    seed: int
-
-    @classmethod
-    def of(cls, idata: InferenceData, kind: str, new_levels: str, trusted: bool, seed: int) -> "_Predictor":
-        if kind not in _KINDS:
-            raise ValueError(f"kind must be one of {', '.join(map(repr, _KINDS))}, not {kind!r}.")
-        if new_levels not in ("error", "prior"):
-            raise ValueError(f"new_levels must be 'error' or 'prior', not {new_levels!r}.")
-        record, posterior = whole_fit(idata)
-        formula = None if record.formula is None else Design.from_dict(record.formula, trusted)
-        draws, seed = Draws.of(record.options.family, posterior), Settings(seed=seed).seed
-        # Workers are sent no second copy of the large variables.
-        scales = posterior.drop_vars(["beta", "log_lambda"], errors="ignore").drop_attrs()
-        return cls(replace(record, formula=None), formula, scales, draws, kind, new_levels, seed)
-
-    def read(self, X: Any, offset: Any, trials: Any) -> _Batch:
-        record = self.record
-        rows = read_new_rows(
-            record, self.formula, X, offset, trials, kind=self.kind, new_levels=self.new_levels
-        )
-        if not rows.unseen:
-            return _Batch(self.draws, rows, None)
-        return _Batch(
-            self.draws, rows, NewLevels(record, self.posterior, rows.unseen, len(rows.index), self.seed)
-        )
-
-
-def _batch(idata: InferenceData, predictor: _Predictor, X: Any, offset: Any, trials: Any) -> _Batch:
+def _batch(
+    idata: InferenceData, predictor: Predictor, X: Any, offset: Any, trials: Any, strata: Any
+) -> Batch:
     if X is None:
-        return _Batch(predictor.draws, training_rows(idata, predictor.record, offset, trials), None)
-    return predictor.read(X, offset, trials)
+        return predictor.join(training_rows(idata, predictor.record, offset, trials, strata))
+    return predictor.read(X, offset, trials, strata)
 
 
 def _summarise_partition(
-    predictor: _Predictor, prob: float, X: Any, offset: Any, trials: Any
+    predictor: Predictor, prob: float, strata: Any, X: Any, offset: Any, trials: Any
 ) -> pd.DataFrame:
-    return _summarise(predictor, predictor.read(X, offset, trials), prob, threads=1)
+    return _summarise(predictor.read(X, offset, trials, strata), prob, threads=1)
 
 
-def _summarise(predictor: _Predictor, batch: _Batch, prob: float, threads: int) -> pd.DataFrame:
-    draws, kind = predictor.draws, predictor.kind
-    family = draws.family
-    bounded = kind != "linear" and family.is_proportion
-    noise = None
-    if kind == "response" and isinstance(family, LocationScale):
-        noise = family.stratified_noise(np.random.default_rng(predictor.seed), draws.parameters)
-    table = np.empty((len(batch.rows.index), 4))
+def _summarise(batch: Batch, prob: float, threads: int) -> pd.DataFrame:
+    predictor, index = batch.predictor, batch.rows.index
+    draws, last = predictor.draws, predictor.last_axis
+    if last is not None and predictor.kind in ("probability", "survival"):
+        rng, columns, shape = np.random.default_rng(predictor.seed), last, last.shape
+
+        def summaries(chunk: slice) -> np.ndarray:
+            return batch.values(rng, batch.linear(chunk), chunk).mean(axis=1)
+
+    else:
+        summaries, columns = partial(_four_columns, batch, prob), pd.Index(["mean", "sd", "lower", "upper"])
+        shape = (*draws.family.predictor_shape, 4)
+    table = np.empty((len(index), *shape))
 
     @np.errstate(over="ignore", invalid="ignore")
     def fill(chunk: slice) -> None:
-        eta, row_trials = batch.linear(chunk), batch.trials(chunk)
-        values = eta if kind == "linear" else draws.mean(eta, row_trials)
-        heavy = np.empty(0, dtype=int)
-        if batch.new_levels is not None and not bounded:
-            heavy = np.flatnonzero(batch.new_levels.affects(chunk))
-        mean = values.mean(axis=1)
-        mean[heavy] = np.median(values[heavy], axis=1)
-        if noise is not None:
-            values += noise
-        elif kind == "response":
-            values = _responses_row_by_row(draws, eta, row_trials, predictor.seed)
-        lower, upper = central_interval(values, prob, whole=kind == "response" and family.is_discrete)
-        low, high = central_interval(values[heavy], 2 * ndtr(1.0) - 1)
-        values -= values.mean(axis=1, keepdims=True)
-        sd = np.sqrt(np.einsum("ij,ij->i", values, values) / values.shape[1])
-        sd[heavy] = (high - low) / 2
-        table[chunk] = np.column_stack([mean, sd, lower, upper])
+        table[chunk] = summaries(chunk).reshape(-1, *shape)
 
     with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
-        list(pool.map(fill, draws.chunks(len(table))))
-    return pd.DataFrame(table, batch.rows.index, ["mean", "sd", "lower", "upper"], copy=False)
+        list(pool.map(fill, draws.chunks(len(table), 1 if last is None else len(last))))
+    if table.ndim == 3:
+        levels = [index.get_level_values(k).repeat(table.shape[1]) for k in range(index.nlevels)]
+        classes = np.tile(coordinate(predictor.record.classes), len(index))
+        index = pd.MultiIndex.from_arrays([*levels, pd.Index(classes, name="category")])
+    return pd.DataFrame(table.reshape(-1, len(columns)), index, columns, copy=False)
 
 
-def _responses_row_by_row(draws: Draws, eta: np.ndarray, trials: np.ndarray | None, seed: int) -> np.ndarray:
+def _four_columns(batch: Batch, prob: float, chunk: slice) -> np.ndarray:
+    """The mean, sd and interval of each row, or of each of its classes if each has a linear predictor."""
+    draws, kind, seed = batch.predictor.draws, batch.predictor.kind, batch.predictor.seed
+    family, eta = draws.family, batch.linear(chunk)
+    expected = values = eta if kind == "linear" else draws.mean(eta, batch.trials(chunk))
+    if kind == "response" and isinstance(family, LocationScale):
+        values = expected + family.stratified_noise(np.random.default_rng(seed), draws.parameters)
+    elif kind == "response":
+        values = _responses_row_by_row(batch, eta, chunk.start)
+        expected = values if family.is_survival else expected
+    if isinstance(family, WithCategories) and family.predictor_shape:
+        # Classes have no mean, so a response counts as 1 for its class and 0 for the others.
+        values = 1.0 * (values[..., None] == family.values) if kind == "response" else values
+        expected, values = (each.swapaxes(1, 2).reshape(-1, eta.shape[1]) for each in (expected, values))
+    bounded = family.is_proportion or family.categories or (family.is_survival and kind == "response")
+    heavy = np.empty(0, dtype=int)
+    if batch.new_levels is not None and (kind == "linear" or not bounded):
+        heavy = np.flatnonzero(batch.new_levels.affects(chunk).repeat(len(values) // len(eta)))
+    mean = expected.mean(axis=1)
+    mean[heavy] = np.median(expected[heavy], axis=1)
+    lower, upper = central_interval(values, prob, whole=kind == "response" and family.is_discrete)
+    low, high = central_interval(values[heavy], 2 * ndtr(1.0) - 1)
+    values -= values.mean(axis=1, keepdims=True)
+    sd = np.sqrt(np.einsum("ij,ij->i", values, values) / values.shape[1])
+    sd[heavy] = (high - low) / 2
+    return np.column_stack([mean, sd, lower, upper])
+
+
+def _responses_row_by_row(batch: Batch, eta: np.ndarray, first: int) -> np.ndarray:
     """Draw responses from the same random numbers for every row, so that its place does not matter."""
-    rng = np.random.default_rng(seed)
-    start, responses = rng.bit_generator.state, np.empty(eta.shape)
+    rng = np.random.default_rng(batch.predictor.seed)
+    start, responses = rng.bit_generator.state, np.empty(eta.shape[:2])
     for i in range(len(eta)):
         rng.bit_generator.state = start
-        row = slice(i, i + 1)
-        responses[row] = draws.sample(rng, eta[row], None if trials is None else trials[row])
+        responses[i : i + 1] = batch.values(rng, eta[i : i + 1], slice(first + i, first + i + 1))
     return responses
 
 

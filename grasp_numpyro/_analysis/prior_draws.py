@@ -1,4 +1,6 @@
-"""Independent draws from the prior of a regression, and the responses that they imply."""
+"""Draws from the prior of a regression, and the responses that they imply."""
+
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -7,9 +9,11 @@ from numpyro.infer import Predictive
 
 from .._base.jax_settings import own_settings
 from .._base.warnings import warn
-from .._data.record import Record
+from .._data.record import RECORD_KEY, Record
 from .._data.rows import Rows
 from .._data.scaling import to_user_units
+from .._families.categories import WithCategories
+from .._families.gaussian import Gaussian
 from .._model.options import ModelOptions
 from .._model.problem import Problem
 from .._model.regression import declare_regression
@@ -17,17 +21,23 @@ from .._model.terms import Term
 from .._results.build import labelled_draws
 from .._results.container import InferenceData, assemble
 from .._results.draws import Draws
+from .._running.chain import Chain
 from .._running.settings import Settings
 
 # Small enough that sums and squares of coefficients stay finite.
 _LARGEST = 1e100
+_THINNING = 20
 
 
 def draw_from_prior(record: Record, rows: Rows, settings: Settings, has_response: bool) -> InferenceData:
     """Return the groups `prior` and `prior_predictive`, and `observed_data` if the rows have a response."""
     parameters = labelled_draws(_draw_parameters(record, settings), record)
     obs = {"obs": np.arange(len(rows.y))}
-    simulated = _draw_responses(Draws.of(record.options.family, parameters), rows, settings.seed)
+    simulated = _draw_responses(
+        Draws.of(record.options.family, parameters.assign_attrs({RECORD_KEY: record.to_json()})),
+        rows,
+        settings.seed,
+    )
     coords = {"chain": parameters["chain"], "draw": parameters["draw"], **obs}
     result = {"prior": parameters, "prior_predictive": xr.Dataset({"y": (tuple(coords), simulated)}, coords)}
     if has_response:
@@ -51,7 +61,7 @@ def require_proper(options: ModelOptions) -> None:
 def _draw_parameters(record: Record, settings: Settings) -> dict[str, np.ndarray]:
     """Draw from the model itself, on one placeholder row."""
     columns = len(record.columns)
-    problem = Problem(np.zeros((1, columns)), np.zeros(1), record.options, trials=np.ones(1))
+    problem = Problem(np.zeros((1, columns)), None, replace(record.options, slab=None), trials=np.ones(1))
     hierarchy, layout = record.options.structure(columns, record.rows)
 
     def model() -> None:
@@ -62,8 +72,10 @@ def _draw_parameters(record: Record, settings: Settings) -> dict[str, np.ndarray
             jax.random.key(settings.seed)
         )
         draws = {name: np.array(values)[None] for name, values in sites.items() if name not in ("y", "z")}
+    if record.options.slab is not None:
+        draws |= _draw_under_slab(record, settings, draws.get("sigma"))
     beyond = ~(np.abs(draws["beta"]) <= _LARGEST)
-    if count := np.count_nonzero(beyond.any(axis=-1)):
+    if count := np.count_nonzero(beyond.reshape(settings.num_samples, -1).any(axis=-1)):
         warn(
             f"The prior's tails are so heavy that {count:,} of {settings.num_samples:,} draws have a "
             f"coefficient beyond {_LARGEST:g}, where it was cut off. Read quantiles, not means.",
@@ -71,6 +83,29 @@ def _draw_parameters(record: Record, settings: Settings) -> dict[str, np.ndarray
         )
         draws["beta"] = np.clip(np.nan_to_num(draws["beta"], nan=_LARGEST), -_LARGEST, _LARGEST)
     return to_user_units(draws, record.scaling, record.constant)
+
+
+def _draw_under_slab(record: Record, settings: Settings, sigma: np.ndarray | None) -> dict[str, np.ndarray]:
+    """Draw the coefficients and their hierarchy by a fit to columns of zeros.
+
+    A slab changes the prior of the scales too, and rejection would keep next to no draws of a wide design.
+    """
+    family, y = record.options.family, np.array([-1.0, 1.0])
+    if isinstance(family, WithCategories) and family.predictor_shape:
+        y = family.values[:2]
+    else:
+        family = Gaussian()
+    options = replace(record.options, family=family, intercept=False, sigma_prior=None, intercept_prior=None)
+    problem = Problem(np.zeros((2, len(record.columns))), y, options, np.full(2, record.rows / 2))
+    chain = Chain(problem, settings.sampler, settings.num_warmup)
+    state = chain.advance(chain.start(settings.seed, 0), 1, settings.num_warmup)[0]
+    draws = {
+        name: values[None]
+        for name, values in chain.advance(state, settings.num_samples, _THINNING)[1].items()
+    }
+    if "sigma" in draws:
+        draws["beta"] *= ((1.0 if sigma is None else sigma) / draws.pop("sigma"))[..., None]
+    return draws
 
 
 def _draw_responses(draws: Draws, rows: Rows, seed: int) -> np.ndarray:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
 from functools import wraps
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from scipy import sparse, special
@@ -16,7 +16,10 @@ from .._data.inputs import Matrix, read_design, shared_index
 from .._data.prepare import prepare
 from .._data.read import label_rows
 from .._data.rows import Rows, read_weights
+from .._families.base import Family
 from .._families.bernoulli import Bernoulli
+from .._families.categorical import Categorical
+from .._families.categories import WithCategories
 from .._families.table import family_names, get_family
 from .._model.options import ModelOptions
 from .._model.priors import Prior, as_prior
@@ -64,6 +67,9 @@ def _taking_deep_parameters(initialise: Callable[..., None]) -> Callable[..., No
 
 
 class _GRASPEstimator(BaseEstimator):
+    # Pickles of the releases before slabs lack the attribute.
+    slab: Any = None
+
     @_taking_deep_parameters
     def __init__(
         self,
@@ -73,6 +79,7 @@ class _GRASPEstimator(BaseEstimator):
         unpenalized: Any = (),
         fit_intercept: bool = True,
         standardize: bool = True,
+        slab: float | Literal["auto"] | None = "auto",
         num_warmup: int = NUM_WARMUP,
         num_samples: int = NUM_SAMPLES,
         num_chains: int = NUM_CHAINS,
@@ -86,6 +93,7 @@ class _GRASPEstimator(BaseEstimator):
         self.unpenalized = unpenalized
         self.fit_intercept = fit_intercept
         self.standardize = standardize
+        self.slab = slab
         self.num_warmup = num_warmup
         self.num_samples = num_samples
         self.num_chains = num_chains
@@ -123,13 +131,17 @@ class _GRASPEstimator(BaseEstimator):
             raise ValueError("sample_weight is zero in every row. At least two weights must be positive.")
         return Rows(read_design(X).values, y, weights)
 
-    def _sample(self, rows: Rows, family: str) -> tuple[np.ndarray, float]:
+    def _sample(self, rows: Rows, family: Family) -> tuple[np.ndarray, Any]:
         """Set `idata_`, and return the posterior means of the coefficients and the intercept."""
         names = getattr(self, "feature_names_in_", None)
         columns = list(range(self.n_features_in_) if names is None else names)
         groups = self.groups(columns) if callable(self.groups) else self.groups
         options = ModelOptions.from_arguments(
-            family=family, prior=self.prior, intercept=self.fit_intercept, standardize=self.standardize
+            family=family.name,
+            prior=self.prior,
+            intercept=self.fit_intercept,
+            standardize=self.standardize,
+            slab=self.slab,
         )
         state = self.random_state
         settings = Settings(
@@ -142,13 +154,13 @@ class _GRASPEstimator(BaseEstimator):
             seed=int(state) if isinstance(state, Integral) else check_random_state(state).randint(2**31 - 1),
             progress_bar=False,
         )
-        data = label_rows(_merge_repeats(rows), options.family, names)
+        data = label_rows(_merge_repeats(rows), family, names)
         prepared = prepare(data, options.with_groups(data.columns, groups, self.unpenalized))
         idata = sample_posterior(replace(prepared, rows=rows), settings)
         raise_if_interrupted(idata)
-        self.idata_, self._family = idata, family
+        self.idata_, self._family = idata, family.name
         draws = self._draws()
-        return draws.beta.mean(axis=0), 0.0 if draws.intercept is None else float(draws.intercept.mean())
+        return draws.beta.mean(axis=0), 0.0 if draws.intercept is None else draws.intercept.mean(axis=0)
 
     def _draws(self) -> Draws:
         return Draws.of(get_family(self._family), group(self.idata_, "posterior"))
@@ -157,10 +169,11 @@ class _GRASPEstimator(BaseEstimator):
         check_is_fitted(self)
         return read_design(validate_data(self, X, reset=False, **_ARRAY_CHECKS)).values
 
-    def _posterior_mean(self, X: Matrix, sign: int = 1) -> np.ndarray:
+    def _reduced(self, X: Matrix, reduce: Callable[[Draws, np.ndarray], np.ndarray]) -> np.ndarray:
+        """Reduce the linear predictor's draws to a result for each row, a few rows at a time."""
         draws = self._draws()
-        parts = (sign * draws.linear(X[chunk], None) for chunk in draws.chunks(X.shape[0]))
-        return np.concatenate([draws.mean(eta, None).mean(axis=1) for eta in parts])
+        chunks = draws.chunks(X.shape[0], len(np.atleast_2d(self.coef_)))
+        return np.concatenate([reduce(draws, draws.linear(X[chunk], None)) for chunk in chunks])
 
 
 class GRASPRegressor(RegressorMixin, _GRASPEstimator):
@@ -170,10 +183,11 @@ class GRASPRegressor(RegressorMixin, _GRASPEstimator):
         groups: As for `fit`, or a function that gets the columns' names and returns their groups. That suits
             a pipeline whose earlier steps decide the columns.
         prior: The shrinkage prior. The default is `GRASP()`.
-        family: `"gaussian"`, `"student_t"`, `"laplace"`, `"poisson"` or `"negative_binomial"`.
+        family: `"gaussian"`, `"student_t"`, `"laplace"`, `"poisson"`, `"negative_binomial"` or `"gamma"`.
         unpenalized: Columns, by name or position, with a flat prior.
         fit_intercept: Whether to add an intercept.
         standardize: Whether the prior applies to columns scaled to unit standard deviation.
+        slab: As for `fit`.
         num_warmup: The sweeps that each chain discards.
         num_samples: The sweeps of each chain after that.
         num_chains: The number of chains.
@@ -198,6 +212,7 @@ class GRASPRegressor(RegressorMixin, _GRASPEstimator):
         unpenalized: Any = (),
         fit_intercept: bool = True,
         standardize: bool = True,
+        slab: float | Literal["auto"] | None = "auto",
         num_warmup: int = NUM_WARMUP,
         num_samples: int = NUM_SAMPLES,
         num_chains: int = NUM_CHAINS,
@@ -212,6 +227,7 @@ class GRASPRegressor(RegressorMixin, _GRASPEstimator):
             unpenalized=unpenalized,
             fit_intercept=fit_intercept,
             standardize=standardize,
+            slab=slab,
             num_warmup=num_warmup,
             num_samples=num_samples,
             num_chains=num_chains,
@@ -224,20 +240,25 @@ class GRASPRegressor(RegressorMixin, _GRASPEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        counts = family_names(lambda family: family.is_discrete)
-        tags.target_tags.positive_only = isinstance(self.family, str) and self.family in counts
+        non_negative = family_names(lambda family: family.is_non_negative)
+        tags.target_tags.positive_only = isinstance(self.family, str) and self.family in non_negative
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Sample the posterior. `sample_weight` holds frequency weights: 2 means that a row occurs twice."""
-        allowed = family_names(lambda family: not family.is_proportion)
+        allowed = family_names(
+            lambda family: (
+                not (family.is_proportion or family.is_survival or isinstance(family, WithCategories))
+            )
+        )
         if self.family not in allowed:
             raise ValueError(
                 f"family must be one of {listing(allowed, len(allowed))}, not {self.family!r}. "
-                "For a binary response use GRASPClassifier."
+                "For classes use GRASPClassifier, and for grades or survival times grasp_numpyro.fit."
             )
         rows = self._checked_rows(X, y, sample_weight, numeric=True)
-        self.coef_, self.intercept_ = self._sample(replace(rows, y=rows.y.astype(np.float64)), self.family)
+        coef, intercept = self._sample(replace(rows, y=rows.y.astype(np.float64)), get_family(self.family))
+        self.coef_, self.intercept_ = coef, float(intercept)
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
@@ -246,70 +267,66 @@ class GRASPRegressor(RegressorMixin, _GRASPEstimator):
         With `return_std`, also return the standard deviation of a new response, which includes the noise.
         """
         X = self._new_rows(X)
-        is_linear = get_family(self._family).has_scale
-        mean = X @ self.coef_ + self.intercept_ if is_linear else self._posterior_mean(X)
+        if get_family(self._family).has_scale:
+            mean = X @ self.coef_ + self.intercept_
+        else:
+            mean = self._reduced(X, lambda draws, eta: draws.mean(eta, None).mean(axis=1))
         if not return_std:
             return mean
         return mean, predict(self.idata_, X, kind="response")["sd"].to_numpy(copy=True)
 
 
 class GRASPClassifier(ClassifierMixin, _GRASPEstimator):
-    """Logistic regression for two classes under a grouped shrinkage prior, as a scikit-learn estimator.
+    """Logistic regression under a grouped shrinkage prior, as a scikit-learn estimator.
 
-    It takes the arguments of `GRASPRegressor`, except `family`. For more classes, wrap it in
-    `sklearn.multiclass.OneVsRestClassifier`.
+    It takes the arguments of `GRASPRegressor`, except `family`. That is `"bernoulli"` for two classes, and
+    `"categorical"` for more.
 
     Attributes:
-        idata_ (InferenceData): The posterior of the log odds of `classes_[1]`.
-        classes_ (numpy.ndarray): The two labels, sorted.
-        coef_ (numpy.ndarray): The posterior mean of the coefficients, of shape (1, columns).
-        intercept_ (numpy.ndarray): The posterior mean of the intercept, of shape (1,).
+        idata_ (InferenceData): The posterior. For two classes it is that of the log odds of `classes_[1]`.
+        classes_ (numpy.ndarray): The labels, sorted.
+        coef_ (numpy.ndarray): The posterior mean of the coefficients, of shape (1, columns) for two classes
+            and (classes, columns) for more.
+        intercept_ (numpy.ndarray): The posterior mean of the intercept, for each row of `coef_`.
     """
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Sample the posterior. `sample_weight` holds frequency weights: 2 means that a row occurs twice."""
         rows = self._checked_rows(X, y, sample_weight, numeric=False)
         check_classification_targets(rows.y)
-        classes = np.unique(rows.y)
-        if len(classes) > 2:
-            raise ValueError(
-                f"Only binary classification is supported, but y holds {listing(classes)}. "
-                "Wrap this estimator in sklearn.multiclass.OneVsRestClassifier."
-            )
+        classes, codes = np.unique(rows.y, return_inverse=True)
         if len(present := np.unique(rows.counted().y)) < 2:
             raise ValueError(f"y holds only one class, {listing(present)}, but two are needed.")
-        coef, intercept = self._sample(
-            replace(rows, y=(rows.y == classes[1]).astype(np.float64)), Bernoulli.name
-        )
-        self.classes_, self.coef_, self.intercept_ = classes, coef[None, :], np.array([intercept])
+        if len(classes) == 2:
+            coef, intercept = self._sample(replace(rows, y=codes.astype(np.float64)), Bernoulli())
+        else:
+            family = Categorical().with_categories(list(classes))
+            coef, intercept = self._sample(replace(rows, y=family.values[codes]), family)
+        self.classes_, self.coef_ = classes, np.atleast_2d(coef)
+        self.intercept_ = np.full(len(self.coef_), intercept)
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Return each class's probability, averaged over the posterior."""
-        X = self._new_rows(X)
-        # One minus the other would round a tiny probability to zero.
-        return np.column_stack([self._posterior_mean(X, sign=-1), self._posterior_mean(X)])
+        return self._reduced(self._new_rows(X), lambda draws, eta: draws.probabilities(eta).mean(axis=1))
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """Return the log odds of `classes_[1]` under `predict_proba`, also where that rounds to 0 or 1."""
-        X = self._new_rows(X)
-        draws = self._draws()
+        """Return the log odds of `classes_[1]` under `predict_proba`, also where that rounds to 0 or 1.
 
-        def log_total(eta: np.ndarray) -> np.ndarray:
-            return special.logsumexp(special.log_expit(eta), axis=1)
+        For more than two classes, return the log of each probability.
+        """
 
-        parts = (draws.linear(X[chunk], None) for chunk in draws.chunks(X.shape[0]))
-        return np.concatenate([log_total(eta) - log_total(-eta) for eta in parts])
+        def scores(draws: Draws, eta: np.ndarray) -> np.ndarray:
+            if eta.ndim == 3:
+                return special.logsumexp(special.log_softmax(eta, axis=2), axis=1) - np.log(eta.shape[1])
+            return np.subtract(*(special.logsumexp(special.log_expit(x), axis=1) for x in (eta, -eta)))
+
+        return self._reduced(self._new_rows(X), scores)
 
     def predict(self, X: Any) -> np.ndarray:
-        """Return the more probable class."""
-        more_probable = self.predict_proba(X).argmax(axis=1)
-        return self.classes_[more_probable]
+        """Return the most probable class."""
+        most_probable = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[most_probable]
 
 
 def _refuse_reordered(X: Any, **others: Any) -> None:

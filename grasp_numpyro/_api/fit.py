@@ -1,7 +1,7 @@
 """The one-call fit: read the data, run the chains, and label the draws."""
 
 import os
-from typing import Any
+from typing import Any, Literal
 
 from numpyro.distributions import Distribution
 
@@ -26,8 +26,12 @@ def fit(
     weights: Any = None,
     offset: Any = None,
     trials: Any = None,
+    event: Any = None,
+    entry: Any = None,
+    strata: Any = None,
     sigma_prior: Distribution | None = None,
     intercept_prior: Distribution | None = None,
+    slab: float | Literal["auto"] | None = "auto",
     num_warmup: int = NUM_WARMUP,
     num_samples: int = NUM_SAMPLES,
     num_chains: int = NUM_CHAINS,
@@ -50,19 +54,25 @@ def fit(
         y: The response. Leave it out with `Moments`. pandas inputs are aligned by their index.
         groups: One label for each column, a mapping `{name: [columns]}`, a `Groups`, or None for no groups.
         prior: The shrinkage prior. The default is `GRASP()`, which learns all its shapes.
-        family: `"gaussian"`, `"student_t"`, `"laplace"`, `"bernoulli"`, `"binomial"`, `"poisson"` or
-            `"negative_binomial"`.
+        family: `"gaussian"`, `"student_t"`, `"laplace"`, `"bernoulli"`, `"binomial"`, `"poisson"`,
+            `"negative_binomial"`, `"gamma"`, `"ordinal"`, `"categorical"` or `"cox"`.
         unpenalized: Columns, by name or position, with a flat prior. They belong to no group.
-        intercept: Whether to add an intercept.
+        intercept: Whether to add an intercept. The ordinal and Cox families have none.
         standardize: Whether the prior applies to columns scaled to unit standard deviation. The draws are
             in the units of `X` and `y` either way.
         weights: Frequency weights: a row of weight 2 counts as two rows.
         offset: A known term of the linear predictor, such as the log of an exposure.
         trials: The number of trials in each row, for the binomial family.
+        event: For the Cox family, whether each time is that of an event (1) or is censored (0).
+        entry: For the Cox family, the time after which each row is at risk.
+        strata: For the Cox family, a label for each row. Each stratum has its own baseline hazard.
         sigma_prior: A NumPyro distribution for the noise's scale σ, in the units of `y`. The default is
             p(σ²) ∝ 1/σ².
         intercept_prior: A NumPyro distribution for the intercept, which is the linear predictor where all
             columns of `X` are 0. The default is flat.
+        slab: A number c multiplies the prior by exp(−β²/2c²) for each penalized coefficient, standardised
+            and in units of σ if there is one. None is the paper's prior. `"auto"` is 2 if the data are
+            separated or that cannot be ruled out, and otherwise None.
         num_warmup: The sweeps that each chain discards.
         num_samples: The sweeps of each chain after that, of which `num_samples // thinning` are kept.
         num_chains: The number of chains. Each starts from a different point.
@@ -120,6 +130,9 @@ def fit(
         weights=weights,
         offset=offset,
         trials=trials,
+        event=event,
+        entry=entry,
+        strata=strata,
         groups=groups,
         unpenalized=unpenalized,
         family=family,
@@ -128,5 +141,6 @@ def fit(
         standardize=standardize,
         sigma_prior=sigma_prior,
         intercept_prior=intercept_prior,
+        slab=slab,
     )
     return sample_posterior(prepare(data, options), settings, log_likelihood)

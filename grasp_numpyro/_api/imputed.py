@@ -27,6 +27,8 @@ def fit_imputed(
     with each_warning_once():
         inputs = [read(frame, learn=learn) for frame in frames]
         fits = [prepare(each.data, each.options) for each in inputs]
+    if slabs := [each.record.options.slab for each in fits if each.record.options.slab]:
+        fits = [each if each.record.options.slab else each.with_slab(slabs[0]) for each in fits]
     _require_one_model(fits)
     draws = len(fits) * settings.num_chains * settings.num_draws
     check_log_likelihood(fits[0], log_likelihood, draws)

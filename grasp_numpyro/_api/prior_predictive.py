@@ -1,12 +1,13 @@
 """Prior predictive checks of `fit`'s model."""
 
-from typing import Any
+from typing import Any, Literal
 
 from numpyro.distributions import Distribution
 
 from .._analysis.prior_draws import draw_from_prior, require_proper
 from .._data.prepare import prior_record
 from .._data.read import read_in_memory
+from .._data.rows import ROW_OPTIONS
 from .._model.options import ModelOptions
 from .._model.priors import Prior
 from .._results.container import InferenceData
@@ -25,19 +26,25 @@ def prior_predictive(
     weights: Any = None,
     offset: Any = None,
     trials: Any = None,
+    event: Any = None,
+    entry: Any = None,
+    strata: Any = None,
     sigma_prior: Distribution | None = None,
     intercept_prior: Distribution | None = None,
+    slab: float | Literal["auto"] | None = "auto",
     num_samples: int = 1000,
     seed: int = 0,
 ) -> InferenceData:
     """Simulate parameters and responses from the prior that `fit` would use with the same arguments.
 
     An improper prior has no draws. So `sigma_prior` is required if the family has a σ, `intercept_prior` is
-    required unless `intercept=False`, and no column can be unpenalized.
+    required unless `intercept=False`, and no column can be unpenalized. The Cox model has no prior on its
+    baseline hazard, so its times are uncensored, with a constant hazard of 1 for the mean row.
 
     Args:
         X: The predictors, as for `fit`.
-        y: The observed response, if it is to be stored beside the simulated ones. It does not affect them.
+        y: The observed response, if it is to be stored beside the simulated ones. It gives the classes or
+            grades of the families that have any, and decides `slab="auto"`.
         groups: As for `fit`.
         prior: As for `fit`.
         family: As for `fit`.
@@ -46,9 +53,13 @@ def prior_predictive(
         weights: As for `fit`. They affect only the columns' scales and the n in the prior.
         offset: As for `fit`.
         trials: As for `fit`.
+        event: As for `fit`, with `y`.
+        entry: As for `fit`, with `y`.
+        strata: As for `fit`, with `y`.
         sigma_prior: A NumPyro distribution for σ, in the units of `y`.
         intercept_prior: A NumPyro distribution for the linear predictor where all columns of `X` are 0.
-        num_samples: The number of independent draws.
+        slab: As for `fit`. Without `y`, `"auto"` gives one only to as many columns as rows, or more.
+        num_samples: The number of draws. They are independent, but with a slab come from a thinned chain.
         seed: The same seed gives the same draws.
 
     Returns:
@@ -63,8 +74,10 @@ def prior_predictive(
         standardize=standardize,
         sigma_prior=sigma_prior,
         intercept_prior=intercept_prior,
+        slab=slab,
     )
     require_proper(options)
-    data = read_in_memory(X, y, options.family, weights=weights, offset=offset, trials=trials, needs_y=False)
+    by_row = dict(zip(ROW_OPTIONS, (weights, offset, trials, event, entry, strata), strict=True))
+    data = read_in_memory(X, y, options.family, needs_y=False, **by_row)
     record = prior_record(data, options.with_groups(data.columns, groups, ()))
     return draw_from_prior(record, data.rows, settings, has_response=y is not None)

@@ -3,13 +3,16 @@
 from dataclasses import replace
 from functools import partial
 
+from .._base.warnings import warn
 from .._data.prepared import Prepared
 from .._data.record import Record
 from .._data.scaling import to_user_units
 from .._results.build import build_result, check_log_likelihood
 from .._results.container import InferenceData, group, importing_meanwhile
 from .._results.separation import check_draws_for_separation
+from .._running.checkpoint import stored_description
 from .._running.diagnostics import warn_if_unmixed
+from .._running.identity import model_digest
 from .._running.position import Position
 from .._running.runner import Run, run
 from .._running.settings import Settings
@@ -28,6 +31,7 @@ def sample_posterior(
 
     With `diagnose`, warn if the draws show separation or chains that have not mixed.
     """
+    prepared = _as_the_checkpoint_began(prepared, settings)
     record, old = prepared.record, None if earlier is None else group(earlier, "posterior")
     check_log_likelihood(prepared, log_likelihood, settings.num_chains * settings.num_draws)
     finished = run(
@@ -47,6 +51,17 @@ def sample_posterior(
     return idata
 
 
+def _as_the_checkpoint_began(prepared: Prepared, settings: Settings) -> Prepared:
+    """Take back an automatic slab from a run that began without one, as all did before there were slabs."""
+    if settings.checkpoint is None or not (prepared.chose_slab and prepared.record.options.slab):
+        return prepared
+    plain = prepared.with_slab(None)
+    if (stored_description(settings.checkpoint) or {}).get("model") != model_digest(plain.record.options):
+        return prepared
+    warn("The checkpoint was begun without a slab, so this run goes on without one after all.", UserWarning)
+    return plain
+
+
 def _whole_run(record: Record, old_draws: int, further: Settings, finished: Run) -> Settings:
     """The settings of the one run that an earlier result and its continuation amount to."""
     new_sweeps = max(finished.draws["beta"].shape[1] * further.thinning, further.num_samples)
@@ -62,8 +77,7 @@ def _whole_run(record: Record, old_draws: int, further: Settings, finished: Run)
 
 def _diagnose(prepared: Prepared, settings: Settings, idata: InferenceData) -> None:
     posterior = group(idata, "posterior")
-    if prepared.rows is not None:
-        check_draws_for_separation(prepared.record, prepared.rows, posterior)
+    check_draws_for_separation(prepared, posterior)
     warn_if_unmixed(
         posterior, group(idata, "sample_stats"), sampler=settings.sampler, target_ess=settings.target_ess
     )

@@ -72,6 +72,14 @@ def category_order(values: Any) -> list[Any] | None:
     return list(dtype.categories) if isinstance(dtype, nw.Enum) else None
 
 
+def is_ordered(values: Any) -> bool:
+    """Whether a column's type ranks its categories, as an ordered pandas categorical and an Enum do."""
+    dtype = values.dtypes.iloc[0] if isinstance(values, pd.DataFrame) else getattr(values, "dtype", None)
+    return (
+        bool(dtype.ordered) if isinstance(dtype, pd.CategoricalDtype) else category_order(values) is not None
+    )
+
+
 def has_arbitrary_categories(frame: Any) -> bool:
     """Whether a frame is Arrow's own, whose unordered categories also come in order of appearance."""
     if not type(frame).__module__.startswith("pyarrow") or not hasattr(frame, "schema"):

@@ -53,7 +53,7 @@ class Moments:
             The summary. A column with mean 1e9 and spread 1 keeps its precision.
         """
         table = read_design(X)
-        rows, _ = read_rows(table, y, Gaussian(), weights, offset)
+        rows = read_rows(table, y, Gaussian(), weights, offset).rows
         return cls(summarise(rows, table.columns), table.columns, table.named, offset is not None)
 
     @classmethod

@@ -6,14 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from .._model.design import CompressedDesign
-from .._model.options import ModelOptions
+from .._model.options import AUTO, ModelOptions
 from .._model.problem import Problem
 from .centring import Centred, centred_products, mean_and_variance, total_weight
 from .compression import compress, correlation_roots
 from .moments import check_squares, summarise
 from .prepared import Prepared
 from .propriety import (
+    check_compared_columns,
     check_flat_columns,
+    check_outcomes,
     check_row_count,
     warn_of_exact_fit,
     warn_of_repeated_wide_rows,
@@ -21,8 +23,9 @@ from .propriety import (
 from .record import Record
 from .regression_data import RegressionData
 from .rows import Rows
-from .separation import check_separation
-from .standardize import scaled_columns, with_column_scaling, with_scaling
+from .separation import refuse_flat_separation
+from .slab import choose_slab, slab_without_response
+from .standardize import scaled_columns, with_column_scaling, with_level, with_scaling
 
 _MAX_COMPRESSED_COLUMNS = 4000
 
@@ -37,14 +40,20 @@ def prepare(data: RegressionData, options: ModelOptions) -> Prepared:
         prepared = _compressed(record, summarise(used, record.columns), data.rows)
     else:
         prepared = Prepared.from_rows(_checked_against_rows(record, used), data.rows)
+    if options.slab == AUTO:
+        prepared = replace(prepared.with_slab(choose_slab(prepared.record, used)), chose_slab=True)
     return replace(prepared, frame=data.frame)
 
 
 def prior_record(data: RegressionData, options: ModelOptions) -> Record:
-    """Describe the model for draws from its prior, which depend on the columns' scales but not on y."""
+    """Describe the model for draws from its prior, on which y bears only through the choice of slab."""
     record, used = _new_record(data, options), data.rows.counted()
     mean, variance = mean_and_variance(used.X, used.weights)
-    return with_column_scaling(record, mean, np.sqrt(variance))
+    record = with_level(with_column_scaling(record, mean, np.sqrt(variance)), used)
+    if options.slab != AUTO:
+        return record
+    slab = slab_without_response(record, used) if np.isnan(used.y).any() else choose_slab(record, used)
+    return replace(record, options=replace(record.options, slab=slab))
 
 
 def compressed_by_blas(prepared: Prepared) -> Prepared:
@@ -58,7 +67,7 @@ def compressed_by_blas(prepared: Prepared) -> Prepared:
 
 
 def _new_record(data: RegressionData, options: ModelOptions) -> Record:
-    """The record of a fit whose units are still to be chosen."""
+    """The record of a fit whose units, and any automatic slab, are still to be chosen."""
     if isinstance(data.values, Centred):
         count, weight = None, data.values.rows
     else:
@@ -66,6 +75,9 @@ def _new_record(data: RegressionData, options: ModelOptions) -> Record:
         count = int(np.count_nonzero(counts))
         weight = total_weight(count, None if data.rows.weights is None else data.rows.weights[counts])
     check_row_count(count, weight)
+    options = replace(
+        options.with_categories(data.categories), slab=None if options.slab == AUTO else options.slab
+    )
     options.structure(len(data.columns), weight)
     return Record(
         data.columns,
@@ -77,6 +89,7 @@ def _new_record(data: RegressionData, options: ModelOptions) -> Record:
         formula=data.formula,
         response=data.response,
         dropped=data.dropped,
+        strata=data.strata,
     )
 
 
@@ -96,12 +109,15 @@ def _checked_against_rows(record: Record, rows: Rows) -> Record:
     of_x, of_y = mean_and_variance(rows.X, rows.weights), mean_and_variance(y[:, None], rows.weights)
     mean, variance = np.hstack([of_x, of_y])
     check_squares(variance, rows, record.columns)
-    if not has_scale and not any(np.ptp(part) for part in (y, rows.offset, rows.trials) if part is not None):
-        raise ValueError(f"y is constant ({y[0]:g} in every row), so there is nothing to fit.")
-    record = with_scaling(record, mean, np.sqrt(variance))
+    if not has_scale:
+        check_outcomes(record, rows)
+    record = with_level(with_scaling(record, mean, np.sqrt(variance)), rows)
     check_flat_columns(record, centred_products(rows.X[:, list(record.options.unpenalized)], y, rows.weights))
     if not has_scale:
-        check_separation(record, rows, scaled_columns(record, rows.X)[0])
+        scaled, margins = scaled_columns(record, rows.X)[0], record.options.family.margins(rows)
+        if record.options.family.is_survival:
+            check_compared_columns(record, margins.of_eta[0] @ scaled[:, list(record.options.unpenalized)])
+        refuse_flat_separation(record, margins, scaled)
     elif _is_tall(rows):
         if correlation_roots(summarise(rows, record.columns)).exact:
             warn_of_exact_fit(None)

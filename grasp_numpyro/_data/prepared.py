@@ -1,9 +1,11 @@
 """A fit that is ready to be sampled, whether it is new or was rebuilt from a result."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._families.partial_likelihood import TiledRiskSets
+from .._families.risk_sets import RiskSets
 from .._model.design import SparseDesign
 from .._model.problem import Problem
 from .record import Record
@@ -14,12 +16,22 @@ from .standardize import scaled_columns
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """The sampler's problem, how it relates to the user's, and the user's rows if they are at hand."""
+    """The sampler's problem, how it relates to the user's, and the user's rows if they are at hand.
+
+    `chose_slab` says that separation was looked for, and that it decided whether there is a slab.
+    """
 
     problem: Problem
     record: Record
     rows: Rows | None
     frame: TrainingFrame | None = None
+    chose_slab: bool = False
+
+    def with_slab(self, slab: float | None) -> "Prepared":
+        """Return the same fit with another slab."""
+        options = replace(self.record.options, slab=slab)
+        problem, record = replace(self.problem, options=options), replace(self.record, options=options)
+        return replace(self, problem=problem, record=record, chose_slab=False)
 
     @classmethod
     def from_rows(cls, record: Record, rows: Rows) -> "Prepared":
@@ -31,4 +43,8 @@ class Prepared:
         if options.family.has_scale:
             y = (used.y_less_offset() - scaling.y_centre) / scaling.y_scale
             return cls(Problem(X, y, options, used.weights), record, rows)
-        return cls(Problem(X, used.y, options, used.weights, used.offset, used.trials), record, rows)
+        offset = used.offset
+        if scaling.y_centre:
+            offset = scaling.y_centre + (np.zeros(len(used.y)) if offset is None else offset)
+        risk_sets = TiledRiskSets.of(RiskSets.of(used)) if options.family.is_survival else None
+        return cls(Problem(X, used.y, options, used.weights, offset, used.trials, risk_sets), record, rows)

@@ -4,8 +4,11 @@ import numpy as np
 
 from .._base.labels import listing
 from .._base.warnings import warn
+from .._families.categories import WithCategories
 from .centring import Centred
+from .inputs import Matrix
 from .record import Record
+from .rows import Rows
 
 # For each column: an eigenvalue of their correlations below this cannot be told from zero.
 _COLLINEAR = 1e-13
@@ -22,6 +25,26 @@ def check_row_count(count: int | None, rows: float) -> None:
         raise ValueError(f"At least 2 rows are needed for a fit (weight 0 does not count), not {least:g}.")
 
 
+def check_outcomes(record: Record, rows: Rows) -> None:
+    """Refuse responses that leave nothing to fit, under a family without a scale. All the rows count."""
+    family = record.options.family
+    if rows.event is not None and not rows.event.any():
+        raise ValueError("There are no events: every time is censored. event must be 1 or True for an event.")
+    if not any(np.ptp(part) for part in (rows.y, rows.offset, rows.trials, rows.event) if part is not None):
+        raise ValueError(f"y is constant ({rows.y[0]:g} in every row), so there is nothing to fit.")
+    if family.is_survival and not len(family.margins(rows).is_fixed):
+        raise ValueError(
+            "No event has another row at risk beside it, so there is nothing to fit. Check strata."
+        )
+    if isinstance(family, WithCategories) and record.options.flat_intercept:
+        absent = np.flatnonzero(~np.isin(family.values, rows.y))
+        if absent.size:
+            raise ValueError(
+                f"No row with a weight has the class {listing(family.categories[k] for k in absent)}, so the "
+                "posterior of its flat intercept is improper. Drop the class, or give intercept_prior."
+            )
+
+
 def check_flat_columns(record: Record, flat: Centred) -> None:
     """Refuse unpenalized columns that the data cannot pin down. `flat` summarises them and y."""
     if constant := sorted(set(record.constant) & set(record.options.unpenalized)):
@@ -31,24 +54,38 @@ def check_flat_columns(record: Record, flat: Centred) -> None:
             "adds its own intercept unless intercept=False."
         )
     options, gram = record.options, flat.products[:-1, :-1]
-    if not options.flat_intercept:
+    if not options.absorbs_shifts:
         gram = gram + flat.rows * np.outer(flat.mean()[:-1], flat.mean()[:-1])
-    length = np.sqrt(gram.diagonal())
-    values, vectors = np.linalg.eigh(gram / np.outer(length, length))
-    if (null := values < _COLLINEAR * len(values)).any():
-        involved = np.flatnonzero(np.abs(vectors[:, null]).max(axis=1) > 1e-4)
-        names = listing(record.columns[options.unpenalized[j]] for j in involved)
+    if names := _collinear(record, gram):
         raise ValueError(
             f"The unpenalized columns {names} are collinear"
-            f"{' (with each other or the intercept)' if options.flat_intercept else ''}, so the posterior is "
+            f"{' (with each other or the intercept)' if options.absorbs_shifts else ''}, so the posterior is "
             "improper. Drop one, such as a factor's reference level, or take them out of unpenalized."
         )
-    count = len(values) + options.flat_intercept
+    count = len(gram) + options.flat_intercept
     if options.family.has_scale and options.sigma_prior is None and flat.rows <= count:
         raise ValueError(
             f"{count} unpenalized coefficients (counting any intercept) leave none of the {flat.rows:g} rows "
             "to estimate sigma from, so the posterior is improper. Penalize some, or give sigma_prior."
         )
+
+
+def check_compared_columns(record: Record, differences: Matrix) -> None:
+    """Refuse unpenalized columns that are collinear in the `differences` of rows at risk together."""
+    gram = differences.T @ differences
+    if names := _collinear(record, gram if isinstance(gram, np.ndarray) else gram.toarray()):
+        raise ValueError(
+            f"The unpenalized columns {names} are constant or collinear among the rows that are at risk "
+            "together, as a column that defines the strata is, so the posterior is improper. Drop them."
+        )
+
+
+def _collinear(record: Record, gram: np.ndarray) -> str:
+    """The names of the unpenalized columns that make their cross-products singular, if any do."""
+    length = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
+    values, vectors = np.linalg.eigh(gram / np.outer(length, length))
+    involved = np.abs(vectors[:, values < _COLLINEAR * len(values)]).max(axis=1, initial=0.0) > 1e-4
+    return listing(record.columns[record.options.unpenalized[j]] for j in np.flatnonzero(involved))
 
 
 def warn_of_exact_fit(noise: float | None) -> None:

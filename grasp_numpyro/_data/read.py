@@ -23,7 +23,7 @@ from .totals import MOST_COLUMNS, sum_of_others, warn_of_totals
 
 
 def read_data(X: Any, y: Any, family: Family, **by_row: Any) -> RegressionData:
-    """Check and convert the arguments of `fit` that hold data. `by_row` has weights, offset and trials."""
+    """Check and convert the arguments of `fit` that hold data. `by_row` has weights and the like."""
     if is_dask(X):
         require_moments_suffice(family)
         weights, offset = by_row.pop("weights", None), by_row.pop("offset", None)
@@ -51,8 +51,7 @@ def read_in_memory(
     """Check and convert an array, data frame or sparse matrix, and the vectors that go with its rows."""
     table = read_design(X, columns)
     check_finite(table.values, "X", table.columns)
-    rows, labels = read_rows(table, y, family, needs_y=needs_y, **by_row)
-    return RegressionData(rows, table.columns, table.named, rows.offset is not None, labels)
+    return read_rows(table, y, family, needs_y=needs_y, **by_row)
 
 
 def label_rows(rows: Rows, family: Family, names: Sequence[Any] | None) -> RegressionData:
@@ -62,7 +61,7 @@ def label_rows(rows: Rows, family: Family, names: Sequence[Any] | None) -> Regre
     width = rows.X.shape[1]
     columns = column_labels(range(width) if names is None else names, width)
     _warn_of_row_numbers(columns)
-    return RegressionData(rows, columns, named=names is not None)
+    return RegressionData(rows, columns, named=names is not None, categories=family.categories)
 
 
 def read_summary(moments: Moments, columns: Sequence[Any] | None = None) -> RegressionData:

@@ -29,6 +29,7 @@ class Record:
         formula: How X is built from a data frame, for a fit by formula.
         response: The response's name, if it had one.
         dropped: How many rows were left out for their missing values, if that was recorded.
+        strata: The labels of the strata of survival times, if there are any.
     """
 
     columns: tuple[Label, ...]
@@ -43,11 +44,17 @@ class Record:
     formula: dict[str, Any] | None = None
     response: str | None = None
     dropped: int = 0
+    strata: tuple[Label, ...] | None = None
 
     @property
     def penalized(self) -> tuple[int, ...]:
         """The positions of the columns that the prior shrinks."""
         return self.options.penalized(len(self.columns))
+
+    @property
+    def classes(self) -> tuple[Label, ...]:
+        """The labels that go with the family's `probabilities`."""
+        return self.options.family.categories or self.labels or (0, 1)
 
     def hierarchy(self) -> Hierarchy:
         """Return the prior with its sizes filled in."""
@@ -69,7 +76,11 @@ class Record:
             if version <= FORMAT_VERSION:
                 for name, read in _READERS.items():
                     values[name] = None if values[name] is None else read(values[name])
-                own = {name: value for name, value in values.items() if name not in ModelOptions.names()}
+                if values.get("strata") is not None:
+                    values["strata"] = tuple(values["strata"])
+                own = {
+                    name: value for name, value in values.items() if name not in ModelOptions.saved_names()
+                }
                 return cls(**own, options=ModelOptions.from_saved(values))
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise ValueError(f"The record of this fit is damaged: {error!r}.") from error

@@ -36,6 +36,8 @@ class RegressionData:
         frame: The rows as they came, if they came in a frame.
         response: The response's name, if it has one.
         dropped: How many rows were left out for their missing values.
+        categories: The labels of the response's classes or grades, if it has any.
+        strata: The labels of the strata of survival times, if there are any.
     """
 
     values: Rows | Centred
@@ -47,6 +49,8 @@ class RegressionData:
     frame: TrainingFrame | None = None
     response: str | None = None
     dropped: int = 0
+    categories: tuple[Label, ...] = ()
+    strata: tuple[Label, ...] | None = None
 
     @property
     def rows(self) -> Rows:

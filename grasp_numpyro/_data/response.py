@@ -1,6 +1,7 @@
 """Reading the response and checking it against its family's support."""
 
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,13 @@ import pandas as pd
 
 from .._base.labels import listing
 from .._families.base import Family
-from .frames import category_order
+from .._families.categories import WithCategories
+from .._families.table import family_choices, refuse_idle_row_options
+from .frames import category_order, is_ordered
 from .inputs import Table, aligned_vector, as_numbers, check_finite, shared_index
+from .regression_data import RegressionData
 from .rows import Rows, read_offset, read_trials, read_weights
+from .survival import with_survival
 
 # Alphabetical order would make "control" the success and "case" the failure, so words that say which
 # outcome they are come first.
@@ -25,26 +30,36 @@ def read_rows(
     weights: Any = None,
     offset: Any = None,
     trials: Any = None,
+    event: Any = None,
+    entry: Any = None,
+    strata: Any = None,
     *,
     needs_y: bool = True,
-) -> tuple[Rows, tuple[str, str] | None]:
-    """Read all that goes with the rows of a design. Return it, and the labels of a binary response.
-
-    Unless it `needs_y`, a response that is left out is read as NaN.
-    """
-    count = table.values.shape[0]
-    index = shared_index(y, weights, offset, trials) if table.index is None else table.index
+) -> RegressionData:
+    """Read all that goes with the rows of a design. Unless it `needs_y`, a y that is left out is NaN."""
+    refuse_idle_row_options(family, offset=offset, event=event, entry=entry, strata=strata)
+    count, index = table.values.shape[0], table.index
+    if index is None:
+        index = shared_index(y, weights, offset, trials, event, entry, strata)
     trials = read_trials(trials, family, count, index)
-    if y is None and needs_y:
+    if y is None and (needs_y or isinstance(family, WithCategories)):
         raise TypeError("y is missing. Pass the response, one value for each row of X.")
     if trials is None and family.takes_trials:
         raise ValueError(f'family="{family.name}" needs trials, the number of trials in each row.')
-    if y is None:
-        response, labels = np.full(count, np.nan), None
-    else:
+    response, labels, categories, stratum_labels = np.full(count, np.nan), None, (), None
+    if isinstance(family, WithCategories):
+        raw = aligned_vector(y, "y", count, index)
+        check_finite(raw if raw.dtype.kind == "f" else np.where(pd.isna(raw), np.nan, 0.0), "y")
+        family, response = family.read(raw, category_order(y), is_ordered(y))
+        categories = family.categories
+    elif y is not None:
         response, labels = _read_response(y, family, count, index, trials)
     weights, offset = read_weights(weights, count, index), read_offset(offset, count, index)
-    return Rows(table.values, response, weights, offset, trials), labels
+    rows = Rows(table.values, response, weights, offset, trials)
+    if family.is_survival and y is not None:
+        rows, stratum_labels = with_survival(rows, index, event, entry, strata)
+    data = RegressionData(rows, table.columns, table.named, offset is not None, labels)
+    return replace(data, categories=categories, strata=stratum_labels)
 
 
 def _read_response(
@@ -67,9 +82,10 @@ def _binary_labels(raw: np.ndarray, order: list[Any] | None, family: Family) -> 
     if len(found) == 1:
         raise ValueError(f"y is constant: every row holds {found[0]!r}. Both outcomes are needed.")
     if len(found) > 2 or not all(isinstance(label, str) for label in found):
+        several = family_choices(lambda other: isinstance(other, WithCategories))
         raise ValueError(
             f'y must hold two labels of one type for family="{family.name}", but it holds {listing(found)}. '
-            'Recode it, for example as y == "yes".'
+            f'Recode it, for example as y == "yes", or pass {several} for several classes or grades.'
         )
     word = {label: label.strip().casefold() for label in found}
     if len(set(word.values())) == 1:

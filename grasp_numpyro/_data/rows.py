@@ -8,22 +8,29 @@ import pandas as pd
 
 from .._families.base import Family
 from .._families.support import not_counts, refuse_values
-from .._families.table import family_choices
+from .._families.table import refuse_idle_row_options
 from .centring import total_weight
 from .inputs import Matrix, read_vector
 
-ROW_OPTIONS = ("weights", "offset", "trials")
+SURVIVAL_OPTIONS = ("event", "entry", "strata")
+ROW_OPTIONS = ("weights", "offset", "trials", *SURVIVAL_OPTIONS)
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Checked float64 data in the user's units."""
+    """Checked float64 data in the user's units.
+
+    Classes and grades are the family's `values`. An `event` is 0 or 1, and `strata` count from 0.
+    """
 
     X: Matrix
     y: np.ndarray
     weights: np.ndarray | None = None
     offset: np.ndarray | None = None
     trials: np.ndarray | None = None
+    event: np.ndarray | None = None
+    entry: np.ndarray | None = None
+    strata: np.ndarray | None = None
 
     def take(self, positions: np.ndarray | slice) -> "Rows":
         """Return some of the rows."""
@@ -69,9 +76,7 @@ def read_trials(trials: Any, family: Family, count: int, index: pd.Index | None)
     """Read the binomial family's number of trials."""
     if trials is None:
         return None
-    if not family.takes_trials:
-        allowed = family_choices(lambda other: other.takes_trials)
-        raise ValueError(f'trials is only for {allowed}, but the family is "{family.name}".')
+    refuse_idle_row_options(family, trials=trials)
     values = read_vector(trials, "trials", count, index)
     refuse_values(values, not_counts(values), "trials must be whole numbers that are not negative")
     return values

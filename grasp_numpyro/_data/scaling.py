@@ -12,7 +12,10 @@ NEGLIGIBLE = 1e-150
 
 @dataclass(frozen=True)
 class Scaling:
-    """The sampler sees (X − centre) / scale and (y − y_centre) / y_scale."""
+    """The sampler sees (X − centre) / scale and (y − y_centre) / y_scale.
+
+    Where the family has no scale, y stays as it is and `y_centre` is added to the offset instead.
+    """
 
     centre: tuple[float, ...]
     scale: tuple[float, ...]
@@ -32,9 +35,16 @@ def to_user_units(
     beta = draws["beta"] * (scaling.y_scale / np.array(scaling.scale))
     beta[..., list(constant)] = 0.0
     converted = draws | {"beta": beta}
+    shift = beta @ np.array(scaling.centre) if any(scaling.centre) else np.zeros(())
     if "intercept" in draws:
-        shift = beta @ np.array(scaling.centre) if any(scaling.centre) else 0.0
         converted["intercept"] = scaling.y_centre + scaling.y_scale * draws["intercept"] - shift
+    if "cutpoints" in draws:
+        converted["cutpoints"] = draws["cutpoints"] - scaling.y_centre + shift[..., None]
+    if beta.ndim == 4:  # (chain, draw, category, column)
+        if "log_lambda" in draws:
+            converted["log_lambda"] = draws["log_lambda"].reshape(*beta.shape[:-1], -1)
+        if "intercept" in draws:
+            converted["intercept"] -= converted["intercept"].mean(axis=-1, keepdims=True)
     if "sigma" in draws:
         converted["sigma"] = scaling.y_scale * draws["sigma"]
     return converted

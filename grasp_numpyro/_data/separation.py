@@ -1,93 +1,186 @@
-"""Separation: directions of the coefficients along which a discrete response's likelihood never falls.
+"""Separation: directions of the coefficients along which the likelihood never falls.
 
 Under a flat prior such a direction makes the posterior improper. Under a shrinkage prior the posterior is
-proper, but in that direction it has the prior's heavy tail.
+proper, but in that direction it has the prior's heavy tail, unless there is a slab.
 """
+
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from .._base.labels import listing
-from .._base.warnings import warn
+from .._families.margins import Margins
+from .centring import mean_and_variance
 from .inputs import Matrix
 from .record import Record
 from .rows import Rows
 
-# Beyond this many columns the linear program could take longer than the fit, so the draws are asked instead.
-MAX_SEARCHED_COLUMNS = 200
+# Beyond this many coefficients the linear program could take longer than the fit.
+_MAX_SEARCHED = 200
 _TOLERANCE = 1e-6
+_MAX_DESCENTS = 1000
 
 
-def check_separation(record: Record, rows: Rows, scaled: Matrix) -> None:
-    """Refuse separation by flat columns, and warn of any other. `scaled` is X in the sampler's units."""
-    signs = record.options.family.separation_signs(rows.y, rows.trials)
-    flat = _separating(scaled[:, list(record.options.unpenalized)], signs, record.options.flat_intercept)
-    if flat is not None and not flat.size:
+class Separation(NamedTuple):
+    """Separation that was found, or that could not be ruled out.
+
+    Attributes:
+        columns: The positions of the columns that separate, the most important first. None if not found.
+        growing: Marks the family's margins that they can raise without bound; if not found, all that may.
+    """
+
+    columns: np.ndarray | None
+    growing: np.ndarray
+
+
+def refuse_flat_separation(record: Record, margins: Margins, scaled: Matrix) -> None:
+    """Refuse separation by the columns with a flat prior. `scaled` is X in the sampler's units."""
+    flat = record.options.unpenalized
+    found = _least_separation(_Design.of(scaled[:, list(flat)], margins, record.options.flat_intercept))
+    if found is None or found.columns is None:
+        return
+    if not found.columns.size:
         raise ValueError(
             "y has no successes or no failures (for counts: it is all zero), so the posterior of the flat "
             "intercept is improper. Check y."
         )
-    if flat is not None:
-        names = listing(record.columns[record.options.unpenalized[j]] for j in flat)
-        raise ValueError(
-            f"There is separation by the unpenalized columns {names}: they predict y perfectly in some "
-            "rows, so under their flat prior the posterior is improper. Take them out of unpenalized."
-        )
-    if len(record.columns) <= MAX_SEARCHED_COLUMNS:
-        found = _separating(scaled, signs, record.options.intercept)
-        if found is not None and found.size:
-            warn_of_separation(f"the columns {listing(record.columns[j] for j in found)} predict")
-
-
-def warn_of_separation(subject: str) -> None:
-    """Warn of separation by penalized columns. `subject` names them, with its verb."""
-    warn(
-        f"There is separation: {subject} y perfectly in some or all rows. The data then do not bound the "
-        "coefficients, whose size comes from the prior's tail. Report medians rather than means, or use a "
-        "lighter tail, such as prior=GRASP(b_local=2, b_group=2, tau='truncated')."
+    names = listing(record.columns[flat[j]] for j in found.columns)
+    raise ValueError(
+        f"There is separation by the unpenalized columns {names}: they predict y perfectly in some rows, so "
+        "under their flat prior the posterior is improper, or nearly so. Take them out of unpenalized."
     )
 
 
-def _separating(X: Matrix, signs: np.ndarray, intercept: bool) -> np.ndarray | None:
-    """The columns of the separating direction of least L1 norm, largest first, or None if there is none.
+def find_separation(record: Record, rows: Rows, scaled: Matrix) -> Separation | None:
+    """Look for separation by any of the columns. None means that it is ruled out."""
+    margins = record.options.family.margins(rows)
+    design = _Design.of(scaled, margins, record.options.intercept)
+    if design.coefficients <= _MAX_SEARCHED:
+        found = _least_separation(design)
+        return None if found is None or not np.size(found.columns) else found
+    if margins.is_fixed.all() or (scaled.shape[1] < len(rows.y) and _has_least_loss(design)):
+        return None
+    return Separation(None, ~margins.is_fixed)
 
-    The linear program starts from a few rows and takes in those that its answer violates. Most data are
+
+@dataclass(frozen=True, eq=False)
+class _Design:
+    """The margins as a linear function of a direction: each predictor's coefficients, and then the levels.
+
+    The levels are the intercepts or the cutpoints.
+    """
+
+    X: Matrix
+    margins: Margins
+    of_levels: sparse.csr_array
+
+    @classmethod
+    def of(cls, X: Matrix, margins: Margins, intercept: bool) -> "_Design":
+        if margins.of_cutpoints is not None:
+            return cls(X, margins, margins.of_cutpoints)
+        sums = np.column_stack([part.sum(axis=1) for part in margins.of_eta])
+        return cls(X, margins, sparse.csr_array(sums if intercept else sums[:, :0]))
+
+    @property
+    def coefficients(self) -> int:
+        return len(self.margins.of_eta) * self.X.shape[1]
+
+    def by_predictor(self, direction: np.ndarray) -> np.ndarray:
+        return direction[: self.coefficients].reshape(len(self.margins.of_eta), -1)
+
+    def times(self, direction: np.ndarray) -> np.ndarray:
+        each = zip(self.margins.of_eta, self.by_predictor(direction), strict=True)
+        return (
+            sum(part @ (self.X @ beta) for part, beta in each)
+            + self.of_levels @ direction[self.coefficients :]
+        )
+
+    def transposed_times(self, values: np.ndarray) -> np.ndarray:
+        return np.hstack(
+            [*((part.T @ values) @ self.X for part in self.margins.of_eta), self.of_levels.T @ values]
+        )
+
+    def block(self, some: np.ndarray) -> sparse.csr_array:
+        parts = (sparse.csr_array(part[some] @ self.X) for part in self.margins.of_eta)
+        return sparse.hstack([*parts, self.of_levels[some]], format="csr")
+
+
+def _least_separation(design: _Design) -> Separation | None:
+    """The separating direction whose coefficients have the least L1 norm, or None if there is none.
+
+    The linear program starts from a few margins and takes in those that its answer violates. Most data are
     cleared by the first few, whatever their number of rows.
     """
-    count, width = X.shape
-    if width == 0 or not signs.any():
-        return np.array([], dtype=int) if intercept and abs(signs.sum()) == count else None
-    # Fixing the mean margin over all rows rules out the zero direction.
-    mean_margin = np.append(signs @ X, signs.sum() * intercept) / count
-    batch = 4 * (width + 8)
-    active = np.arange(0, count, max(count // batch, 1))
+    is_fixed, levels = design.margins.is_fixed, design.of_levels.shape[1]
+    if is_fixed.all() or not design.coefficients + levels:
+        return None
+    # Fixing the mean of the margins rules out the zero direction.
+    mean_margin = design.transposed_times(~is_fixed / len(is_fixed))
+    cost = np.repeat([1.0, 0.0], [design.coefficients, levels])
+    batch = 4 * (len(cost) + 7)
+    active = np.arange(0, len(is_fixed), max(len(is_fixed) // batch, 1))
     while True:
-        ones = np.full((len(active), 1), float(intercept))
-        block = sparse.hstack([sparse.csr_array(X[active]), sparse.csr_array(ones)], format="csr")
-        direction = _least_direction(block, signs[active], mean_margin)
+        direction = _least_direction(design.block(active), is_fixed[active], mean_margin, cost)
         if direction is None:
             return None
-        eta = X @ direction[:-1] + direction[-1] * intercept
-        violation = np.where(signs == 0, np.abs(eta), -signs * eta)
+        margins = design.times(direction)
+        violation = np.where(is_fixed, np.abs(margins), -margins)
         violation[active] = 0.0
         if not (violated := np.flatnonzero(violation > _TOLERANCE)).size:
-            size = np.abs(direction[:-1])
-            return np.argsort(-size, kind="stable")[: np.count_nonzero(size > _TOLERANCE)]
+            size = np.abs(design.by_predictor(direction)).max(axis=0)
+            columns = np.argsort(-size, kind="stable")[: np.count_nonzero(size > _TOLERANCE)]
+            return Separation(columns, margins > _TOLERANCE)
         active = np.append(active, violated[np.argsort(-violation[violated])[:batch]])
 
 
 def _least_direction(
-    block: sparse.csr_array, signs: np.ndarray, mean_margin: np.ndarray
+    block: sparse.csr_array, is_fixed: np.ndarray, mean_margin: np.ndarray, cost: np.ndarray
 ) -> np.ndarray | None:
-    """Solve for the positive and negative parts of a direction. The last entry, the intercept, is free."""
+    """Solve for the positive and negative parts of a direction."""
     from scipy.optimize import LinearConstraint, milp  # slow to import, and Gaussian fits do not need it
 
     constraints = [
-        LinearConstraint(
-            sparse.hstack([block, -block]), np.where(signs < 0, -np.inf, 0), np.where(signs > 0, np.inf, 0)
-        ),
+        LinearConstraint(sparse.hstack([block, -block]), 0, np.where(is_fixed, 0, np.inf)),
         LinearConstraint(np.append(mean_margin, -mean_margin), 1, 1),
     ]
-    cost = np.append(np.ones(len(mean_margin) - 1), 0.0)
     solution = milp(np.tile(cost, 2), constraints=constraints, options={"presolve": False})
     return np.subtract(*np.split(solution.x, 2)) if solution.success else None
+
+
+def _has_least_loss(design: _Design) -> bool:
+    """Whether conjugate gradients find the minimum of a loss that has one only without separation.
+
+    A margin m costs max(1 − m, 0)²/2 − m/10, or m²/2 if it is fixed. So the loss falls at a rate of at least
+    1/10 for each unit by which a separating direction raises the margins. Where the gradient is below 1e-4,
+    no direction of length 1 in standardised columns raises them by more than 0.001 in all.
+    """
+    from scipy.optimize import brentq
+
+    is_fixed, spread = design.margins.is_fixed, np.sqrt(mean_and_variance(design.X, None)[1])
+    units = np.ones(design.coefficients + design.of_levels.shape[1])
+    design.by_predictor(units)[:] = 1 / np.where(spread > 0, spread, 1.0)
+
+    def slopes(margins: np.ndarray) -> np.ndarray:
+        return np.where(is_fixed, margins, np.minimum(margins - 1, 0) - 0.1)
+
+    def slope_along(length: float, margins: np.ndarray, change: np.ndarray) -> float:
+        return float(slopes(margins + length * change) @ change)
+
+    margins = np.zeros(len(is_fixed))
+    gradient = units * design.transposed_times(slopes(margins))
+    step = -gradient
+    for _ in range(_MAX_DESCENTS):
+        if np.linalg.norm(gradient) < 1e-4:
+            return True
+        change = design.times(units * step)
+        furthest = 1e6 / np.abs(change).max()
+        if slope_along(furthest, margins, change) < 0 or np.abs(margins).max() > 1e6:
+            return False
+        margins += change * brentq(slope_along, 0, furthest, (margins, change), xtol=1e-300, rtol=1e-8)
+        before, gradient = gradient, units * design.transposed_times(slopes(margins))
+        step = max(gradient @ (gradient - before) / (before @ before), 0) * step - gradient
+        if step @ gradient >= 0:
+            step = -gradient
+    return False

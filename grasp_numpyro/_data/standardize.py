@@ -10,6 +10,7 @@ from .._base.warnings import warn
 from .centring import mean_and_variance, shift_sparse
 from .inputs import Matrix
 from .record import Record
+from .rows import Rows
 from .scaling import NEGLIGIBLE, Scaling, is_constant
 
 
@@ -17,13 +18,14 @@ def with_column_scaling(record: Record, mean: np.ndarray, sd: np.ndarray) -> Rec
     """Choose the centres and scales of columns with these means and spreads, and note the constant ones."""
     level = is_constant(mean, sd)
     # Without an intercept, a constant column that is not zero does an intercept's work.
-    constant = level if record.options.intercept else level & (np.abs(mean) <= NEGLIGIBLE)
+    has_level = record.options.intercept or record.options.absorbs_shifts
+    constant = level if has_level else level & (np.abs(mean) <= NEGLIGIBLE)
     scale = np.where(constant, 1.0, np.where(level, np.abs(mean), sd))
     if not record.options.standardize:
         # A flat prior is the same in any units, so the unpenalized columns are scaled regardless.
         scale[list(record.penalized)] = 1.0
     # Centring changes the meaning of the intercept, which only a flat prior is indifferent to.
-    centre = np.where(constant | (not record.options.flat_intercept), 0.0, mean)
+    centre = np.where(constant | (not record.options.absorbs_shifts), 0.0, mean)
     positions = tuple(np.flatnonzero(constant).tolist())
     if dropped := sorted(set(positions) - set(record.options.unpenalized)):
         warn(
@@ -47,6 +49,13 @@ def with_scaling(record: Record, mean: np.ndarray, sd: np.ndarray) -> Record:
         float(sd[-1]) if unitless else 1.0,
     )
     return replace(record, scaling=replace(record.scaling, y_centre=y_centre, y_scale=y_scale))
+
+
+def with_level(record: Record, rows: Rows) -> Record:
+    """Choose the constant that is added to the offset, for a family without a scale."""
+    if record.options.family.has_scale or not record.options.absorbs_shifts:
+        return record
+    return replace(record, scaling=replace(record.scaling, y_centre=record.options.family.level(rows)))
 
 
 def scaled_columns(record: Record, X: Matrix) -> tuple[Matrix, np.ndarray]:

@@ -3,16 +3,32 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from numpyro.distributions import Distribution
 
+from .._base.labels import Label
 from .augmentation import Augmentation
 from .deviance import Deviance
+from .margins import Margins, selection
 
-# The family's own parameters by name. Each broadcasts against the linear predictor.
+# The family's own parameters by name. Each broadcasts against the linear predictor, but for a last axis of
+# its own, such as that of the cutpoints.
 Parameters = Mapping[str, Any]
+
+
+class Outcomes(Protocol):
+    """What a family may read of the rows. All but `y` may be None."""
+
+    @property
+    def y(self) -> np.ndarray: ...
+    @property
+    def weights(self) -> np.ndarray | None: ...
+    @property
+    def offset(self) -> np.ndarray | None: ...
+    @property
+    def trials(self) -> np.ndarray | None: ...
 
 
 @dataclass(frozen=True)
@@ -34,10 +50,15 @@ class Family(ABC):
         is_discrete: Whether the response is a whole number.
         is_proportion: Whether the inverse link is a probability of success.
         is_binary: Whether the response has just two outcomes, which may be given as labels.
+        is_non_negative: Whether a negative response is impossible, for a response that is not a class.
+        is_survival: Whether the response is a time with an event, and the likelihood that of `RiskSets`.
+        has_intercept: Whether the model can have one. If not, something else absorbs a shift of η.
         takes_trials: Whether each row has a number of trials.
+        takes_offset: Whether an offset has a meaning.
         augmentation: How the likelihood becomes Gaussian given auxiliary draws. None if it does not.
         distribution_type: The class that `distribution` returns. The kernel finds `augmentation` by it, in
             users' models too.
+        categories: The labels of the classes or grades, once a `WithCategories` has read a response.
     """
 
     name: ClassVar[str]
@@ -49,17 +70,24 @@ class Family(ABC):
     is_discrete: ClassVar[bool] = False
     is_proportion: ClassVar[bool] = False
     is_binary: ClassVar[bool] = False
+    is_non_negative: ClassVar[bool] = False
+    is_survival: ClassVar[bool] = False
+    has_intercept: ClassVar[bool] = True
     takes_trials: ClassVar[bool] = False
+    takes_offset: ClassVar[bool] = True
     augmentation: ClassVar[Augmentation | None] = None
     distribution_type: ClassVar[type | None] = None
+
+    categories: tuple[Label, ...] = ()
+
+    @property
+    def predictor_shape(self) -> tuple[int, ...]:
+        """The last axes of η: none, or one if each category has a linear predictor."""
+        return ()
 
     @abstractmethod
     def check_support(self, y: np.ndarray, trials: np.ndarray | None) -> None:
         """Raise a `ValueError` if some of the finite numbers in y cannot be responses."""
-
-    @abstractmethod
-    def separation_signs(self, y: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
-        """Return +1 or −1 for a row whose likelihood keeps rising as η goes that way, and otherwise 0."""
 
     @abstractmethod
     def distribution(self, eta: Any, parameters: Parameters, trials: Any) -> Distribution:
@@ -73,6 +101,21 @@ class Family(ABC):
     def log_density(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Any) -> np.ndarray:
         """Return the log density or log probability of y, with its normalising constant."""
 
+    def separation_signs(self, y: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
+        """Return +1 or −1 for a row whose likelihood keeps rising as η goes that way, and otherwise 0."""
+        return np.zeros(len(y))
+
+    def margins(self, rows: Outcomes) -> Margins:
+        """Return what separation would raise. For one η and independent rows, `separation_signs` says it."""
+        signs, count = self.separation_signs(rows.y, rows.trials), len(rows.y)
+        return Margins((selection(np.arange(count), count, signs + (signs == 0)),), signs == 0)
+
+    def level(self, rows: Outcomes) -> float:
+        """Return a constant that the sampler adds to the offset, where the model can absorb it."""
+        if self.has_intercept or rows.offset is None:
+            return 0.0
+        return -float(np.average(rows.offset, weights=rows.weights))
+
     def prior(self, name: str) -> Distribution:
         """Return the prior of one of `parameters`. That of σ is an option of the model instead."""
         raise self._lacks("prior", f"its parameter {name}")
@@ -82,6 +125,10 @@ class Family(ABC):
         with np.errstate(over="ignore"):
             mean = self.inverse_link(eta)
         return mean if trials is None else mean * trials
+
+    def probabilities(self, eta: np.ndarray, parameters: Parameters) -> np.ndarray:
+        """Return the probability of each class or grade, along a last axis. Optional."""
+        raise self._lacks("probabilities", 'predictions of kind="probability"')
 
     def suits_augmentation(self, y: Any, weights: Any, trials: Any) -> bool:
         """Return whether `augmentation`, if there is one, pays on these data."""

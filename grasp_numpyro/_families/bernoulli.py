@@ -30,6 +30,9 @@ class Bernoulli(Binomial):
     def distribution(self, eta: Any, parameters: Parameters, trials: Any) -> dist.Distribution:
         return dist.BernoulliLogits(eta)
 
+    def probabilities(self, eta: np.ndarray, parameters: Parameters) -> np.ndarray:
+        return np.stack([self.inverse_link(-eta), self.inverse_link(eta)], axis=-1)
+
     def sample(
         self, rng: np.random.Generator, eta: np.ndarray, parameters: Parameters, trials: Any
     ) -> np.ndarray:

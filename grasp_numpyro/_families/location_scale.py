@@ -37,9 +37,6 @@ class LocationScale(Family):
     def check_support(self, y: np.ndarray, trials: np.ndarray | None) -> None:
         """Any real number is a response."""
 
-    def separation_signs(self, y: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
-        return np.zeros(len(y))
-
     def inverse_link(self, eta: np.ndarray) -> np.ndarray:
         return eta
 

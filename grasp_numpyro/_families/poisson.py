@@ -20,6 +20,7 @@ class Poisson(Family):
     link_scale = "the log mean"
     ratio_name = "rate ratio"
     is_discrete = True
+    is_non_negative = True
 
     def check_support(self, y: np.ndarray, trials: np.ndarray | None) -> None:
         require_counts(y, self.name, "Model a rate with offset.")

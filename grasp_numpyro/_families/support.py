@@ -17,6 +17,15 @@ def refuse_values(values: np.ndarray, bad: np.ndarray, rule: str, advice: str = 
         raise ValueError(message.rstrip())
 
 
+def check_events(time: np.ndarray, event: np.ndarray, entry: np.ndarray | None) -> None:
+    """Raise an error unless each event is 0 or 1, and each entry is before its row's time."""
+    advice = "Pass booleans, as with event=(status == 2)."
+    refuse_values(event, (event != 0) & (event != 1), "event must be 1, or 0 for a censored time", advice)
+    if entry is not None:
+        advice = "A row is at risk after its entry and up to its time, so drop those with no time at risk."
+        refuse_values(entry, np.isnan(entry) | (entry >= time), "entry must be before the row's time", advice)
+
+
 def require_counts(y: np.ndarray, family: str, advice: str) -> None:
     """Raise an error that shows the first response that is not 0, 1, 2, ..., if there is one."""
     refuse_values(y, not_counts(y), f'y must be a count (0, 1, 2, ...) for family="{family}"', advice)

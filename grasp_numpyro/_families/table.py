@@ -1,6 +1,7 @@
 """The table of the response families, and the ways to look one up."""
 
 from collections.abc import Callable
+from operator import attrgetter
 
 from numpyro.distributions import Distribution
 
@@ -8,9 +9,13 @@ from .augmentation import Augmentation
 from .base import Family
 from .bernoulli import Bernoulli
 from .binomial import Binomial
+from .categorical import Categorical
+from .cox import Cox
+from .gamma import Gamma
 from .gaussian import Gaussian
 from .laplace import Laplace
 from .negative_binomial import NegativeBinomial
+from .ordinal import Ordinal
 from .poisson import Poisson
 from .student_t import StudentT
 
@@ -22,7 +27,17 @@ FAMILIES: tuple[Family, ...] = (
     Poisson(),
     StudentT(),
     Laplace(),
+    Gamma(),
+    Ordinal(),
+    Categorical(),
+    Cox(),
 )
+
+_TAKEN_IF = {
+    "offset": attrgetter("takes_offset"),
+    "trials": attrgetter("takes_trials"),
+    **dict.fromkeys(("event", "entry", "strata"), attrgetter("is_survival")),
+}
 
 
 def get_family(name: str) -> Family:
@@ -41,6 +56,18 @@ def family_names(having: Callable[[Family], bool] = lambda _: True) -> list[str]
 def family_choices(having: Callable[[Family], bool]) -> str:
     """Spell the families that have some property for a message, as in `family="a" or family="b"`."""
     return " or ".join(f'family="{name}"' for name in family_names(having))
+
+
+def refuse_idle_row_options(family: Family, **given: object) -> None:
+    """Refuse the options with a value for each row that mean nothing under this family."""
+    for name, values in given.items():
+        if values is None or name not in _TAKEN_IF or _TAKEN_IF[name](family):
+            continue
+        if name == "offset":
+            raise ValueError(f'An offset changes no probability under family="{family.name}". Leave it out.')
+        raise ValueError(
+            f'{name} is only for {family_choices(_TAKEN_IF[name])}, but the family is "{family.name}".'
+        )
 
 
 def augmentation_of(distribution: Distribution) -> Augmentation | None:

@@ -29,7 +29,7 @@ class Design:
 
     Attributes:
         text: The formula as the user wrote it.
-        roles: The expressions for "response", and for "weights", "offset" and "trials" if they are columns.
+        roles: The expressions for "response", and for "weights", "event" and so on if they are columns.
         scope: What the caller's names mean; None keeps evaluation to the fixed vocabulary.
         absorbed: Unpenalized interactions that simpler terms left no column. They still know their cells.
     """
@@ -112,10 +112,19 @@ class Design:
 
     def responses(self, data: Any) -> pd.Series:
         """Return the response of a new frame, as the labels of its levels if `C` made it a factor."""
-        expression = self.roles["response"]
+        return self.column("response", data)
+
+    def strata(self, data: Any) -> pd.DataFrame | None:
+        """Return a column for each variable of the strata, if the fit read them from its frame."""
+        columns = {role: self.column(role, data) for role in self.roles if role.startswith("strata")}
+        return pd.DataFrame(columns) if columns else None
+
+    def column(self, role: str, data: Any) -> pd.Series:
+        """Return the values, of any type, that have a role in a frame."""
+        expression = self.roles[role]
         frame = read_columns(data, expression.variables)
         value = expression.evaluate(self.restore(frame), self.scope)
-        column = as_column(value, f"The response {self.response}", frame.index)
+        column = as_column(value, f"The {role} {expression.name}", frame.index)
         return column.astype(object).map(level_label) if isinstance(value, Categories) else column
 
     def evaluate(

@@ -47,8 +47,9 @@ _MISSING_ADVICE = (
 class TrainingRows:
     """The arguments of `fit` for some rows. `kept` marks those of the frame that were complete.
 
-    `order` holds the levels of y, if the formula gave their order. `variables` has the columns that
-    new rows need.
+    `order` holds the levels of y, if the formula gave their order, and `declared` also those that it lists
+    but no row has. `variables` has the columns that new rows need, and `survival` any event, entry
+    and strata.
     """
 
     X: Any
@@ -59,6 +60,8 @@ class TrainingRows:
     kept: np.ndarray
     order: list[Label] | None
     variables: pd.DataFrame
+    declared: list[Label] | None
+    survival: dict[str, Any]
 
     @property
     def dropped(self) -> int:
@@ -122,12 +125,18 @@ def training_rows(
         f"The formula's {rows.column_count:,} columns for {len(rows):,} rows",
         "Use smaller bases or fewer interactions, or pass a Dask frame.",
     )
-    order = None
+    order = declared = None
     if isinstance(response, Categories) and response.sets_order:
         order = _ordered(_levels(y), response, design.response)
+        declared = None if response.order is None else list(dict.fromkeys(map(level_label, response.order)))
     X = rows.sparse_matrix() if is_sparse else rows.matrix()
     weights, variables = design.numbers("weights", frame), frame[design.needed_variables()]
-    return TrainingRows(X, y, weights, rows.offset, rows.trials, kept, order, variables)
+    survival = {
+        "event": design.column("event", frame) if "event" in design.roles else None,
+        "entry": design.numbers("entry", frame),
+        "strata": design.strata(frame),
+    }
+    return TrainingRows(X, y, weights, rows.offset, rows.trials, kept, order, variables, declared, survival)
 
 
 def covering_rows(parsed: ParsedFormula, data: Any) -> pd.DataFrame:

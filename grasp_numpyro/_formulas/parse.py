@@ -15,6 +15,7 @@ from .frames import require_columns, warn_of_row_numbers
 from .functions import vocabulary
 from .operators import expand, named_factors, read_sides
 from .scope import caller_scope, is_from_library
+from .survival import is_strata, left_roles, split_strata
 from .text import column_name, identifier, names_in, syntax_tree, to_code, to_text
 
 _WITH_TRIALS = family_choices(lambda family: family.takes_trials)
@@ -23,6 +24,7 @@ _HINTS = {
     "ns": "Write cr(x, df=...) for a natural cubic spline.",
     "s": "Write bs(x, df=...) for a smooth term.",
     "cbind": f'Put the successes on the left and pass {_WITH_TRIALS} with trials="column".',
+    "Surv": "It must be the whole of the left-hand side.",
     "Q": "Put the column's name in backticks.",
 }
 
@@ -34,7 +36,7 @@ class ParsedFormula:
     Attributes:
         terms: Each term as the code of its factors.
         expressions: What each piece of code reads, before it has learned anything.
-        roles: The code for "response", and for "weights", "offset" and "trials" if they are columns.
+        roles: The code for "response", and for "weights", "offset", "event" and so on if they are columns.
         scope: The caller's objects that the code names.
         unpenalized: The terms, as the user named them, that get a flat prior.
     """
@@ -71,15 +73,26 @@ def read_formula(
     known = set(columns)
     roles = {role: _option_code(text, known, columns) for role, text in (options or {}).items()}
     left, right = read_sides(to_code(formula, known), formula)
-    roles["response"] = left
+    sides = left_roles(left)
+    left = sides["response"]
     written = named_factors(right)
     # A dot stands for the columns that have no other role.
-    taken = {name for code in (*roles.values(), *filter(_is_offset, written)) for name in names_in(code)[0]}
+    taken = {
+        name
+        for code in (*roles.values(), *sides.values(), *filter(_has_role, written))
+        for name in names_in(code)[0]
+    }
     terms, not_found = expand(right, [identifier(name) for name in columns if name not in taken])
-    scope = _borrowed_objects([*roles.values(), *written], known)
+    scope = _borrowed_objects([*roles.values(), *sides.values(), *written], known)
     # Also those that are only removed, where a misspelt name would leave its column in.
     expressions = {code: _expression(code, columns, known, scope) for code in written if not code.isdigit()}
     _warn_of_idle_removals(not_found, taken)
+    terms, strata = split_strata(terms)
+    if twice := roles.keys() & {*sides, *strata}:
+        raise ValueError(
+            f"{' and '.join(sorted(twice))} is given both in the formula and as an option. Give it once."
+        )
+    roles |= sides | strata
     terms, offsets = _split_offsets(terms)
     if offsets:
         roles["offset"] = " + ".join([*offsets, *([f"({roles['offset']})"] if "offset" in roles else [])])
@@ -115,6 +128,10 @@ def _warn_of_idle_removals(terms: list[list[str]], taken: set[str]) -> None:
 
 def _is_offset(code: str) -> bool:
     return re.fullmatch(r"offset\(.+\)", code) is not None
+
+
+def _has_role(code: str) -> bool:
+    return _is_offset(code) or is_strata(code)
 
 
 def _split_offsets(terms: list[list[str]]) -> tuple[list[list[str]], list[str]]:

@@ -16,7 +16,8 @@ from .._data.regression_data import RegressionData, TrainingFrame
 from .._data.rows import ROW_OPTIONS
 from .._data.totals import MOST_COLUMNS, warn_of_totals
 from .._families.base import Family
-from .._families.table import family_choices
+from .._families.categories import WithCategories
+from .._families.table import family_choices, refuse_idle_row_options
 from .design import Design
 from .frames import as_table, column_names, kind_of, level_label, read_columns, refuse_disguised_text
 from .groups import term_list
@@ -48,7 +49,7 @@ def read_formula_data(
     missing: str,
     learn: Callable[[ParsedFormula, Any], Design] = learn_design,
 ) -> FormulaData:
-    """Evaluate a formula on a frame. `by_row` holds any weights, offset and trials, as values or as text."""
+    """Evaluate a formula on a frame. `by_row` holds any weights and the like, as values or as text."""
     keeps_order = not has_arbitrary_categories(frame)
     frame = frame if is_dask(frame) else as_table(frame)
     parsed = read_formula(
@@ -59,6 +60,10 @@ def read_formula_data(
         intercept=intercept,
         missing=missing,
     )
+    refuse_idle_row_options(family, **parsed.roles)
+    if not family.has_intercept:
+        # Cutpoints and a baseline hazard span the constant, so unpenalized factors need their references.
+        parsed = replace(parsed, intercept=True)
     given = {role: values for role, values in by_row.items() if not isinstance(values, str | None)}
     if is_dask(frame):
         if given:
@@ -87,18 +92,15 @@ def _read_rows(
     if family.is_binary and rows.order and len(rows.order) == 2 and rows.order != [0, 1]:
         failure, success = rows.order
         y, labels = y.astype(object).map(level_label) == success, (str(failure), str(success))
+    elif isinstance(family, WithCategories) and rows.order:
+        levels = pd.Categorical(y.astype(object).map(level_label), rows.declared or rows.order)
+        y = pd.Series(levels.as_ordered() if rows.declared else levels, y.index)
     elif not keeps_order and y.dtype == "category" and not y.cat.ordered:
         y = y.astype(y.cat.categories.dtype)
-    if rows.y.dtype == object and (not family.is_binary or rows.y.nunique() > 2):
-        refuse_disguised_text(rows.y, parsed.roles["response"], is_response=True)
-    if kind_of(rows.y) == "text" and not family.is_binary:
-        binary = family_choices(lambda other: other.is_binary)
-        raise TypeError(
-            f"The response {design.response} holds text, such as {listing(rows.y.iloc[:1])}. "
-            f"Convert it to numbers, or pass {binary} if it has two outcomes."
-        )
+    if not isinstance(family, WithCategories):
+        _refuse_text(rows.y, parsed.roles["response"], family)
     index = frame.index if isinstance(frame, pd.DataFrame) else None
-    by_row = {role: getattr(rows, role) for role in ROW_OPTIONS}
+    by_row = {"weights": rows.weights, "offset": rows.offset, "trials": rows.trials, **rows.survival}
     for role, values in given.items():
         if by_row[role] is not None:
             raise ValueError(f"{role} is given both in the formula and as an option. Give it once.")
@@ -110,6 +112,18 @@ def _read_rows(
     data = read_in_memory(rows.X, y, family, columns=design.labels, **by_row)
     training = TrainingFrame(rows.variables, np.flatnonzero(rows.kept) if parsed.drop_missing else None)
     return replace(data, labels=labels or data.labels, frame=training), rows.kept
+
+
+def _refuse_text(y: pd.Series, code: str, family: Family) -> None:
+    if y.dtype == object and (not family.is_binary or y.nunique() > 2):
+        refuse_disguised_text(y, code, is_response=True)
+    if kind_of(y) == "text" and not family.is_binary:
+        binary = family_choices(lambda other: other.is_binary)
+        several = family_choices(lambda other: isinstance(other, WithCategories))
+        raise TypeError(
+            f"The response {y.name} holds text, such as {listing(y.iloc[:1])}. Convert it to numbers, or "
+            f"pass {binary} if it has two outcomes, and {several} if it has more."
+        )
 
 
 def _warn_of_totals(design: Design, table: Any, kept: np.ndarray) -> None:

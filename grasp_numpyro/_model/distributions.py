@@ -143,6 +143,15 @@ class Flat(Distribution):
         return jnp.zeros(lax.broadcast_shapes(jnp.shape(value), self.batch_shape))
 
 
+class FlatZeroSum(Flat):
+    """The improper flat prior on vectors that sum to zero."""
+
+    support = constraints.zero_sum(1)
+
+    def log_prob(self, value: ArrayLike) -> Array:
+        return jnp.zeros(jnp.shape(value)[:-1])
+
+
 class Jeffreys(Distribution):
     """The improper prior 1/σ on a scale. It has no draws, so `sample` gives the unit."""
 

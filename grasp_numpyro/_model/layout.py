@@ -38,6 +38,14 @@ class Layout:
     def parts(self) -> int:
         return self.layers.shape[1]
 
+    def repeated(self, copies: int) -> "Layout":
+        """The layout of several sets of these coefficients, one after another, that share their groups."""
+        starts = self.columns * np.arange(copies, dtype=np.int32)[:, None]
+        column = None if self.column is None else (starts + self.column).ravel()
+        return Layout(
+            np.tile(self.layers, copies), column, copies * self.columns, self.groups, self.partition
+        )
+
 
 def build_layout(groups: Groups | None, columns: Sequence[int]) -> Layout:
     """The layout of the given columns of X, which `groups` names by position."""

@@ -1,5 +1,6 @@
 """The options of a regression: the one value that is sampled, saved, resumed and cross-validated."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
@@ -10,6 +11,7 @@ import numpyro.distributions as dist
 from .._base.labels import ColumnIndex, column_references, listing
 from .._base.warnings import warn
 from .._families.base import Family
+from .._families.categories import WithCategories
 from .._families.gaussian import Gaussian
 from .._families.table import get_family
 from .groups import Groups, as_groups
@@ -17,7 +19,10 @@ from .hierarchy import Hierarchy
 from .hyperpriors import Distribution, Hyperprior, hyperprior_from_dict
 from .layout import Layout
 from .priors import Prior, as_prior
-from .terms import structure
+from .terms import checked_slab, structure
+
+# A slab that `prepare` has yet to choose.
+AUTO = "auto"
 
 
 def _flag(given: Any, name: str) -> bool:
@@ -41,6 +46,10 @@ def _scalar_prior(given: Any, name: str, positive: bool = False) -> Hyperprior |
 
 def _positive_prior(given: Any, name: str) -> Hyperprior | None:
     return _scalar_prior(given, name, positive=True)
+
+
+def _slab(given: Any, name: str) -> float | str | None:
+    return given if isinstance(given, str) and given == AUTO else checked_slab(given)
 
 
 def warn_of_unused_priors(unpenalized: Any) -> None:
@@ -74,6 +83,7 @@ _ALWAYS_SAVED = (
     "sigma_prior",
     "intercept_prior",
 )
+_CATEGORIES = "categories"
 
 
 @dataclass(frozen=True)
@@ -100,6 +110,11 @@ class ModelOptions:
     intercept_prior: Hyperprior | dist.Distribution | None = field(
         default=None, metadata=_option(_scalar_prior, hyperprior_from_dict)
     )
+    slab: Any = field(default=None, metadata=_option(_slab, lambda value: _slab(value, "slab")))
+
+    def __post_init__(self) -> None:
+        if not self.family.has_intercept:
+            object.__setattr__(self, "intercept", False)
 
     @classmethod
     def names(cls) -> tuple[str, ...]:
@@ -110,9 +125,14 @@ class ModelOptions:
     def from_arguments(cls, **arguments: Any) -> "ModelOptions":
         """Check a user's arguments, other than `groups` and `unpenalized`."""
         checks = {option.name: option.metadata["check"] for option in fields(cls)}
+        arguments.setdefault("slab", AUTO)
         options = cls(**{name: checks[name](given, name) for name, given in arguments.items()})
         if options.sigma_prior is not None and not options.family.has_scale:
             raise ValueError(f'family="{options.family.name}" has no sigma, so leave out sigma_prior.')
+        if options.intercept_prior is not None and not options.family.has_intercept:
+            raise ValueError(
+                f'family="{options.family.name}" has no intercept, so leave out intercept_prior.'
+            )
         if options.intercept_prior is not None and not options.intercept:
             raise ValueError("With intercept=False there is no intercept, so leave out intercept_prior.")
         return options
@@ -128,10 +148,21 @@ class ModelOptions:
             )
         return replace(self, groups=as_groups(groups, columns, positions), unpenalized=positions)
 
+    def with_categories(self, categories: Sequence[Any]) -> "ModelOptions":
+        """Tell the family the classes or grades of the response, if it has any."""
+        if not isinstance(self.family, WithCategories):
+            return self
+        return replace(self, family=self.family.with_categories(categories))
+
     @property
     def flat_intercept(self) -> bool:
-        """Whether there is an intercept with a flat prior, which absorbs any shift of the data."""
+        """Whether there is an intercept with a flat prior."""
         return self.intercept and self.intercept_prior is None
+
+    @property
+    def absorbs_shifts(self) -> bool:
+        """Whether a flat intercept, cutpoints or a baseline hazard absorb a constant that is added to η."""
+        return self.flat_intercept or not self.family.has_intercept
 
     @property
     def likelihood_variables(self) -> tuple[str, ...]:
@@ -144,7 +175,8 @@ class ModelOptions:
 
     def structure(self, columns: int, rows: float) -> tuple[Hierarchy, Layout]:
         """Size the prior for a design. This raises if the prior does not go with the groups."""
-        return structure(self.prior, self.groups, self.penalized(columns), rows)
+        hierarchy, layout = structure(self.prior, self.groups, self.penalized(columns), rows)
+        return hierarchy, layout.repeated(math.prod(self.family.predictor_shape))
 
     def saved(self) -> dict[str, Any]:
         """Return what a file or a checkpoint records: JSON values, and objects with a `to_dict`."""
@@ -153,7 +185,13 @@ class ModelOptions:
             for option in fields(self)
             if option.name in _ALWAYS_SAVED or getattr(self, option.name) != option.default
         }
-        return values | {"family": self.family.name}
+        categories = {_CATEGORIES: list(self.family.categories)} if self.family.categories else {}
+        return values | {"family": self.family.name} | categories
+
+    @classmethod
+    def saved_names(cls) -> tuple[str, ...]:
+        """Return the keys that `saved` can have."""
+        return (*cls.names(), _CATEGORIES)
 
     @classmethod
     def from_saved(cls, values: Mapping[str, Any]) -> "ModelOptions":
@@ -163,4 +201,4 @@ class ModelOptions:
             if option.name in _ALWAYS_SAVED or option.name in values:
                 value = values[option.name]
                 loaded[option.name] = None if value is None else option.metadata["load"](value)
-        return cls(**loaded)
+        return cls(**loaded).with_categories(values.get(_CATEGORIES, ()))

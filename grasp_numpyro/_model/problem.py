@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._families.partial_likelihood import TiledRiskSets
 from .design import CompressedDesign
 from .options import ModelOptions
 
@@ -13,7 +14,7 @@ from .options import ModelOptions
 class Problem:
     """A model's options, and checked arrays in the sampler's units.
 
-    `X` is an array, a `SparseDesign` or a `CompressedDesign`.
+    `X` is an array, a `SparseDesign` or a `CompressedDesign`. Survival times come with their `risk_sets`.
     """
 
     X: Any
@@ -22,6 +23,7 @@ class Problem:
     weights: Any = None
     offset: Any = None
     trials: Any = None
+    risk_sets: TiledRiskSets | None = None
 
     @property
     def rows(self) -> float:

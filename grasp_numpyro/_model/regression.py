@@ -2,23 +2,32 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
+from types import SimpleNamespace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 from numpyro import handlers
+from scipy.linalg import helmert
 
 from .._base.jax_settings import numpy_rules
-from .._families.table import get_family
+from .._families.base import Family
+from .._families.categories import WithCategories
+from .._families.partial_likelihood import PartialLikelihood, TiledRiskSets
+from .._families.risk_sets import RiskSets
+from .._families.support import check_events, refuse_values
+from .._families.table import get_family, refuse_idle_row_options
 from .design import CompressedDesign, SparseDesign, as_design, times
-from .distributions import Flat, Jeffreys
+from .distributions import Flat, FlatZeroSum, Jeffreys
 from .hyperpriors import Hyperprior
 from .options import ModelOptions
 from .priors import Prior, as_prior
 from .problem import Problem
-from .terms import Term, declare
+from .terms import Term, checked_slab, declare
 
 
 def _or_default(prior: Any, default: dist.Distribution) -> dist.Distribution:
@@ -49,14 +58,20 @@ def regression(
     weights: Any = None,
     offset: Any = None,
     trials: Any = None,
+    event: Any = None,
+    entry: Any = None,
+    strata: Any = None,
+    categories: Sequence[Any] | None = None,
     sigma_prior: dist.Distribution | None = None,
     intercept_prior: dist.Distribution | None = None,
+    slab: float | None = None,
 ) -> None:
     """The NumPyro model behind `fit`. It takes `X` as given, whereas `fit` standardises it first.
 
     The sites are those of `coefficients` without a prefix, with `intercept`, `sigma`, `df`, `dispersion`,
-    `unpenalized` where they apply, and the response `y`. An improper prior has no draws, so under a prior
-    `Predictive` it gives `sigma` = 1 and 0 for the intercept and the unpenalized coefficients.
+    `cutpoints` and `unpenalized` where they apply, and the response `y`. An improper prior has no draws, so
+    under a prior `Predictive` it gives `sigma` = 1 and 0 for the intercept and the unpenalized coefficients.
+    Survival times are sampled with a baseline hazard of 1.
 
     Args:
         X: An array, a data frame or a SciPy sparse matrix.
@@ -69,19 +84,27 @@ def regression(
         weights: Powers of the rows' likelihoods.
         offset: Added to the linear predictor.
         trials: The numbers of trials of a binomial response.
+        event: For survival times, 1 for an event and 0 for a censored time.
+        entry: For survival times, when each row came to be at risk.
+        strata: For survival times, a label for each row. Each stratum has its own baseline hazard.
+        categories: The classes or grades in order. The default is those of `y`.
         sigma_prior: The prior of σ, by default proportional to 1/σ.
         intercept_prior: The prior of the intercept, by default flat.
+        slab: The width of a slab on the penalized coefficients, as for `coefficients`.
     """
     design = as_design(X)
     rows, size = design.shape
     columns = tuple(X.columns) if hasattr(X, "columns") else None
+    refuse_idle_row_options(get_family(family), offset=offset, event=event, entry=entry, strata=strata)
+    chosen, y = _with_categories(get_family(family), y, categories)
     # Not `from_arguments`: inside another model, the two priors may hold the values of other sites.
     options = ModelOptions(
         prior=as_prior(prior),
-        family=get_family(family),
+        family=chosen,
         intercept=intercept,
         sigma_prior=sigma_prior,
         intercept_prior=intercept_prior,
+        slab=checked_slab(slab),
     ).with_groups(range(size) if columns is None else columns, groups, unpenalized)
     weights = _by_row(weights, rows, "weights")
     count = design.rows if isinstance(design, CompressedDesign) else rows
@@ -93,10 +116,56 @@ def regression(
         _by_row(offset, rows, "offset"),
         _by_row(trials, rows, "trials"),
     )
+    risk_sets = _risk_sets(chosen, y, weights, event, entry, strata)
     declare_regression(
-        Problem(design, y, options, weights, offset, trials),
+        Problem(design, y, options, weights, offset, trials, risk_sets),
         Term(hierarchy, layout, 1.0, groups=options.groups, columns=columns, prior=options.prior, X=X),
     )
+
+
+def _with_categories(family: Family, y: Any, categories: Sequence[Any] | None) -> tuple[Family, Any]:
+    """The family with its classes or grades, if it has any, and y as their numbers."""
+    if not isinstance(family, WithCategories):
+        if categories is not None:
+            raise ValueError(f'family="{family.name}" has no categories, so leave them out.')
+        return family, y
+    if categories is not None:
+        family = family.with_categories(categories)
+        is_traced = isinstance(y, jax.core.Tracer)
+        return family, y if y is None or is_traced else family.values_of(np.ravel(np.asarray(y)))
+    if y is None or isinstance(y, jax.core.Tracer):
+        raise ValueError(f'Unless y is an array of known values, family="{family.name}" needs `categories`.')
+    if isinstance(dtype := getattr(y, "dtype", None), pd.CategoricalDtype):
+        return family.read(np.asarray(y), dtype.categories, bool(dtype.ordered))
+    return family.read(np.ravel(np.asarray(y)), None, False)
+
+
+def _risk_sets(
+    family: Family, y: Any, weights: Any, event: Any, entry: Any, strata: Any
+) -> TiledRiskSets | None:
+    if not family.is_survival or y is None:
+        return None
+    given = {
+        "y": y,
+        "weights": weights,
+        "event": 1.0 if event is None else event,
+        "entry": entry,
+        "strata": strata,
+    }
+    if any(isinstance(values, jax.core.Tracer) for values in given.values()):
+        raise ValueError(
+            "The risk sets need known times, events, strata and weights. Pass jit_model_args=False."
+        )
+    rows = SimpleNamespace(**dict.fromkeys(given))
+    for name, values in given.items():
+        if values is not None:
+            setattr(rows, name, np.broadcast_to(_by_row(values, len(y), name), len(y)))
+    family.check_support(rows.y, None)
+    refuse_values(rows.y, np.isnan(rows.y), "y must not be missing")
+    check_events(rows.y, rows.event, rows.entry)
+    if strata is not None:
+        rows.strata = np.unique(rows.strata, return_inverse=True)[1]
+    return TiledRiskSets.of(RiskSets.of(rows))
 
 
 def _sample_family_parameters(options: ModelOptions) -> dict[str, Any]:
@@ -108,23 +177,48 @@ def _sample_family_parameters(options: ModelOptions) -> dict[str, Any]:
     return parameters
 
 
+def _all_coefficients(penalized: Any, columns: int, options: ModelOptions) -> Any:
+    """β for every column, and for every category if each has its own.
+
+    Adding the same to all categories changes no probability. So their coefficients are centred, and those
+    with a flat prior are sampled as contrasts.
+    """
+    beta, unpenalized, shape = penalized, options.unpenalized, options.family.predictor_shape
+    if shape:
+        beta = beta.reshape(*shape, -1)
+        beta -= beta.mean(axis=0)
+    if not unpenalized:
+        return beta
+    size = (*(count - 1 for count in shape), len(unpenalized))
+    flat = numpyro.sample("unpenalized", Flat(size).to_event(len(size)))
+    order = np.r_[np.setdiff1d(np.arange(columns), unpenalized), unpenalized]
+    return jnp.concatenate([beta, helmert(*shape).T @ flat if shape else flat], -1)[..., np.argsort(order)]
+
+
+def _intercept_prior(options: ModelOptions) -> dist.Distribution:
+    prior, shape = _or_default(options.intercept_prior, Flat()), options.family.predictor_shape
+    if not shape:
+        return prior
+    return FlatZeroSum((), shape) if options.flat_intercept else prior.expand(shape).to_event(1)
+
+
 def declare_regression(problem: Problem, term: Term) -> None:
     """Make the statements of `regression`. `term` holds the problem's prior, sized for its design."""
     X, y, weights, options = problem.X, problem.y, problem.weights, problem.options
-    family, unpenalized = options.family, options.unpenalized
+    family = options.family
     parameters = _sample_family_parameters(options)
     term.scale, term.sparse = parameters["sigma"] if family.has_scale else 1.0, isinstance(X, SparseDesign)
-    beta = declare("", term)
-    if unpenalized:
-        flat = numpyro.sample("unpenalized", Flat((len(unpenalized),)).to_event(1))
-        order = np.r_[np.setdiff1d(np.arange(X.shape[1]), unpenalized), unpenalized]
-        beta = jnp.concatenate([beta, flat])[np.argsort(order)]
-    eta = times(X, numpyro.deterministic("beta", beta))
+    term.slab = options.slab
+    beta = _all_coefficients(declare("", term), X.shape[1], options)
+    eta = times(X, numpyro.deterministic("beta", beta)).T
     if options.intercept:
-        level = numpyro.sample("intercept", _or_default(options.intercept_prior, Flat()))
+        level = numpyro.sample("intercept", _intercept_prior(options))
         eta = eta + level * (X.ones if isinstance(X, CompressedDesign) else 1)
     if problem.offset is not None:
         eta = eta + problem.offset
+    if problem.risk_sets is not None:
+        numpyro.sample("y", PartialLikelihood(eta, problem.risk_sets), obs=y)
+        return
 
     with ExitStack() as stack:
         if isinstance(X, CompressedDesign):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from importlib import metadata
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -66,6 +67,8 @@ def posterior_attrs(record: Record) -> dict[str, str | int]:
         "prior": repr(record.options.prior),
         "seed": record.settings["seed"],
     }
+    if record.options.slab is not None:
+        attrs["slab"] = record.options.slab
     if record.labels is not None:
         attrs["success"] = record.labels[1]
     return attrs | {RECORD_KEY: record.to_json()}
@@ -95,8 +98,10 @@ def labelled_draws(draws: Mapping[str, np.ndarray], record: Record) -> xr.Datase
     for name in [*leading, *sorted(set(draws) - set(leading))]:
         values = draws[name]
         axes = {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1])}
+        if values.ndim > 3:
+            axes["category"] = coordinate(record.classes)
         if values.ndim > 2:
-            dim, labels = _axis(name, values.shape[2], record)
+            dim, labels = _axis(name, values.shape[-1], record)
             axes[dim] = coordinate(labels)
         variables[name], coords = (tuple(axes), values), coords | axes
     return xr.Dataset(variables, coords)
@@ -105,6 +110,10 @@ def labelled_draws(draws: Mapping[str, np.ndarray], record: Record) -> xr.Datase
 def _axis(name: str, size: int, record: Record) -> tuple[str, Any]:
     """The name and the labels of a variable's own dimension."""
     columns, groups = record.columns, record.options.groups
+    if name == "intercept":
+        return "category", record.classes
+    if name == "cutpoints":
+        return "cutpoint", [f"{lower}|{upper}" for lower, upper in pairwise(record.classes)]
     if name == "log_lambda" and groups is not None and groups.overlap == "latent":
         pairs = zip(groups.names, groups.members, strict=True)
         return "member", [f"{columns[j]} in {owner}" for owner, members in pairs for j in members]

@@ -1,26 +1,35 @@
 """A posterior's draws as arrays, and the linear predictor and the log likelihood that they give.
 
 Predictions are (row, draw), so that a family's parameters, one for each draw, broadcast along the last axis.
+An axis of categories, cutpoints or times comes after those two.
 """
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
 from .._base.resources import require_memory
 from .._data.inputs import Matrix
+from .._data.record import RECORD_KEY, Record
 from .._data.rows import Rows
 from .._families.base import Family, Parameters
+from .._families.risk_sets import RiskSets
 
 _CHUNK_VALUES = 2**20
 _CACHED_VALUES = 2**15
+# With fewer draws than this, a product with X is limited by the speed of memory.
+_DRAWS_FOR_A_PRODUCT = 128
 
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """The draws that a prediction needs, with the chains laid end to end."""
+    """The draws that a prediction needs, with the chains laid end to end.
+
+    `beta` is (draw, column), or (draw, category, column) if each category has a linear predictor.
+    """
 
     family: Family
     shape: tuple[int, int]
@@ -39,22 +48,37 @@ class Draws:
                 "The posterior needs chain and draw dimensions. Select with lists, as in chain=[0]."
             )
         shape = (posterior.sizes["chain"], posterior.sizes["draw"])
-        parameters = {name: flat(name) for name in family.parameters}
-        return cls(
-            family, shape, flat("beta"), flat("intercept") if "intercept" in posterior else None, parameters
-        )
+        beta, parameters = flat("beta"), {name: flat(name) for name in family.parameters}
+        if family.is_survival:
+            # Hazards are relative to that of the mean training row, with the mean offset.
+            scaling = Record.from_json(posterior.attrs[RECORD_KEY]).scaling
+            parameters["reference"] = beta @ np.array(scaling.centre) - scaling.y_centre
+        return cls(family, shape, beta, flat("intercept") if "intercept" in posterior else None, parameters)
 
-    def chunks(self, count: int) -> Iterator[slice]:
-        """Cut `count` rows into stretches whose draws take a few megabytes."""
-        step = max(_CHUNK_VALUES // max(self.beta.shape), 16)
+    def blocks(self, size: int) -> Iterator[tuple[slice, "Draws"]]:
+        """Cut the draws into stretches of this many, each as one chain."""
+        for start in range(0, len(self.beta), size):
+            some = slice(start, start + size)
+            beta, intercept = self.beta[some], None if self.intercept is None else self.intercept[some]
+            parameters = {name: values[some] for name, values in self.parameters.items()}
+            yield (
+                some,
+                replace(self, shape=(1, len(beta)), beta=beta, intercept=intercept, parameters=parameters),
+            )
+
+    def chunks(self, count: int, width: int = 1) -> Iterator[slice]:
+        """Cut `count` rows into stretches whose draws take a few megabytes, with `width` values in each."""
+        width = max(width, len(self.family.categories))
+        step = max(_CHUNK_VALUES // max(len(self.beta) * width, self.beta.shape[-1]), 16 // width, 1)
         return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
     def product(self, X: Matrix) -> np.ndarray:
         """Xβ for each draw."""
-        if isinstance(X, np.ndarray):
-            return X @ self.beta.T
-        used = np.unique(X.indices)  # SciPy copies the whole of a transposed operand
-        return X[:, used] @ self.beta.T[used]
+        beta = self.beta.reshape(-1, self.beta.shape[-1]).T
+        if not isinstance(X, np.ndarray):
+            used = np.unique(X.indices)  # SciPy copies the whole of a transposed operand
+            X, beta = X[:, used], beta[used]
+        return (X @ beta).reshape(X.shape[0], *self.beta.shape[:-1])
 
     def linear(self, X: Matrix, offset: np.ndarray | None) -> np.ndarray:
         """The linear predictor."""
@@ -66,8 +90,12 @@ class Draws:
         return eta
 
     def mean(self, eta: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
-        """The expected response at this linear predictor. `trials` has a value for each row."""
+        """The expected response, each class's probability, or a relative hazard. `trials` is by row."""
         return self.family.mean(eta, self.parameters, _column(trials))
+
+    def probabilities(self, eta: np.ndarray) -> np.ndarray:
+        """The probability of each class or grade, as (row, draw, category)."""
+        return self.family.probabilities(eta, self.parameters)
 
     def sample(self, rng: np.random.Generator, eta: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
         """A new response for each row and draw."""
@@ -77,52 +105,64 @@ class Draws:
         """The log density of each row's response under each draw."""
         return self.family.log_density(y[:, None], eta, self.parameters, _column(trials))
 
-    def empty(self, count: int, what: str, advice: str) -> np.ndarray:
-        """An array of (chain, draw, row), if memory allows."""
-        require_memory(
-            8 * len(self.beta) * count, f"{what} ({len(self.beta):,} draws × {count:,} rows)", advice
-        )
-        return np.empty((*self.shape, count))
+    def log_densities(self, rows: Rows, positions: np.ndarray) -> np.ndarray:
+        """The unweighted log likelihood of the rows at `positions`, as (draw, row), for any family.
+
+        That of a survival time is within the risk sets of all the rows.
+        """
+        advice = "Keep fewer draws, or use loo, which needs none."
+        result = self.empty(len(positions), "The log likelihood", advice).reshape(len(self.beta), -1)
+        risk_sets = RiskSets.of(rows) if self.family.is_survival else None
+        if risk_sets is None and not np.array_equal(positions, np.arange(len(rows.y))):
+            rows = rows.take(positions)
+        size = max(_CHUNK_VALUES // max(len(rows.y), 1), _DRAWS_FOR_A_PRODUCT)
+        for some, part in self.blocks(size):
+            eta = part.linear(rows.X, rows.offset)
+            if risk_sets is not None:
+                result[some] = risk_sets.log_likelihood_terms(eta)[positions].T
+                continue
+            for start in range(0, len(eta), step := max(_CACHED_VALUES // size, 1)):
+                few = slice(start, start + step)
+                trials = None if rows.trials is None else rows.trials[few]
+                result[some, few] = part.log_density(rows.y[few], eta[few], trials).T
+        return result
+
+    def empty(self, count: int, what: str, advice: str, last: tuple[int, ...] = ()) -> np.ndarray:
+        """An array of (chain, draw, row) and any `last` axes, if memory allows."""
+        size = f"{len(self.beta):,} draws × {count:,} rows" + "".join(f" × {length:,}" for length in last)
+        require_memory(8 * len(self.beta) * count * math.prod(last), f"{what} ({size})", advice)
+        return np.empty((*self.shape, count, *last))
 
     def by_chain(self, values: np.ndarray) -> np.ndarray:
-        """Rearrange (row, draw) as (chain, draw, row)."""
-        return values.T.reshape(*self.shape, -1)
+        """Rearrange (row, draw, ...) as (chain, draw, row, ...)."""
+        return values.swapaxes(0, 1).reshape(*self.shape, len(values), *values.shape[2:])
 
 
 def _column(values: np.ndarray | None) -> np.ndarray | None:
     return None if values is None else values[:, None]
 
 
-def log_likelihood_group(family: Family, posterior: xr.Dataset, rows: Rows, obs: np.ndarray) -> xr.Dataset:
-    """Return ArviZ's group. It leaves out rows that do not count, to whose constant terms no tail fits."""
-    coords = {"chain": posterior["chain"], "draw": posterior["draw"], "obs": obs[rows.counts()]}
-    values = pointwise_log_likelihood(family, posterior, rows.counted())
+def log_likelihood_group(
+    family: Family, posterior: xr.Dataset, rows: Rows, obs: np.ndarray, positions: np.ndarray | None = None
+) -> xr.Dataset:
+    """Return ArviZ's group for the rows at `positions`.
+
+    The default is all the rows that count, since no tail fits the constant terms of the others.
+    """
+    positions = np.flatnonzero(rows.counts()) if positions is None else positions
+    coords = {"chain": posterior["chain"], "draw": posterior["draw"], "obs": obs[positions]}
+    values = pointwise_log_likelihood(family, posterior, rows, positions)
     return xr.Dataset({"y": (tuple(coords), values)}, coords)
 
 
-def pointwise_log_likelihood(family: Family, posterior: xr.Dataset, rows: Rows) -> np.ndarray:
-    """Return each row's term of the log likelihood, times its weight, as (chain, draw, row)."""
+def pointwise_log_likelihood(
+    family: Family, posterior: xr.Dataset, rows: Rows, positions: np.ndarray | None = None
+) -> np.ndarray:
+    """Return the terms of the log likelihood, times their weights, as (chain, draw, row)."""
+    positions = np.arange(len(rows.y)) if positions is None else positions
     draws = Draws.of(family, posterior)
-    result = draws.empty(len(rows.y), "The log likelihood", "Keep fewer draws, or use loo, which needs none.")
-    # The linear predictor goes where the result will be, and is replaced a few draws at a time.
-    flat = result.reshape(len(draws.beta), len(rows.y))
-    if isinstance(rows.X, np.ndarray):
-        np.matmul(draws.beta, rows.X.T, out=flat)
-    else:
-        for chunk in draws.chunks(len(rows.y)):
-            flat[:, chunk] = draws.product(rows.X[chunk]).T
-    step = max(_CACHED_VALUES // max(len(rows.y), 1), 4)
-    for start in range(0, len(flat), step):
-        some = slice(start, start + step)
-        eta = flat[some]
-        if draws.intercept is not None:
-            eta += draws.intercept[some, None]
-        if rows.offset is not None:
-            eta += rows.offset
-        parameters = {name: values[some, None] for name, values in draws.parameters.items()}
-        terms = family.log_density(rows.y, eta, parameters, rows.trials)
-        if rows.weights is not None:
-            terms[:, rows.weights == 0] = 0.0
-            terms *= rows.weights
-        flat[some] = terms
-    return result
+    terms = draws.log_densities(rows, positions)
+    if rows.weights is not None:
+        terms[:, rows.weights[positions] == 0] = 0.0
+        terms *= rows.weights[positions]
+    return terms.reshape(*draws.shape, -1)

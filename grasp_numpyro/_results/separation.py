@@ -1,20 +1,34 @@
-"""Separation as it shows in the draws, for designs too wide to be searched before sampling."""
+"""Separation as it shows in the draws of a fit without a slab."""
 
+import numpy as np
 import xarray as xr
 
-from .._data.record import Record
-from .._data.rows import Rows
-from .._data.separation import MAX_SEARCHED_COLUMNS, warn_of_separation
+from .._base.labels import listing
+from .._base.warnings import warn
+from .._data.prepared import Prepared
+from .._data.separation import find_separation
+from .._data.standardize import scaled_columns
 from .draws import Draws
 
+_DRAWS_OF_EACH_CHAIN = 25
 
-def check_draws_for_separation(record: Record, rows: Rows, posterior: xr.Dataset) -> None:
-    """Warn if one of a few draws classifies every row of a binary or binomial response correctly."""
-    family = record.options.family
-    if not family.is_proportion or len(record.columns) <= MAX_SEARCHED_COLUMNS:
+
+def check_draws_for_separation(prepared: Prepared, posterior: xr.Dataset) -> None:
+    """Warn if one of a few draws predicts correctly all the rows that the columns can separate."""
+    record, family = prepared.record, prepared.record.options.family
+    if prepared.rows is None or family.has_scale or prepared.chose_slab or record.options.slab:
         return
-    some = posterior.isel(draw=slice(None, None, max(posterior.sizes["draw"] // 8, 1)))
-    rows = rows.counted()
-    eta = Draws.of(family, some).linear(rows.X, None)
-    if (family.separation_signs(rows.y, rows.trials)[:, None] * eta > 0).all(axis=0).any():
-        warn_of_separation("the columns together predict")
+    rows = prepared.rows.counted()
+    if (found := find_separation(record, rows, scaled_columns(record, rows.X)[0])) is None:
+        return
+    step = max(posterior.sizes["draw"] // _DRAWS_OF_EACH_CHAIN, 1)
+    draws, margins = Draws.of(family, posterior.isel(draw=slice(None, None, step))), family.margins(rows)
+    values = margins.at(draws.linear(rows.X, rows.offset), draws.parameters)
+    if not np.all(values[found.growing] > 0, axis=0).any():
+        return
+    names = "together" if found.columns is None else listing(record.columns[j] for j in found.columns)
+    warn(
+        f"There is separation: the columns {names} predict y perfectly in some or all rows. The data then do "
+        "not bound the coefficients, whose size comes from the prior's tail. Report medians rather than "
+        "means, or bound them with slab=2."
+    )

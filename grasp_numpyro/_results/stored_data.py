@@ -55,7 +55,7 @@ def read_kept_rows(observed: xr.Dataset, constant: xr.Dataset) -> Rows | None:
     else:
         return None
     y = y.astype(np.float64, copy=False)
-    return Rows(X, y, *(constant[name].to_numpy() if name in constant else None for name in ROW_OPTIONS))
+    return Rows(X, y, **{name: constant[name].to_numpy() for name in ROW_OPTIONS if name in constant})
 
 
 def read_pseudo_rows(constant: xr.Dataset) -> tuple[CompressedDesign, np.ndarray] | None:

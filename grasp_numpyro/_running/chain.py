@@ -28,6 +28,7 @@ class _Arrays(NamedTuple):
     weights: Any
     offset: Any
     trials: Any
+    risk_sets: Any
     layout: Layout
 
 
@@ -39,7 +40,9 @@ class _Regression:
     options: ModelOptions
 
     def __call__(self, data: _Arrays) -> None:
-        problem = Problem(data.X, data.y, self.options, data.weights, data.offset, data.trials)
+        problem = Problem(
+            data.X, data.y, self.options, data.weights, data.offset, data.trials, data.risk_sets
+        )
         declare_regression(problem, Term(self.hierarchy, data.layout, 1.0))
 
 
@@ -55,7 +58,9 @@ class Chain:
         options = replace(options, groups=None, prior=ModelOptions.prior, standardize=True)
         self._model = _Regression(hierarchy, options)
         self._augment = options.family.suits_augmentation(problem.y, problem.weights, problem.trials)
-        data = _Arrays(problem.X, problem.y, problem.weights, problem.offset, problem.trials, layout)
+        data = _Arrays(
+            problem.X, problem.y, problem.weights, problem.offset, problem.trials, problem.risk_sets, layout
+        )
         self._data = jax.tree.map(np.asarray, data)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -210,15 +210,20 @@ class Checkpoint:
         self._unsaved, self._blocks_checksum, self._retry_at = _Unsaved(), checksum, None
 
 
-def stored_seed(path: str | os.PathLike[str]) -> int | None:
-    """The seed of the run whose checkpoint is at `path`, or None if there is none yet."""
+def stored_description(path: str | os.PathLike[str]) -> dict[str, Any] | None:
+    """The description of the run whose checkpoint is at `path`, or None if there is none yet."""
     path = Path(path).expanduser()
     if not path.is_file():
         return None
     with _explained(path), closing(_connect(path)) as database:
-        saved = _read_description(database, path)
+        return _read_description(database, path)
+
+
+def stored_seed(path: str | os.PathLike[str]) -> int | None:
+    """The seed of that run."""
+    saved = stored_description(path)
     if saved is not None and not isinstance(saved.get("seed"), int):
-        raise _damaged(path, "it has no seed")
+        raise _damaged(Path(path).expanduser(), "it has no seed")
     return None if saved is None else saved["seed"]
 
 

@@ -16,7 +16,8 @@ import numpy as np
 from .._data.centring import mean_and_variance
 from .._data.prepare import compressed_by_blas
 from .._data.prepared import Prepared
-from .._data.rows import Rows
+from .._data.rows import SURVIVAL_OPTIONS, Rows
+from .._model.options import ModelOptions
 from .._model.problem import Problem
 from .position import Position
 
@@ -41,10 +42,16 @@ def fingerprint(*values: Any) -> str:
     return digest.hexdigest()
 
 
+def model_digest(options: ModelOptions) -> str:
+    """A digest of the model. Standardising shows in the data instead."""
+    return fingerprint({name: value for name, value in options.saved().items() if name != "standardize"})
+
+
 def problem_digest(problem: Problem, prepared: Prepared | None, start: Position) -> str:
     """A digest of what the sampler sees and its units. Checkpoints before release 0.3 hold no other."""
     units = None if prepared is None else vars(prepared.record.scaling)
-    return fingerprint(problem.X, problem.y, problem.weights, problem.offset, problem.trials, units, start)
+    by_row = problem.weights, problem.offset, problem.trials, problem.risk_sets or ()
+    return fingerprint(problem.X, problem.y, *by_row, units, start)
 
 
 def former_digest(prepared: Prepared, start: Position) -> str:
@@ -59,7 +66,7 @@ def given_data(prepared: Prepared, start: Position) -> dict[str, Any]:
     if rows is None:
         exact, statistics = None, _summary_statistics(prepared)
     elif record.formula is not None:
-        exact = rows.X.shape, isinstance(rows.X, np.ndarray), [part is None for part in vars(rows).values()]
+        exact = rows.X.shape, isinstance(rows.X, np.ndarray), [part is None for part in _parts(rows)]
         statistics = _row_statistics(rows)
     else:
         exact, statistics = _arrays(rows), np.empty((3, 0))
@@ -78,8 +85,15 @@ def same_data(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
     return bool(np.all(abs(one - other) <= _OF_SPREAD * sd + _OF_MEAN * abs(mean)))
 
 
+def _parts(rows: Rows) -> list[Any]:
+    """X and its vectors. Those of survival times are listed only if there are any, as digests have them."""
+    return [
+        part for name, part in vars(rows).items() if name not in SURVIVAL_OPTIONS or rows.event is not None
+    ]
+
+
 def _arrays(rows: Rows) -> Any:
-    X, *vectors = vars(rows).values()
+    X, *vectors = _parts(rows)
     if not isinstance(X, np.ndarray):
         X = X.shape, X.data, X.indices.astype(np.int64), X.indptr.astype(np.int64)
     return X, vectors

@@ -21,7 +21,7 @@ from .chain import Chain
 from .checkpoint import Checkpoint
 from .diagnostics import MAX_RHAT, worst_mixing
 from .executors import Workers
-from .identity import fingerprint, former_digest, given_data, problem_digest
+from .identity import former_digest, given_data, model_digest, problem_digest
 from .position import Position
 from .settings import Settings
 
@@ -147,7 +147,7 @@ def _check_memory(problem: Problem, chain: Chain, settings: Settings, draw_size:
         f"{settings.num_chains} chains of {settings.num_draws:,} draws",
         "Keep fewer draws with thinning= or num_samples=, or fewer variables with store=['beta'].",
     )
-    rows, columns = len(problem.y), chain.shapes()["beta"][0]
+    rows, columns = len(problem.y), math.prod(chain.shapes()["beta"])
     order = {"tall": columns, "wide": rows}.get(chain.algorithm()["solver"])
     if order is not None and settings.executor is None:
         at_once = min(settings.num_chains, usable_cores())
@@ -166,11 +166,9 @@ def _open(
     start: Position,
 ) -> Checkpoint:
     """Describe all that decides the draws. If a digest changed, existing checkpoints would be refused."""
-    # Standardising shows in the data.
-    model = {name: value for name, value in problem.options.saved().items() if name != "standardize"}
     description = {
         "data": problem_digest(problem, prepared, start),
-        "model": fingerprint(model),
+        "model": model_digest(problem.options),
         **settings.to_dict(),
     }
     if prepared is None:

@@ -173,10 +173,9 @@ def test_rows_whose_labels_are_in_another_order_are_not_paired_by_position(data)
 
 
 def test_responses_for_the_other_estimator_are_explained(data):
-    with pytest.raises(ValueError, match="OneVsRestClassifier"):
-        GRASPClassifier().fit(data[0], np.arange(200) % 3)
-    with pytest.raises(ValueError, match="GRASPClassifier"):
-        GRASPRegressor(family="bernoulli").fit(data[0], data[2])
+    for family in ("bernoulli", "categorical", "ordinal", "cox"):
+        with pytest.raises(ValueError, match="GRASPClassifier"):
+            GRASPRegressor(family=family).fit(data[0], data[2])
 
 
 def test_a_pickle_that_names_the_module_of_release_0_2_loads():

@@ -218,7 +218,7 @@ def test_a_sparse_design_is_never_made_dense(family):
     rng = np.random.default_rng(0)
     size = 100_000  # 80 GB if it were dense
     X = sparse.diags_array([rng.normal(size=size), rng.normal(size=size - 1)], offsets=[0, 1])
-    design = problem(X, rng.integers(0, 2, size), family=family).X
+    design = problem(X, rng.integers(0, 2, size), family=family, slab=2).X
     assert isinstance(design, SparseDesign)
     assert len(design.data) == 2 * size - 1
 

@@ -10,7 +10,6 @@ from problems import prepared_fit
 from scipy import sparse
 
 import grasp_numpyro as grasp
-from grasp_numpyro._data.separation import _separating
 
 pytestmark = pytest.mark.filterwarnings("error::grasp_numpyro.DataWarning")
 
@@ -126,8 +125,9 @@ def test_overlapping_outcomes_give_no_warning(family):
 
 def test_one_row_in_many_decides_whether_a_combination_separates():
     design = np.random.default_rng(0).normal(size=(5000, 4))
-    signs = np.sign(design[:, 1] - 2 * design[:, 3] + 0.5)
-    assert list(_separating(design, signs, True)[:2]) == [3, 1]
-    assert _separating(design, signs, False) is None
-    design[1234], signs[1234] = [0, 1, 0, 0], -1
-    assert _separating(design, signs, True) is None
+    y = design[:, 1] - 2 * design[:, 3] + 0.5 > 0
+    with pytest.warns(grasp.DataWarning, match="separation: the columns 3, 1"):
+        assert prepared(design, y, "bernoulli").record.options.slab == 2
+    assert prepared(design, y, "bernoulli", intercept=False).record.options.slab is None
+    design[1234], y[1234] = [0, 1, 0, 0], False
+    assert prepared(design, y, "bernoulli").record.options.slab is None

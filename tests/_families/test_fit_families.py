@@ -173,7 +173,7 @@ def test_perfect_separation_gives_finite_draws_and_a_warning():
 def test_separation_in_a_wide_design_is_seen_in_the_draws():
     X = np.random.default_rng(0).normal(size=(40, 250))
     with pytest.warns(grasp.DataWarning, match="separation: the columns together"):
-        quick_fit(X, X[:, 0] > 0, groups=np.arange(250) // 50, family="bernoulli")
+        quick_fit(X, X[:, 0] > 0, groups=np.arange(250) // 50, family="bernoulli", slab=None)
 
 
 @pytest.mark.slow

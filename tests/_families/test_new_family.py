@@ -161,6 +161,9 @@ def mentions_of_a_family(source):
     ]
 
     def is_mention(node):
+        # A law of the prior has this name too.
+        if isinstance(node, ast.Constant) and node.value == "gamma" and node not in allowed:
+            return "family" in source.splitlines()[node.lineno - 1]
         if isinstance(node, ast.Constant) and isinstance(node.value, str) and node not in allowed:
             return re.fullmatch(names, node.value) or re.search(f"[\"']({names})[\"']", node.value)
         parts = [node.left, *node.comparators] if isinstance(node, ast.Compare) else []
@@ -171,7 +174,13 @@ def mentions_of_a_family(source):
 
 @pytest.mark.parametrize(
     "source",
-    ['family == "poisson"', 'x = {"laplace": 2}', "f('use family=\"binomial\"')", "self.family.name in some"],
+    [
+        'family == "poisson"',
+        'family == "gamma"',
+        'x = {"laplace": 2}',
+        "f('use family=\"binomial\"')",
+        "self.family.name in some",
+    ],
 )
 def test_the_search_for_names_finds_them(source):
     assert mentions_of_a_family(source) == [1]

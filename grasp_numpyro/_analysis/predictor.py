@@ -1,0 +1,125 @@
+"""The draws of each kind of prediction, for a stretch of new rows."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._base.labels import coordinate
+from .._data.record import Record
+from .._families.base import Family
+from .._families.table import family_choices
+from .._formulas.design import Design
+from .._results.container import InferenceData, required_rows, whole_fit
+from .._results.draws import Draws
+from .._running.settings import Settings
+from .baseline_hazard import BaselineHazard, read_times
+from .new_levels import NewLevels
+from .new_rows import NewRows, read_new_rows
+
+# The kinds, and the families that have them.
+_KINDS = {
+    **dict.fromkeys(("mean", "response", "linear"), lambda family: True),
+    "probability": lambda family: type(family).probabilities is not Family.probabilities,
+    "survival": lambda family: family.is_survival,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """All that a prediction needs but the rows. It can be pickled and sent to a worker."""
+
+    record: Record
+    formula: Design | None
+    posterior: xr.Dataset
+    draws: Draws
+    kind: str
+    new_levels: str
+    seed: int
+    times: Any = None
+    baseline: BaselineHazard | None = None
+
+    @classmethod
+    def of(
+        cls, idata: InferenceData, kind: str, new_levels: str, trusted: bool, seed: int, times: Any = None
+    ) -> "Predictor":
+        if not isinstance(kind, str) or kind not in _KINDS:
+            raise ValueError(f"kind must be one of {', '.join(map(repr, _KINDS))}, not {kind!r}.")
+        if new_levels not in ("error", "prior"):
+            raise ValueError(f"new_levels must be 'error' or 'prior', not {new_levels!r}.")
+        record, posterior = whole_fit(idata)
+        family = record.options.family
+        if not _KINDS[kind](family):
+            allowed = family_choices(_KINDS[kind])
+            raise ValueError(f'kind="{kind}" is only for {allowed}, but the family is "{family.name}".')
+        if times is not None and kind != "survival":
+            raise ValueError('times is only for kind="survival". Pass both, or leave times out.')
+        formula = None if record.formula is None else Design.from_dict(record.formula, trusted)
+        draws, seed, baseline = Draws.of(family, posterior), Settings(seed=seed).seed, None
+        times = read_times(times) if kind == "survival" else None
+        if family.is_survival and kind in ("survival", "response"):
+            baseline = BaselineHazard.of(draws, required_rows(idata, "The baseline hazard"), seed, times)
+        # Workers are sent no second copy of the large variables.
+        scales = posterior.drop_vars(["beta", "log_lambda"], errors="ignore").drop_attrs()
+        return cls(
+            replace(record, formula=None), formula, scales, draws, kind, new_levels, seed, times, baseline
+        )
+
+    @property
+    def last_axis(self) -> pd.Index | None:
+        """The labels of the axis that this kind's draws have after those of rows and draws, if any."""
+        if self.kind == "survival":
+            return pd.Index(self.times, name="time")
+        if self.kind == "probability" or (self.draws.family.predictor_shape and self.kind != "response"):
+            return pd.Index(coordinate(self.record.classes), name="category")
+        return None
+
+    def read(self, X: Any, offset: Any, trials: Any, strata: Any = None) -> "Batch":
+        """Check new rows, and join them to the draws."""
+        needs = {"kind": self.kind, "new_levels": self.new_levels}
+        return self.join(read_new_rows(self.record, self.formula, X, offset, trials, strata, **needs))
+
+    def join(self, rows: NewRows) -> "Batch":
+        """Join rows that are already checked to the draws."""
+        if self.baseline is not None and self.kind == "survival":
+            self.baseline.warn_beyond_follow_up(rows.strata_of(slice(None)), self.times)
+        if not rows.unseen:
+            return Batch(self, rows, None)
+        return Batch(
+            self, rows, NewLevels(self.record, self.posterior, rows.unseen, len(rows.index), self.seed)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """New rows joined to the draws. Its methods give (row, draw), and then any last axis."""
+
+    predictor: Predictor
+    rows: NewRows
+    new_levels: NewLevels | None
+
+    def linear(self, chunk: slice) -> np.ndarray:
+        offset = self.rows.offset
+        eta = self.predictor.draws.linear(self.rows.design(chunk), None if offset is None else offset[chunk])
+        if self.new_levels is not None:
+            eta += self.new_levels.linear(chunk)
+        return eta
+
+    def trials(self, chunk: slice) -> np.ndarray | None:
+        return None if self.rows.trials is None else self.rows.trials[chunk]
+
+    def values(self, rng: np.random.Generator, eta: np.ndarray, chunk: slice) -> np.ndarray:
+        """The draws of the predictor's kind, for the rows whose linear predictor this is."""
+        draws, kind, baseline = self.predictor.draws, self.predictor.kind, self.predictor.baseline
+        if baseline is not None:
+            strata = self.rows.strata_of(chunk)
+            if kind == "survival":
+                return baseline.survival(eta, strata, self.predictor.times)
+            return np.minimum(baseline.event_times(rng, eta, strata), baseline.ends[strata, None])
+        if kind == "response":
+            return draws.sample(rng, eta, self.trials(chunk))
+        if kind == "probability":
+            return draws.probabilities(eta)
+        return draws.mean(eta, self.trials(chunk)) if kind == "mean" else eta

@@ -1,0 +1,55 @@
+"""The Cox family: a time to an event, whose hazard is exp(η) times an unknown function of time."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+from .base import Family, Outcomes, Parameters
+from .margins import Margins
+from .risk_sets import RiskSets
+from .support import refuse_values
+
+
+class Cox(Family):
+    """The data's likelihood is the partial one, which needs all the rows at once: see `RiskSets`.
+
+    The model has no prior on the baseline hazard. So the methods for single rows, which serve draws from the
+    prior, take it as constant. They read the parameter `reference`, the η at which the hazard is 1.
+    """
+
+    name = "cox"
+    link_scale = "the log hazard"
+    ratio_name = "hazard ratio"
+    has_intercept = False
+    is_survival = True
+    is_non_negative = True
+
+    def check_support(self, y: np.ndarray, trials: np.ndarray | None) -> None:
+        advice = "Measure time from an origin before every event, or drop the rows with no time at risk."
+        refuse_values(y, y <= 0, f'y must be a positive time for family="{self.name}"', advice)
+
+    def margins(self, rows: Outcomes) -> Margins:
+        return RiskSets.of(rows).margins()
+
+    def distribution(self, eta: Any, parameters: Parameters, trials: Any) -> dist.Distribution:
+        return dist.Exponential(jnp.exp(eta))
+
+    def inverse_link(self, eta: np.ndarray) -> np.ndarray:
+        return np.exp(eta)
+
+    def mean(self, eta: np.ndarray, parameters: Parameters, trials: Any) -> np.ndarray:
+        """The hazard relative to that at the reference."""
+        return super().mean(eta - parameters["reference"], parameters, None)
+
+    def log_density(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Any) -> np.ndarray:
+        raise ValueError(
+            f'Under family="{self.name}" a row has a likelihood only among those at risk with it.'
+        )
+
+    def sample(
+        self, rng: np.random.Generator, eta: np.ndarray, parameters: Parameters, trials: Any
+    ) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return rng.standard_exponential(eta.shape) * np.exp(parameters["reference"] - eta)
