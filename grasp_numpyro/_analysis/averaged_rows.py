@@ -13,12 +13,13 @@ from .._data.inputs import aligned_vector
 from .._data.new_design import read_new_design
 from .._data.record import Record
 from .._data.rows import read_offset
+from .._families.table import refuse_idle_row_options
 from .._formulas.changes import FormulaRows, Linear
 from .._formulas.design import Design, require_row_wise
 from .._formulas.frames import read_columns
 from .._results.container import InferenceData, group, required_rows
 from .._results.stored_frame import read_row_labels, read_variables
-from .new_rows import require_offset
+from .new_rows import read_strata, require_offset
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,7 @@ class AveragedRows:
     index: pd.Index
     weights: np.ndarray
     data: Any
+    strata: np.ndarray
 
     def subgroups(self, by: Any) -> tuple[pd.DataFrame, sparse.csc_array]:
         """Return the labels of each subgroup, and each row's share of each subgroup's weight."""
@@ -74,7 +76,7 @@ class AveragedRows:
 
 
 def read_averaged_rows(
-    idata: InferenceData, record: Record, data: Any, offset: Any, trusted: bool
+    idata: InferenceData, record: Record, data: Any, offset: Any, strata: Any, trusted: bool
 ) -> AveragedRows:
     """Read the rows of `data`, or the training rows if that is None."""
     constant = group(idata, "constant_data")
@@ -88,11 +90,12 @@ def read_averaged_rows(
         training = None if training is None else design.restore(training)
 
     values: Any
-    factors = []
+    factors, stored_strata = [], None
     if data is None:
         rows, index = required_rows(idata, "marginal_effects without data"), read_row_labels(constant)
         if (values := rows.X if design is None else training) is None:
             raise ValueError("This result does not hold the variables of its rows. Pass the frame as data.")
+        stored_strata = rows.strata
         factors = [part for part in (rows.weights, rows.trials) if part is not None]
         offset = rows.offset if offset is None and not computes_offset else offset
     elif design is None:
@@ -104,14 +107,24 @@ def read_averaged_rows(
     else:
         values = design.read(data, expressions)
         index = values.index
+        strata = design.strata(data) if strata is None else strata
     if not len(index):
         raise ValueError("data has no rows.")
     if not computes_offset:
         require_offset(record, offset)
+        refuse_idle_row_options(record.options.family, offset=offset)
         offset = read_offset(0.0 if offset is None else offset, len(index), index)
 
+    strata = stored_strata if strata is None else read_strata(record, strata, len(index), index)
+    if strata is None and record.strata is not None:
+        raise ValueError(
+            "The fit had strata, so pass strata= for data too: a label for each row, or one for all."
+        )
+    strata = np.zeros(len(index), int) if strata is None else strata.astype(int)
     weights = np.prod([np.ones(len(index)), *factors], axis=0)
     if design is None:
-        return AveragedRows(record.columns, Linear(values, offset), index, weights, data)
+        return AveragedRows(record.columns, Linear(values, offset), index, weights, data, strata)
     variables = tuple(dict.fromkeys(name for term in design.terms for name in term.variables))
-    return AveragedRows(variables, FormulaRows(design, values, offset, training), index, weights, data)
+    return AveragedRows(
+        variables, FormulaRows(design, values, offset, training), index, weights, data, strata
+    )

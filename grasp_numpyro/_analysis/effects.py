@@ -17,6 +17,7 @@ from .._formulas.frames import level_label
 from .._formulas.terms import Term
 from .._results.composed import read_term
 from .._results.container import group, stored_rows
+from .classes import against_first, own_classes
 from .fitted import Fitted, read_fitted
 from .main_effects import terms_through, whole_coefficients
 from .names import ratio_name
@@ -29,7 +30,7 @@ _OTHER_LEVEL = "(other rows)"
 
 @dataclass(frozen=True, eq=False)
 class Effect:
-    """Draws × points of an effect.
+    """Draws × points of an effect, with an axis of classes between them if each has a linear predictor.
 
     Attributes:
         x_name, x: The number axis and each point's place on it, or None if the points are levels.
@@ -107,6 +108,7 @@ def contrasts(
     Returns:
         A row for each difference `level` − `versus`, with `mean`, `sd`, `lower`, `upper` and `p_positive`.
         The draws are an array of (`chain`, `draw`, `effect`), with the coordinates `level` and `versus`.
+        A categorical response has them for the log odds of each `category` against the first.
     """
     check_probability(prob, "prob")
     if kind not in ("pairwise", "average"):
@@ -120,18 +122,24 @@ def contrasts(
     if effect.x is not None or len(effect.levels) < 2:
         raise ValueError(f"{factor!r} has no levels to compare. plot_effect shows the effect of a number.")
     _warn_of_interactions(fitted, factor)
-    levels, values = level_names(effect.levels), effect.draws
+    classes, levels = own_classes(fitted)[1:], level_names(effect.levels)
     everything = np.arange(len(levels))
     if kind == "average":
-        comparisons = [("(average)", values.mean(axis=1), everything)]
+        comparisons = [("(average)", everything, everything)]
     elif reference is None:
-        comparisons = [(levels[k], values[:, k], everything[k + 1 :]) for k in everything[:-1]]
+        comparisons = [(levels[k], everything[[k]], everything[k + 1 :]) for k in everything[:-1]]
     else:
         k = _find_level(levels, reference, factor)
-        comparisons = [(levels[k], values[:, k], np.delete(everything, k))]
+        comparisons = [(levels[k], everything[[k]], np.delete(everything, k))]
     pairs = [(levels[k], versus) for versus, _, others in comparisons for k in others]
     names = pd.DataFrame(pairs, columns=["level", "versus"])
-    differences = (values[:, others] - base[:, None] for _, base, others in comparisons)
+    if classes:
+        names = pd.DataFrame({"category": classes}).merge(names, how="cross")
+    differences = (
+        values[:, others] - values[:, base].mean(axis=1, keepdims=True)
+        for values in np.hsplit(against_first(effect.draws), len(classes) or 1)
+        for _, base, others in comparisons
+    )
     if draws:
         labelled = labelled_effects(np.hstack(list(differences)), names, group(idata, "posterior"))
         return np.exp(labelled) if exponentiate else labelled
@@ -191,7 +199,7 @@ def _centred(
     fitted: Fitted, positions: np.ndarray, basis: np.ndarray, beta: np.ndarray | None = None
 ) -> np.ndarray:
     """Measure from the training mean: the intercept absorbs the rest, so the data say little about it."""
-    beta = fitted.flat("beta")[:, positions] if beta is None else beta
+    beta = fitted.flat("beta")[..., positions] if beta is None else beta
     return beta @ (basis - fitted.columns.origin[positions]).T
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._base.labels import Label
 from .._families.base import Family
+from .._families.categories import WithCategories
 from .columns import Columns, blocks_of
 from .fitted import Fitted, thinned
 from .parts import Parts
@@ -66,22 +67,28 @@ def bayesian_r2(fitted: Fitted, family: Family) -> np.ndarray:
     What is explained is the mean less its value with every column at its average, so that an offset and the
     numbers of trials earn no credit. The noise variance is σ² for the Gaussian family. For the others, whose
     modelled variance need not be finite, it is that of the residuals, in up to 1,000 draws since each costs a
-    pass over the rows.
+    pass over the rows. Classes count as a 0 or 1 for each, and their variances are added. Survival times have
+    no mean, so there it is η that is explained, against the extreme-value noise that the Cox model implies.
     """
     columns = fitted.columns
     if family.fits_from_moments:
         explained = columns.mean_square(fitted.flat("beta")).reshape(fitted.shape)
         return explained / (explained + fitted.draws["sigma"] ** 2)
+    if family.is_survival:
+        explained = columns.mean_square(fitted.flat("beta")).reshape(fitted.shape)
+        return explained / (explained + np.pi**2 / 6)
     few = thinned(fitted, 1000)
     parameters, beta, level = few.parameters(), few.flat("beta"), few.level(columns)
+    y, offset = few.y, few.offset
+    if isinstance(family, WithCategories) and family.predictor_shape:
+        y, offset = y[:, None] == family.values, 0.0
     r2 = np.empty(len(beta))
-    for block in blocks_of(len(beta), len(few.y)):
+    for block in blocks_of(len(beta), len(few.y) * max(len(family.categories), 1)):
         own = {name: values[block, None] for name, values in parameters.items()}
-        eta = few.offset + level[block, None]
-        known, mean = (
-            family.mean(each, own, few.trials) for each in (eta, eta + columns.values(beta[block]))
-        )
-        explained, residual = (_variance(values, columns.weights) for values in (mean - known, few.y - mean))
+        effect = columns.values(beta[block].reshape(-1, beta.shape[-1])).reshape(*beta[block].shape[:-1], -1)
+        eta, effect = offset + level[block, None], np.moveaxis(effect, -1, 1)
+        known, mean = (family.mean(each, own, few.trials) for each in (eta, eta + effect))
+        explained, residual = (_variance(values, columns.weights) for values in (mean - known, y - mean))
         r2[block] = _ratio(explained, explained + residual)
     return r2.reshape(few.shape)
 
@@ -131,4 +138,6 @@ def _ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
 
 
 def _variance(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return (values - (values @ weights)[:, None]) ** 2 @ weights
+    """The variance over the rows, which are the second axis, summed over any classes."""
+    values = np.atleast_3d(values).swapaxes(1, 2)
+    return ((values - (values @ weights)[..., None]) ** 2 @ weights).sum(axis=1)

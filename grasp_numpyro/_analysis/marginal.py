@@ -1,7 +1,9 @@
 """Average slopes and differences on the scale of the response."""
 
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,13 +15,12 @@ from .._base.labels import Label, listing
 from .._base.warnings import each_warning_once, warn
 from .._formulas.changes import SLOPE, Change, FormulaRows, Linear
 from .._results.container import InferenceData, whole_fit
-from .._results.draws import Draws
 from .._results.imputations import imputations
 from .averaged_rows import read_averaged_rows
+from .classes import side_by_side
+from .response_scale import ResponseScale
 from .tables import estimates, labelled_effects
 
-# The step in the linear predictor at which the inverse link is differentiated.
-_LINK_STEP = 1e-5
 _OWN_NAMES = ("variable", "contrast", "mean", "sd", "lower", "upper", "chain", "draw", "effect")
 
 
@@ -31,6 +32,8 @@ def marginal_effects(
     by: Any = None,
     prob: float = 0.95,
     offset: Any = None,
+    times: Any = None,
+    strata: Any = None,
     draws: bool = False,
     trusted: bool = False,
 ) -> Any:
@@ -38,6 +41,7 @@ def marginal_effects(
 
     A number gets its average slope. A factor gets the average difference between setting every row to a level
     and to the first. After `fit`, each column is a number. The binomial family's response is a probability.
+    Classes and grades get an effect on the probability of each, and survival times on that of survival.
 
     Args:
         idata: The result of `fit`, `fit_formula` or `load`.
@@ -48,42 +52,56 @@ def marginal_effects(
             gives a label for each row.
         prob: The probability within each equal-tailed interval.
         offset: The offset of `data`, if the fit had one that its formula does not compute.
+        times: For survival times, when survival is compared. The default is the median time of the events.
+        strata: The strata of `data`, if the fit had some that its formula does not read.
         draws: Whether to return the draws in place of the table.
         trusted: Whether a loaded formula may run the caller's functions, as in `predict`.
 
     Returns:
-        A frame with the columns `variable`, `contrast`, any of `by`, `mean`, `sd`, `lower` and `upper`. The
-        draws are an array of (`chain`, `draw`, `effect`), with the first of those columns as coordinates.
+        A frame with the columns `variable`, `contrast`, any of `by`, `category` or `time` where they apply,
+        `mean`, `sd`, `lower` and `upper`. The draws are an array of (`chain`, `draw`, `effect`), with the
+        first of those columns as coordinates.
     """
     check_probability(prob, "prob")
     posterior = whole_fit(idata)[1]
     with each_warning_once():
-        parts = [_effects(part, variables, data, by, offset, trusted) for part in imputations(idata)]
+        parts = [
+            _effects(part, variables, data, by, offset, times, strata, trusted) for part in imputations(idata)
+        ]
     names, values = parts[0] if len(parts) == 1 else _in_every_imputation(parts)
     return labelled_effects(values, names, posterior) if draws else names.join(estimates(values, prob))
 
 
 def _effects(
-    idata: InferenceData, variables: Any, data: Any, by: Any, offset: Any, trusted: bool
+    idata: InferenceData,
+    variables: Any,
+    data: Any,
+    by: Any,
+    offset: Any,
+    times: Any,
+    strata: Any,
+    trusted: bool,
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The labels of the effects, and draws × effects."""
-    record, posterior = whole_fit(idata)
-    rows = read_averaged_rows(idata, record, data, offset, trusted)
+    record = whole_fit(idata)[0]
+    rows = read_averaged_rows(idata, record, data, offset, strata, trusted)
     wanted, (subgroups, shares) = _wanted(variables, rows.variables), rows.subgroups(by)
-    average = _Average(Draws.of(record.options.family, posterior), shares)
+    average = _Average(ResponseScale.of(idata, times, rows.strata), shares)
     if isinstance(rows.values, FormulaRows):
         effects = _effects_of_variables(rows.values, average, wanted, may_skip=variables is None)
     else:
-        derivative, beta = (
-            average.link_derivative(rows.values),
-            dict(zip(record.columns, average.draws.beta.T, strict=True)),
+        jacobian, beta = average.jacobian(rows.values), average.scale.draws.beta
+        slopes = dict(
+            zip(record.columns, np.moveaxis(beta, -1, 0).reshape(beta.shape[-1], len(beta), -1), strict=True)
         )
-        effects = [_Effect(name, SLOPE, derivative * beta[name]) for name in wanted]
+        effects = [_Effect(name, SLOPE, np.einsum("ksdq,dk->sdq", jacobian, slopes[name])) for name in wanted]
     if not effects:
         raise ValueError("No variable has a marginal effect to report.")
-    subgroups = subgroups.rename(columns=lambda name: f"by_{name}" if name in _OWN_NAMES else name)
+    taken = (*_OWN_NAMES, *average.scale.labels)
+    subgroups = subgroups.rename(columns=lambda name: f"by_{name}" if name in taken else name)
     names = pd.DataFrame([effect[:2] for effect in effects], columns=["variable", "contrast"])
-    return names.merge(subgroups, how="cross"), np.vstack([effect.draws for effect in effects]).T
+    values = np.hstack([side_by_side(effect.draws.swapaxes(0, 1)) for effect in effects])
+    return names.merge(subgroups, how="cross").merge(average.scale.labels, how="cross"), values
 
 
 def _in_every_imputation(parts: list[tuple[pd.DataFrame, np.ndarray]]) -> tuple[pd.DataFrame, np.ndarray]:
@@ -111,41 +129,49 @@ class _Effect(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Average:
-    """Averages over rows, as (subgroup, draw). `shares` holds each row's share of each subgroup."""
+    """Averages over rows, as (subgroup, draw, quantity). `shares` holds each row's share of each subgroup."""
 
-    draws: Draws
+    scale: ResponseScale
     shares: sparse.csc_array
 
     def of(self, change: Change) -> np.ndarray:
-        if self.draws.family.has_scale:
+        if self.scale.draws.family.has_scale:
             # Under an identity link the rows can be averaged first.
-            return self._added(Linear(self.shares @ change.change.X, self.shares @ change.change.offset))
-        total = np.zeros((self.shares.shape[0], len(self.draws.beta)))
-        for chunk, eta in self._linear_predictors(change.start):
+            return self._added(Linear(*(self.shares @ part for part in change.change)))[..., None]
+
+        def effect(eta: np.ndarray, chunk: slice) -> np.ndarray:
             added = self._added(Linear(*(part[chunk] for part in change.change)))
-            each = added * self._derivative(eta) if change.contrast == SLOPE else self._rise(eta, added)
-            total += self.shares[:, chunk] @ each
-        return total
+            if change.contrast == SLOPE:
+                return self.scale.slope(eta, added, chunk)
+            return self.scale.at(eta + added, chunk) - self.scale.at(eta, chunk)
 
-    def link_derivative(self, rows: Linear) -> np.ndarray:
-        if self.draws.family.has_scale:
-            return np.ones((self.shares.shape[0], 1))
-        return np.asarray(
-            sum(self.shares[:, c] @ self._derivative(eta) for c, eta in self._linear_predictors(rows))
-        )
+        return self._mean(effect, change.start)
 
-    def _linear_predictors(self, rows: Linear) -> Iterator[tuple[slice, np.ndarray]]:
-        for chunk in self.draws.chunks(len(rows.offset)):
-            yield chunk, self.draws.linear(rows.X[chunk], rows.offset[chunk])
+    def jacobian(self, rows: Linear) -> np.ndarray:
+        """The average derivative by each linear predictor, along a first axis."""
+        family = self.scale.draws.family
+        if family.has_scale:
+            return np.ones((1, self.shares.shape[0], 1, 1))
+        units = np.eye(math.prod(family.predictor_shape)).reshape(-1, 1, 1, *family.predictor_shape)
+        return np.array([self._mean(partial(self._slope_along, unit), rows) for unit in units])
+
+    def _slope_along(self, unit: np.ndarray, eta: np.ndarray, chunk: slice) -> np.ndarray:
+        return self.scale.slope(eta, unit, chunk)
+
+    def _mean(self, effect: Callable[[np.ndarray, slice], np.ndarray], rows: Linear) -> np.ndarray:
+        draws, width = self.scale.draws, len(self.scale.labels)
+        total = np.zeros((self.shares.shape[0], len(draws.beta) * width))
+        for chunk in draws.chunks(len(rows.offset), width):
+            eta = self._with_offset(draws.linear(rows.X[chunk], None), rows.offset[chunk])
+            total += self.shares[:, chunk] @ side_by_side(effect(eta, chunk))
+        return total.reshape(len(total), -1, width)
 
     def _added(self, change: Linear) -> np.ndarray:
-        return self.draws.product(sparse.csr_array(change.X)) + change.offset[:, None]
+        return self._with_offset(self.scale.draws.product(sparse.csr_array(change.X)), change.offset)
 
-    def _rise(self, eta: np.ndarray, added: Any) -> np.ndarray:
-        return self.draws.mean(eta + added, None) - self.draws.mean(eta, None)
-
-    def _derivative(self, eta: np.ndarray) -> np.ndarray:
-        return self._rise(eta - _LINK_STEP / 2, _LINK_STEP) / _LINK_STEP
+    @staticmethod
+    def _with_offset(eta: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        return (eta.T + offset).T
 
 
 def _effects_of_variables(

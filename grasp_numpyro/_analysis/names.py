@@ -24,17 +24,31 @@ def capitalized(text: str) -> str:
 
 def mean_name(record: Record | None) -> str:
     """What the expected response is."""
-    is_proportion = record is not None and record.options.family.is_proportion
-    return f"{'probability' if is_proportion else 'mean'} of {outcome_name(record)}"
+    family = None if record is None else record.options.family
+    if family is not None and family.is_survival:
+        return "hazard, relative to the mean row"
+    is_probability = family is not None and (family.is_proportion or family.categories)
+    return f"{'probability' if is_probability else 'mean'} of {outcome_name(record)}"
 
 
 def scale_name(record: Record | None, width: int = 26) -> str:
     """What the linear predictor is."""
     if record is None:
         return "the linear predictor"
-    if (link_scale := record.options.family.link_scale) is None:
+    if (family := record.options.family).predictor_shape:
+        return f"the log odds of {compared_name(record, width)}"
+    if (link_scale := family.link_scale) is None:
         return outcome_name(record, width)
+    if family.is_survival:
+        return link_scale
     return f"{link_scale} of {outcome_name(record, width)}"
+
+
+def compared_name(record: Record | None, width: int = 26) -> str:
+    """The response, and the class with which its other classes are compared."""
+    if record is None or not record.options.family.predictor_shape:
+        return outcome_name(record, width)
+    return f"{outcome_name(record, width)}, against {shorten(record.classes[:1], width)[0]}"
 
 
 def ratio_name(record: Record | None) -> str:
@@ -59,4 +73,6 @@ def prior_name(record: Record) -> str:
     text += f" on {'standardized' if options.standardize else 'unstandardized'} columns"
     if options.unpenalized:
         text += f" ({len(options.unpenalized):,} unpenalized)"
+    if options.slab is not None:
+        text += f", with a slab of {options.slab:g}"
     return text

@@ -48,7 +48,7 @@ def training_rows(
     offset = rows.offset if offset is None else read_offset(offset, len(index), index)
     trials = rows.trials if trials is None else read_trials(trials, record.options.family, len(index), index)
     refuse_idle_row_options(record.options.family, offset=offset)
-    strata = rows.strata if strata is None else _read_strata(record, strata, len(index), index)
+    strata = rows.strata if strata is None else read_strata(record, strata, len(index), index)
     return NewRows(index, rows.X.__getitem__, offset, trials, strata=strata)
 
 
@@ -92,11 +92,12 @@ def read_new_rows(
     if trials is None and family.takes_trials and kind == "response":
         raise ValueError(f'kind="response" needs trials= for the {family.name} family.')
     offset, trials = read_offset(offset, count, index), read_trials(trials, family, count, index)
-    strata = None if strata is None else _read_strata(record, strata, count, index)
+    strata = None if strata is None else read_strata(record, strata, count, index)
     return NewRows(pd.RangeIndex(count) if index is None else index, design, offset, trials, unseen, strata)
 
 
-def _read_strata(record: Record, strata: Any, count: int, index: pd.Index | None) -> np.ndarray:
+def read_strata(record: Record, strata: Any, count: int, index: pd.Index | None) -> np.ndarray:
+    """Return the position of each row's stratum among those of the fit."""
     if record.strata is None:
         raise ValueError("The fit had no strata, so leave strata out.")
     return read_new_strata(strata, record.strata, count, index)

@@ -1,15 +1,18 @@
 """The plot of one term's effect."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from .._base.labels import Label
 from .._results.container import group
 from .axes import GUIDE, as_plain_text, axes_for_rows, axes_or_new, draw_rows, interval_name, name_rows, plain
+from .classes import against_first, own_classes, side_by_side
 from .effects import Effect, effect_of, level_names
 from .fitted import Fitted, read_fitted
-from .names import capitalized, mean_name, scale_name
+from .names import capitalized, mean_name, outcome_name, scale_name
 from .tables import estimates
 
 if TYPE_CHECKING:
@@ -45,7 +48,8 @@ def plot_effect(
         prob: The probability within the equal-tailed, pointwise intervals.
         sort: Whether to order a factor's levels by their effect.
         scale: `"response"` shows the expected response instead, with the other terms and any offset at their
-            means over the training rows.
+            means over the training rows. For classes and grades that is the probability of each, and for
+            survival times the hazard ratio.
         ax: The axes to draw on. By default a new figure is made, sized to fit.
         term: The name of a `linear_term` or `coefficients` in a composed model that has several.
         trusted: Whether a loaded formula may run the caller's functions, as in `predict`.
@@ -58,11 +62,15 @@ def plot_effect(
     fitted = read_fitted(idata, term, trusted)
     effect = effect_of(idata, fitted, name, x)
     if scale == "response":
-        table = estimates(_expected_response(idata, fitted, effect, name), prob)
-        quantity = capitalized(mean_name(fitted.record))
+        draws = _expected_response(idata, fitted, effect, name)
+        quantity, classes = (
+            capitalized(mean_name(fitted.record)),
+            fitted.family.categories if fitted.family else (),
+        )
     else:
-        table = estimates(effect.draws, prob)
+        draws, classes = against_first(effect.draws), own_classes(fitted)[1:]
         quantity = f"Effect on {scale_name(fitted.record)}" if effect.centred else "Coefficient"
+    table, effect = estimates(draws, prob), _for_each(classes, effect, outcome_name(fitted.record))
     quantity = as_plain_text(quantity)
     if effect.x is not None:
         ax = axes_or_new(ax, 6.4 if effect.levels.shape[1] == 0 else 7.6)
@@ -72,7 +80,8 @@ def plot_effect(
     order = np.argsort(-table["mean"].to_numpy(), kind="stable") if sort else np.arange(len(table))
     names = level_names(effect.levels)
     ax = axes_for_rows(ax, names)
-    draw_rows(ax, table.iloc[order], null=0.0 if scale == "linear" else None)
+    colors = [f"C{k * len(classes) // len(table)}" for k in order]
+    draw_rows(ax, table.iloc[order], colors, null=0.0 if scale == "linear" else None)
     name_rows(ax, [names[k] for k in order])
     ax.grid(axis="y", color="0.93")
     ax.set_axisbelow(True)
@@ -90,10 +99,24 @@ def _expected_response(idata: Any, fitted: Fitted, effect: Effect, name: Any) ->
     constant, offset = group(idata, "constant_data"), 0.0
     if "offset" in constant:
         offset = np.average(constant["offset"], weights=constant.get("weights"))
-    eta = (fitted.level(fitted.columns) + offset)[:, None] + effect.draws
-    return fitted.family.mean(
-        eta, {name: draws[:, None] for name, draws in fitted.parameters().items()}, None
+    family, level = fitted.family, fitted.level(fitted.columns) + offset
+    eta = np.moveaxis(level[..., None] + effect.draws, -1, 1)
+    parameters = {name: draws[:, None] for name, draws in fitted.parameters().items()}
+    if family.categories:
+        return side_by_side(family.probabilities(eta, parameters).swapaxes(1, 2))
+    # A hazard is known only relative to another.
+    return family.inverse_link(effect.draws) if family.is_survival else family.mean(eta, parameters, None)
+
+
+def _for_each(classes: tuple[Label, ...], effect: Effect, response: str) -> Effect:
+    """The points of an effect once for each class, which counts as one more factor."""
+    if not classes:
+        return effect
+    levels = pd.concat([effect.levels] * len(classes), ignore_index=True)
+    levels.insert(
+        0, response, np.repeat(np.array(classes, object), len(effect.levels)), allow_duplicates=True
     )
+    return replace(effect, levels=levels, x=None if effect.x is None else np.tile(effect.x, len(classes)))
 
 
 def _draw_curves(ax: "Axes", effect: Effect, table: pd.DataFrame, zero: bool) -> None:

@@ -19,10 +19,11 @@ from .axes import (
     plain,
     ratio_axis,
 )
+from .classes import against_first, own_classes
 from .fitted import Fitted, read_fitted
 from .identified import identified
 from .importance import importance
-from .names import capitalized, outcome_name, ratio_name, scale_name
+from .names import capitalized, compared_name, ratio_name, scale_name
 from .parts import Parts
 from .plot_along import draw_along, read_places
 from .tables import ESTIMATES, as_ratios, estimate_array, estimates
@@ -115,7 +116,8 @@ def plot_coefficients(
     """
     fitted = read_fitted(idata, term)
     recoded, parts = identified(fitted), Parts(fitted)
-    members, tables = {}, []
+    members, tables, prefixes = {}, [], []
+    classes = [f"{label}: " for label in own_classes(fitted)[1:]] or [""]
     for name, own in _shown_members(fitted, groups).items():
         # A column's whole coefficient under each of its sets would credit those that it does not act through.
         is_part = parts.is_split[own] & (name in parts.members)
@@ -123,8 +125,9 @@ def plot_coefficients(
         if is_part.any():
             draws = np.where(is_part, next(parts.each([name]))[1], draws)
         if (shown := is_part | ~recoded.is_reference[own]).any():
-            members[name] = own[shown]
-            tables.append(estimate_array(draws[..., shown], prob))
+            members[name] = np.tile(own[shown], len(classes))
+            tables.append(estimate_array(against_first(draws[..., shown]), prob))
+            prefixes += [prefix for prefix in classes for _ in own[shown]]
     if not members:
         raise ValueError("These columns are all reference levels, from which the others are measured.")
     positions, table = (
@@ -135,7 +138,7 @@ def plot_coefficients(
         table = table.mul(fitted.columns.spread[positions], axis=0)
     label, null = f"Effect on {scale_name(fitted.record)}", 0.0
     if exponentiate:
-        label, null = f"{capitalized(ratio_name(fitted.record))} for {outcome_name(fitted.record)}", 1.0
+        label, null = f"{capitalized(ratio_name(fitted.record))} for {compared_name(fitted.record)}", 1.0
         table = as_ratios(table).rename(columns={"median": "mean"})
     if parts.is_split[positions].any() and set(members) <= set(parts.members):
         label += ", through each group"
@@ -143,18 +146,21 @@ def plot_coefficients(
     edges = np.cumsum([0, *map(len, members.values())]) - 0.5
     grouped = fitted.groups is not None
     colors = [f"C{g % 2 if grouped else 0}" for g, own in enumerate(members.values()) for _ in own]
+    versus = np.where(parts.is_split, "", recoded.versus)
+    labels = [
+        f"{prefix}{fitted.labels[j]}{versus[j] and ' vs '}{versus[j]}"
+        for prefix, j in zip(prefixes, positions, strict=True)
+    ]
     if len(positions) > _MOST_NAMED_COLUMNS:
         ax = axes_or_new(ax, 9.0, 4.8)
         names = list(members)
         if len(members) == 1:
-            names, edges = [fitted.labels[j] for j in positions], np.arange(len(positions) + 1) - 0.5
+            names, edges = labels, np.arange(len(positions) + 1) - 0.5
         _draw_side_by_side(ax, table, colors, names, edges, exponentiate)
         ax.set(
             ylabel=label, xlabel=f"{len(positions):,} columns" + (f" in {len(members):,} groups" * grouped)
         )
         return ax
-    versus = np.where(parts.is_split, "", recoded.versus)
-    labels = [f"{fitted.labels[j]}{versus[j] and ' vs '}{versus[j]}" for j in positions]
     ax = axes_for_rows(ax, labels, extra_width=1.2 * grouped)
     draw_rows(ax, table, colors, null)
     if exponentiate:

@@ -4,24 +4,26 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import betaincinv
 
 from .._base.arguments import check_probability
-from .._data.inputs import read_vector, shared_index
 from .._data.record import Record
-from .._data.rows import read_trials
-from .._formulas.design import Design
-from .._results.container import group, read_record, stored_rows
-from .._results.imputations import imputations
-from .axes import GUIDE, as_plain_text, axes_or_new, interval_name
+from .._data.rows import Rows
+from .._families.categories import WithCategories
+from .._results.container import group, read_record, required_rows, with_posterior
+from .axes import GUIDE, as_plain_text, axes_or_new, interval_name, plain
+from .calibration import draw_rates, draw_survival
 from .names import mean_name, outcome_name
+from .outcomes import read_outcomes, training_outcomes
 from .predict import predict
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_INTERVALS = 200
-_CALIBRATION_BINS = 10
+_MOST_CLASSES = 10
+_CURVE_POINTS = 100
+# The draws from which the mean survival curve is computed.
+_MOST_CURVES = 400
 
 
 def plot_predictions(
@@ -32,6 +34,9 @@ def plot_predictions(
     prob: float = 0.95,
     offset: Any = None,
     trials: Any = None,
+    event: Any = None,
+    entry: Any = None,
+    strata: Any = None,
     new_levels: str = "error",
     trusted: bool = False,
     ax: "Axes | None" = None,
@@ -39,7 +44,9 @@ def plot_predictions(
     """Plot observed responses against their posterior mean prediction, with the line on which they agree.
 
     Up to 200 rows also show the interval of their mean. A binary or binomial response is shown as a
-    proportion, with the observed rate in each tenth of the predictions and its Jeffreys interval.
+    proportion, with the observed rate in each tenth of the predictions and its Jeffreys interval. So is each
+    class or grade. Survival times are split into thirds of predicted risk, and each shows its mean predicted
+    curve against the Kaplan–Meier estimate.
 
     Args:
         idata: A result of `fit`, `fit_formula` or `load`.
@@ -48,6 +55,9 @@ def plot_predictions(
         prob: The probability within the equal-tailed intervals.
         offset: As for `predict`.
         trials: As for `predict`.
+        event: Whether each survival time in `y` ends in an event. A formula reads it from `X` by default.
+        entry: Their times of entry, likewise.
+        strata: As for `predict`.
         new_levels: As for `predict`.
         trusted: As for `predict`.
         ax: The axes to draw on. By default a new figure is made.
@@ -57,85 +67,99 @@ def plot_predictions(
     """
     check_probability(prob, "prob")
     record = read_record(idata)
-    formula = None if record.formula is None else Design.from_dict(record.formula, trusted)
+    family, given = (
+        record.options.family,
+        {"trials": trials, "event": event, "entry": entry, "strata": strata},
+    )
     if X is None:
-        if any(given is not None for given in (y, offset, trials)):
-            raise ValueError("y, offset and trials belong to the rows in X. Pass X too, or none of them.")
-        table = _training_table(idata, prob)
+        if any(value is not None for value in (y, offset, *given.values())):
+            raise ValueError("y, offset and the like belong to the rows in X. Pass X too, or none of them.")
+        rows, shown = training_outcomes(idata)
     else:
-        y, trials = _responses(record, formula, X, y, trials)
-        options: dict[str, Any] = {"offset": offset, "trials": trials, "new_levels": new_levels}
-        table = predict(idata, X, prob=prob, trusted=trusted, **options)
-        table = table.assign(y=y, trials=1.0 if trials is None else trials, weights=1.0)
-    table = table[table["trials"] > 0]
-    if table.empty:
+        rows = read_outcomes(record, X, y, given, trusted)
+        shown = rows.counts()
+    if not shown.any():
         raise ValueError("There are no rows to plot.")
-    shown = table[["mean", "lower", "upper", "y"]].div(table["trials"], axis=0)
+    rows = rows.take(np.flatnonzero(shown))
+    options = {
+        "offset": offset,
+        "trials": trials,
+        "strata": strata,
+        "new_levels": new_levels,
+        "trusted": trusted,
+    }
+    ax = axes_or_new(ax, 7.4 if family.is_survival or family.categories else 5.2, 5.0)
+    if family.is_survival:
+        posterior = group(idata, "posterior")
+        step = -(-posterior.sizes["chain"] * posterior.sizes["draw"] // _MOST_CURVES)
+        few = with_posterior(idata, posterior.isel(draw=slice(None, None, step)))
+        times = np.linspace(0, _end_of_follow_up(idata, rows), _CURVE_POINTS)
+        draw_survival(ax, predict(few, X, kind="survival", times=times, **options)[shown], rows, prob)
+        ax.set(xlabel=as_plain_text(outcome_name(record)), ylabel="Probability of no event")
+    elif isinstance(family, WithCategories):
+        chances = predict(idata, X, kind="probability", **options)[shown].to_numpy()
+        _draw_classes(ax, record, chances, rows.y[:, None] == family.values, _weights(rows), prob)
+    else:
+        _draw_means(ax, record, predict(idata, X, prob=prob, **options)[shown], rows, prob)
+    ax.set_title(f"{len(rows.y):,} {'training ' * (X is None)}rows", fontsize="medium")
+    return ax
 
-    ax = axes_or_new(ax, 5.2, 5.0)
-    count, is_proportion = len(shown), record.options.family.is_proportion
-    if with_intervals := count <= _MOST_INTERVALS and not record.options.family.is_binary:
+
+def _weights(rows: Rows) -> np.ndarray:
+    return np.prod([np.ones(len(rows.y)), *(p for p in (rows.weights, rows.trials) if p is not None)], axis=0)
+
+
+def _end_of_follow_up(idata: Any, rows: Rows) -> float:
+    """The last time up to which these rows, and each of their strata in training, were followed."""
+    training = required_rows(idata, "The baseline hazard").counted()
+    if rows.strata is None:
+        return float(min(rows.y.max(), training.y.max()))
+    return float(min(rows.y.max(), *(training.y[training.strata == k].max() for k in np.unique(rows.strata))))
+
+
+def _draw_means(ax: "Axes", record: Record, table: pd.DataFrame, rows: Rows, prob: float) -> None:
+    shown = table.assign(y=rows.y).div(1.0 if rows.trials is None else rows.trials, axis=0)
+    count, family = len(shown), record.options.family
+    if with_intervals := count <= _MOST_INTERVALS and not family.is_binary:
         ax.hlines(shown["y"], shown["lower"], shown["upper"], color="C0", alpha=0.3, linewidth=0.8)
     size, alpha = np.clip(500 / np.sqrt(count), 4, 18), np.clip(15 / np.sqrt(count), 0.05, 0.9)
     ax.scatter(
         shown["mean"], shown["y"], s=size, alpha=alpha, linewidths=0, rasterized=count > 5000, zorder=2
     )
-    if is_proportion:
-        _draw_calibration(ax, shown, (table["trials"] * table["weights"]).to_numpy(), prob)
+    if family.is_proportion:
+        line = draw_rates(ax, shown["mean"].to_numpy(), shown["y"].to_numpy(), _weights(rows), prob, "C1")
+        label = f"rate in each tenth ({interval_name(prob)})"
+        ax.legend(
+            [line], [label], loc="upper left", bbox_to_anchor=(0, 0.93), frameon=False, fontsize="small"
+        )
+    _draw_agreement(ax, record, f"\n({interval_name(prob)} of the mean)" * with_intervals)
+
+
+def _draw_classes(
+    ax: "Axes", record: Record, chances: np.ndarray, observed: np.ndarray, weights: np.ndarray, prob: float
+) -> None:
+    # The colours would repeat beyond ten.
+    common = np.sort(np.argsort(-(weights @ observed), kind="stable")[:_MOST_CLASSES])
+    lines = [
+        draw_rates(ax, chances[:, k], observed[:, k], weights, prob, f"C{c}") for c, k in enumerate(common)
+    ]
+    title = f"rate in each tenth\n({interval_name(prob)})"
+    title += f"\n{len(common)} commonest of {chances.shape[1]}" * (len(common) < chances.shape[1])
+    labels = plain([record.classes[k] for k in common], 24)
+    ax.legend(
+        lines, labels, title=title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small"
+    )
+    _draw_agreement(ax, record, "")
+
+
+def _draw_agreement(ax: "Axes", record: Record, note: str) -> None:
+    family = record.options.family
     limits = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
     ax.plot(limits, limits, **GUIDE)
-    note = f"\n({interval_name(prob)} of the mean)" if with_intervals else ""
+    is_proportion = bool(family.is_proportion or family.categories)
     ax.set(
         xlim=limits,
         ylim=limits,
         xlabel=as_plain_text(f"Predicted {mean_name(record)}{note}"),
         ylabel=as_plain_text(f"Observed {'proportion of ' * is_proportion}{outcome_name(record)}"),
     )
-    ax.set_title(f"{count:,} {'training ' * (X is None)}rows", fontsize="medium")
-    return ax
-
-
-def _training_table(idata: Any, prob: float) -> pd.DataFrame:
-    if (rows := stored_rows(idata)) is None:
-        raise ValueError("This result holds only a summary of its training rows. Pass rows as X and y.")
-    ones = {name: 1.0 if (own := getattr(rows, name)) is None else own for name in ("trials", "weights")}
-    # A response that was imputed is no observation.
-    observed = np.all([group(part, "observed_data")["y"] == rows.y for part in imputations(idata)], axis=0)
-    return predict(idata, prob=prob).assign(y=rows.y, **ones)[rows.counts() & observed]
-
-
-def _responses(
-    record: Record, formula: Design | None, X: Any, y: Any, trials: Any
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """The responses of new rows as numbers, and their trials."""
-    index = shared_index(X, y, trials)
-    if y is None:
-        if formula is None:
-            raise ValueError("Pass y, the observed responses of the rows in X.")
-        y, index = formula.responses(X), None
-    if trials is None and formula is not None and "trials" in formula.roles:
-        trials = formula.numbers("trials", formula.read(X, [formula.roles["trials"]]))
-    if trials is None and record.options.family.takes_trials:
-        raise ValueError("Pass trials, the number of trials in each row of X.")
-    is_mapping = isinstance(X, dict) and not hasattr(X, "shape")
-    count = len(next(iter(X.values()))) if is_mapping else np.shape(X)[0]
-    if record.labels is not None:
-        texts = pd.Series(np.ravel(y), y.index if isinstance(y, pd.Series) else None).astype(str)
-        if not texts.isin(record.labels).all():
-            raise ValueError(
-                f"y must hold the labels of the fit, {record.labels[0]!r} and {record.labels[1]!r}."
-            )
-        y = texts == record.labels[1]
-    return read_vector(y, "y", count, index), read_trials(trials, record.options.family, count, index)
-
-
-def _draw_calibration(ax: "Axes", shown: pd.DataFrame, weights: np.ndarray, prob: float) -> None:
-    edges = np.quantile(shown["mean"], np.linspace(0, 1, _CALIBRATION_BINS + 1)[1:-1])
-    bins = np.unique(np.searchsorted(edges, shown["mean"]), return_inverse=True)[1]
-    x, y = (np.bincount(bins, weights * shown[name]) / np.bincount(bins, weights) for name in ("mean", "y"))
-    total = np.bincount(bins, weights)
-    lower, upper = betaincinv(total * y + 0.5, total * (1 - y) + 0.5, [[(1 - prob) / 2], [(1 + prob) / 2]])
-    ax.vlines(x, np.where(y > 0, lower, 0), np.where(y < 1, upper, 1), color="C1", zorder=3)
-    label = f"rate in each tenth ({interval_name(prob)})"
-    ax.plot(x, y, color="C1", marker="s", markersize=4, linewidth=0.8, label=label, zorder=3)
-    ax.legend(loc="upper left", bbox_to_anchor=(0, 0.93), frameon=False, fontsize="small")

@@ -2,6 +2,7 @@
 
 import math
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,8 +20,9 @@ from .._data.inputs import is_dask
 from .._families.categories import WithCategories
 from .._families.location_scale import LocationScale
 from .._results.container import InferenceData, group
+from .._results.imputations import imputations
 from .new_rows import training_rows
-from .predictor import Batch, Predictor
+from .predictor import Batch, Predictor, own_draws
 
 # Each thread holds a stretch of rows' draws, so this also bounds the memory.
 _MAX_THREADS = 8
@@ -145,7 +147,11 @@ def _batch(
     idata: InferenceData, predictor: Predictor, X: Any, offset: Any, trials: Any, strata: Any
 ) -> Batch:
     if X is None:
-        return predictor.join(training_rows(idata, predictor.record, offset, trials, strata))
+        each = [
+            (own_draws(part), training_rows(part, predictor.record, offset, trials, strata))
+            for part in imputations(idata)
+        ]
+        return replace(predictor.join(each[0][1]), imputed=each)
     return predictor.read(X, offset, trials, strata)
 
 

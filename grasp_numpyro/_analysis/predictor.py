@@ -1,5 +1,6 @@
 """The draws of each kind of prediction, for a stretch of new rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from .._families.table import family_choices
 from .._formulas.design import Design
 from .._results.container import InferenceData, required_rows, whole_fit
 from .._results.draws import Draws
+from .._results.imputations import imputations
 from .._running.settings import Settings
 from .baseline_hazard import BaselineHazard, read_times
 from .new_levels import NewLevels
@@ -25,6 +27,12 @@ _KINDS = {
     "probability": lambda family: type(family).probabilities is not Family.probabilities,
     "survival": lambda family: family.is_survival,
 }
+
+
+def own_draws(idata: InferenceData) -> Draws:
+    """The draws of a result, or of one of its imputations."""
+    record, posterior = whole_fit(idata)
+    return Draws.of(record.options.family, posterior)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +68,13 @@ class Predictor:
         draws, seed, baseline = Draws.of(family, posterior), Settings(seed=seed).seed, None
         times = read_times(times) if kind == "survival" else None
         if family.is_survival and kind in ("survival", "response"):
-            baseline = BaselineHazard.of(draws, required_rows(idata, "The baseline hazard"), seed, times)
+            each = [
+                BaselineHazard.of(
+                    own_draws(part), required_rows(part, "The baseline hazard"), seed + k, times
+                )
+                for k, part in enumerate(imputations(idata))
+            ]
+            baseline = replace(each[0], log_cumulative=np.hstack([part.log_cumulative for part in each]))
         # Workers are sent no second copy of the large variables.
         scales = posterior.drop_vars(["beta", "log_lambda"], errors="ignore").drop_attrs()
         return cls(
@@ -99,10 +113,15 @@ class Batch:
     predictor: Predictor
     rows: NewRows
     new_levels: NewLevels | None
+    # The training rows of each imputed frame, with the draws that go with them.
+    imputed: Sequence[tuple[Draws, NewRows]] = ()
 
     def linear(self, chunk: slice) -> np.ndarray:
-        offset = self.rows.offset
-        eta = self.predictor.draws.linear(self.rows.design(chunk), None if offset is None else offset[chunk])
+        parts = [
+            draws.linear(rows.design(chunk), None if rows.offset is None else rows.offset[chunk])
+            for draws, rows in self.imputed or [(self.predictor.draws, self.rows)]
+        ]
+        eta = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
         if self.new_levels is not None:
             eta += self.new_levels.linear(chunk)
         return eta

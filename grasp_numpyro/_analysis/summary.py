@@ -15,16 +15,19 @@ from .._base.arguments import check_probability
 from .._base.labels import listing
 from .._results.container import group
 from .._running.diagnostics import MAX_RHAT, MIN_ESS
+from .classes import against_first, for_each, own_classes, side_by_side
 from .fitted import Fitted, read_fitted
 from .identified import Identified, collinear, identified
 from .importance import Importance, bayesian_r2, importance
 from .members import member_table
-from .names import capitalized, outcome_name, prior_name, ratio_name, scale_name
+from .names import capitalized, compared_name, outcome_name, prior_name, ratio_name, scale_name
 from .tables import NO_MATHS, as_html, as_ratios, as_text, estimates, mixing, shorten
 
 _SHOWN_ROWS = 20
 _SHOWN_EFFECTS = 40
 _NAME_WIDTH = 60
+# The variables that take up a constant which leaves Xβ, and with which sign.
+_LOCATIONS = {"intercept": 1, "cutpoints": -1}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +41,8 @@ class Summary:
         model: The intercept that goes with `coefficients`, the family's parameters and the Bayesian R² (row
             `r2`). Empty for a composed term.
         effects: The coefficients under treatment coding: a factor's levels are differences from the level in
-            `versus`. This is the table that is printed.
+            `versus`. This is the table that is printed. A categorical response has them for each
+            `category` against the first.
     """
 
     groups: pd.DataFrame
@@ -108,19 +112,22 @@ def summary(
     fitted = read_fitted(idata, term)
     caption = f"Effects on {scale_name(fitted.record, _NAME_WIDTH)}"
     if exponentiate:
-        caption = f"{capitalized(ratio_name(fitted.record))}s for {outcome_name(fitted.record, _NAME_WIDTH)}"
+        caption = f"{capitalized(ratio_name(fitted.record))}s for {compared_name(fitted.record, _NAME_WIDTH)}"
     groups = _group_table(fitted, importance(fitted), prob, threshold)
-    coefficients = _table(fitted, fitted.flat("beta"), prob, pd.Index(fitted.labels, name="coef"))
+    classes, labels = own_classes(fitted), pd.Index(fitted.labels, name="coef")
+    coefficients = _table(fitted, side_by_side(fitted.flat("beta")), prob, for_each(classes, labels))
     recoded = identified(fitted)
     kept, effects = np.flatnonzero(~recoded.is_reference), coefficients
-    if recoded.is_reference.any():
-        effects = _table(fitted, recoded.beta[:, kept], prob, coefficients.index[kept])
+    if classes or recoded.is_reference.any():
+        draws = against_first(recoded.beta[..., kept])
+        effects = _table(fitted, draws, prob, for_each(classes[1:], labels[kept]))
+    kept = np.resize(kept, len(effects))
     sizes = effects["mean"].abs().to_numpy() * fitted.columns.spread[kept]
     effects = as_ratios(effects) if exponentiate else effects.copy()
     effects.insert(0, "versus", recoded.versus[kept])
     if fitted.groups is not None:
-        coefficients.insert(0, "group", _owners(fitted))
-    model, shown_model = _model_tables(fitted, recoded, prob)
+        coefficients.insert(0, "group", _owners(fitted) * (len(classes) or 1))
+    model, shown_model = _model_tables(idata, fitted, recoded, prob)
     shown = [_leading_groups(groups), _largest_effects(caption, effects, sizes), ("Model", shown_model)]
     notes = [
         *_legend(fitted, prob, threshold),
@@ -154,6 +161,8 @@ def _largest_effects(caption: str, effects: pd.DataFrame, sizes: np.ndarray) -> 
     if len(effects) > _SHOWN_EFFECTS:
         caption += f": the {_SHOWN_ROWS} of {len(effects):,} that are largest per sd (all are in .effects)"
         effects = effects.iloc[np.sort(np.argsort(-sizes, kind="stable")[:_SHOWN_ROWS])]
+    if effects.index.nlevels > 1:
+        effects = effects.set_axis([f"{label}: {coef}" for label, coef in effects.index])
     return caption, effects if effects["versus"].any() else effects.drop(columns="versus")
 
 
@@ -176,22 +185,33 @@ def _group_table(fitted: Fitted, measures: Importance, prob: float, threshold: f
     return table.set_index(pd.Index(list(measures.members), name="group")).iloc[measures.ranking()]
 
 
-def _model_tables(fitted: Fitted, recoded: Identified, prob: float) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _model_tables(
+    idata: Any, fitted: Fitted, recoded: Identified, prob: float
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The table that goes with the coefficients, and the one that goes with the effects."""
-
-    def rows(draws: dict[str, np.ndarray]) -> pd.DataFrame:
-        return pd.concat(
-            [_table(fitted, v.reshape(-1, 1), prob, pd.Index([name])) for name, v in draws.items()]
-        )
-
     if fitted.family is None:
         return (_table(fitted, fitted.flat("beta")[:, :0], prob, pd.Index([])),) * 2
-    roles = [role for role in ("intercept", *fitted.family.parameters) if role in fitted.draws]
-    model = rows({role: fitted.flat(role) for role in roles} | {"r2": bayesian_r2(fitted, fitted.family)})
-    if "intercept" not in roles or not recoded.is_reference.any():
-        return model, model
-    at_references = rows({"intercept at the references": fitted.flat("intercept") + recoded.shift})
-    return model, pd.concat([at_references, model.drop(index="intercept")])
+
+    def rows(draws: np.ndarray, names: list[str]) -> pd.DataFrame:
+        return _table(fitted, draws.reshape(-1, len(names)), prob, pd.Index(names))
+
+    plain, shown, posterior = [], [], group(idata, "posterior")
+    where = " at the references" * bool(recoded.is_reference.any())
+    for role in (role for role in ("intercept", *fitted.family.parameters) if role in fitted.draws):
+        draws, own = fitted.flat(role), [dim for dim in posterior[role].dims if dim not in ("chain", "draw")]
+        names = [f"{role}[{label}]" for label in posterior[own[0]].to_numpy()] if own else [role]
+        plain.append(rows(draws, names))
+        if role == "intercept" and own:
+            shown.append(
+                rows(against_first((draws + recoded.shift)[..., None]), [name + where for name in names[1:]])
+            )
+        elif role in _LOCATIONS:
+            moved = (draws.T + _LOCATIONS[role] * recoded.shift).T
+            shown.append(rows(moved, [name + where for name in names]))
+        else:
+            shown.append(plain[-1])
+    r2 = rows(bayesian_r2(fitted, fitted.family), ["r2"])
+    return pd.concat([*plain, r2]), pd.concat([*shown, r2])
 
 
 def _owners(fitted: Fitted) -> list[Any]:
@@ -212,9 +232,15 @@ def _heading(idata: Any, fitted: Fitted) -> tuple[str, ...]:
     title = f"{record.options.family.name} regression of {outcome_name(record, _NAME_WIDTH)}"
     if record.labels is not None:
         title += f", against {shorten(record.labels[:1], _NAME_WIDTH)[0]}"
+    if record.options.family.categories:
+        title += f" with {len(record.classes)} categories"
     rows = f"Rows: {record.rows:,.12g} used"
     if (weights := group(idata, "constant_data").get("weights")) is not None:
         rows = f"Rows: {np.count_nonzero(weights):,} used, whose weights add up to {record.rows:,.8g}"
+    if (events := group(idata, "constant_data").get("event")) is not None:
+        rows += f", with {float(np.sum(events if weights is None else events * weights)):,.8g} events"
+    if record.strata is not None:
+        rows += f", in {len(record.strata):,} strata"
     if record.dropped:
         rows += f"; {record.dropped:,} dropped for missing values"
     if (count := len(np.unique(fitted.imputation))) > 1:

@@ -9,8 +9,9 @@ import numpy as np
 from .._base.warnings import each_warning_once
 from .._data.prepare import prepare
 from .._data.prepared import Prepared
+from .._data.rows import SURVIVAL_OPTIONS
 from .._formulas.imputed import SharedDesign
-from .._results.build import _SMALL_LOG_LIKELIHOOD, check_log_likelihood
+from .._results.build import SMALL_LOG_LIKELIHOOD, check_log_likelihood
 from .._results.container import InferenceData
 from .._running.settings import Settings
 from .arguments import Inputs
@@ -33,7 +34,7 @@ def fit_imputed(
     draws = len(fits) * settings.num_chains * settings.num_draws
     check_log_likelihood(fits[0], log_likelihood, draws)
     if log_likelihood is None:
-        log_likelihood = draws * len(inputs[0].data.rows.y) <= _SMALL_LOG_LIKELIHOOD
+        log_likelihood = draws * len(inputs[0].data.rows.y) <= SMALL_LOG_LIKELIHOOD
     parts = []
     for k, prepared in enumerate(fits):
         # With seed=None each checkpoint remembers its own.
@@ -55,9 +56,11 @@ def _require_one_model(fits: Sequence[Prepared]) -> None:
         assert first.rows is not None and other.rows is not None
         if (other.record.labels, other.record.options) != (first.record.labels, first.record.options):
             raise ValueError(f"The response has other outcomes in imputed frame {k} than in the first.")
-        same_trials = first.rows.trials is None or np.array_equal(first.rows.trials, other.rows.trials)
-        if not (same_trials and np.array_equal(first.rows.counts(), other.rows.counts())):
+        # The predictions and the log likelihoods of the imputations are joined row by row.
+        fixed = ("y", *SURVIVAL_OPTIONS) if first.record.options.family.is_survival else ("trials",)
+        same = (np.array_equal(getattr(first.rows, name), getattr(other.rows, name)) for name in fixed)
+        if not (all(same) and np.array_equal(first.rows.counts(), other.rows.counts())):
             raise ValueError(
-                f"Imputed frame {k} has other trials than the first, or other rows with a weight of 0. These "
-                "cannot be imputed."
+                f"Imputed frame {k} differs from the first in {' or '.join(fixed)}, or in the rows with a "
+                "weight of 0. These cannot be imputed."
             )

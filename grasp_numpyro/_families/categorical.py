@@ -21,6 +21,7 @@ class Categorical(WithCategories):
 
     name = "categorical"
     link_scale = "the log odds against the average class"
+    ratio_name = "odds ratio"
     takes_offset = False
 
     @property

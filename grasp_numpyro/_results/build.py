@@ -19,7 +19,7 @@ from .container import DATA_GROUPS, STAT_NAMES, InferenceData, assemble, group, 
 from .draws import log_likelihood_group
 from .stored_data import data_groups
 
-_SMALL_LOG_LIKELIHOOD = 10_000_000
+SMALL_LOG_LIKELIHOOD = 10_000_000
 # In a posterior these follow the variables of the likelihood. The rest are in alphabetical order.
 _LEADING_SCALES = ("tau", "log_lambda", "log_delta", "a_local", "b_local")
 
@@ -45,7 +45,7 @@ def build_result(
 
     if log_likelihood is None and rows is not None:
         log_likelihood = (
-            posterior.sizes["chain"] * posterior.sizes["draw"] * len(rows.y) <= _SMALL_LOG_LIKELIHOOD
+            posterior.sizes["chain"] * posterior.sizes["draw"] * len(rows.y) <= SMALL_LOG_LIKELIHOOD
         )
     if earlier is None:
         data = data_groups(prepared, needs_rows=bool(log_likelihood))

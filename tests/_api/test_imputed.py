@@ -10,7 +10,7 @@ import pytest
 import statsmodels.formula.api as smf
 from formula_data import FORMULA, QUICK, frame
 from house_data import flat
-from known_draws import _with_draws, around
+from known_draws import around, with_draws
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import expit
@@ -48,7 +48,7 @@ def known(formula, frames, **options):
         data, model, _ = from_formula(formula, each, learn=learn, **options)
         beta = np.linspace(-1, 1, len(data.columns)) + 0.1 * k
         draws = around(beta, sd=0.1, seed=k, count=2000, sigma=2.0 if model.family.has_scale else None)
-        parts.append(_with_draws(prepare(data, model), draws))
+        parts.append(with_draws(prepare(data, model), draws))
         designs.append(data.rows.X)
     return pool(parts), parts, designs
 
@@ -121,6 +121,8 @@ def test_each_draw_meets_the_rows_of_its_own_imputation(tmp_path):
         for part, X, each in zip(parts, designs, frames, strict=True)
     ]
     chance, y = np.vstack(chances), np.repeat([each["y"] for each in frames], 2000, axis=0)
+    assert_allclose(grasp.predict_draws(idata).to_numpy().reshape(chance.shape), chance)
+    assert_allclose(grasp.predict(idata)["upper"], np.quantile(chance, 0.975, axis=0))
     full = grasp.with_log_likelihood(idata)
     assert_allclose(full.log_likelihood["y"].to_numpy().reshape(y.shape), stats.bernoulli.logpmf(y, chance))
     assert_allclose(

@@ -16,10 +16,10 @@ LABELS = list("aaabbc")
 
 def result(X, y, draws, **options):
     """A result of two chains for these data. `draws` maps names to arrays with one axis of draws."""
-    return _with_draws(prepared_fit(X, y, **options), draws)
+    return with_draws(prepared_fit(X, y, **options), draws)
 
 
-def _with_draws(prepared, draws):
+def with_draws(prepared, draws):
     record = replace(prepared.record, settings={"seed": 0})
     chains = {name: np.reshape(values, (2, -1, *np.shape(values)[1:])) for name, values in draws.items()}
     posterior = labelled_draws(chains, record).assign_attrs(posterior_attrs(record))
@@ -49,4 +49,4 @@ def formula_result(formula, data, seed=0, scale=1.0, **arguments):
     made, options, _ = from_formula(formula, data, **arguments)
     beta = scale * np.random.default_rng(seed).standard_normal(len(made.columns))
     draws = around(beta, sd=0.1 * scale, sigma=0.5 if options.family.has_scale else None)
-    return _with_draws(prepare(made, options), draws), made.rows.X
+    return with_draws(prepare(made, options), draws), made.rows.X
