@@ -14,9 +14,10 @@ from .._data.rows import Rows
 from .._data.scaling import to_user_units
 from .._families.categories import WithCategories
 from .._families.gaussian import Gaussian
+from .._model.groups import among
 from .._model.options import ModelOptions
 from .._model.problem import Problem
-from .._model.regression import declare_regression
+from .._model.regression import declare_regression, is_reported
 from .._model.terms import Term
 from .._results.build import labelled_draws
 from .._results.container import InferenceData, assemble
@@ -46,12 +47,14 @@ def draw_from_prior(record: Record, rows: Rows, settings: Settings, has_response
 
 
 def require_proper(options: ModelOptions) -> None:
-    """Raise an error that names the arguments to add if σ or the intercept has an improper prior."""
+    """Name in an error the arguments to add if σ, the intercept or a column has an improper prior."""
     missing = []
     if options.family.has_scale and options.sigma_prior is None:
         missing.append("sigma_prior=dist.HalfNormal(1.0)")
     if options.intercept and options.intercept_prior is None:
         missing.append("intercept_prior=dist.Normal(0.0, 1.0)")
+    if options.flat:
+        missing.append("unpenalized={column: dist.Normal(0.0, 1.0)}")
     if missing:
         raise ValueError(
             f"An improper prior has no draws. Pass proper ones in y's units, like {' and '.join(missing)}."
@@ -61,7 +64,13 @@ def require_proper(options: ModelOptions) -> None:
 def _draw_parameters(record: Record, settings: Settings) -> dict[str, np.ndarray]:
     """Draw from the model itself, on one placeholder row."""
     columns = len(record.columns)
-    problem = Problem(np.zeros((1, columns)), None, replace(record.options, slab=None), trials=np.ones(1))
+    problem = Problem(
+        np.zeros((1, columns)),
+        None,
+        replace(record.options, slab=None),
+        trials=np.ones(1),
+        units=record.units,
+    )
     hierarchy, layout = record.options.structure(columns, record.rows)
 
     def model() -> None:
@@ -71,9 +80,12 @@ def _draw_parameters(record: Record, settings: Settings) -> dict[str, np.ndarray
         sites = Predictive(model, num_samples=settings.num_samples, parallel=True)(
             jax.random.key(settings.seed)
         )
-        draws = {name: np.array(values)[None] for name, values in sites.items() if name not in ("y", "z")}
+        draws = {name: np.array(values)[None] for name, values in sites.items() if is_reported(name)}
+    del draws["y"]
     if record.options.slab is not None:
+        beta = draws["beta"]
         draws |= _draw_under_slab(record, settings, draws.get("sigma"))
+        beta[..., list(record.penalized)], draws["beta"] = draws["beta"], beta
     beyond = ~(np.abs(draws["beta"]) <= _LARGEST)
     if count := np.count_nonzero(beyond.reshape(settings.num_samples, -1).any(axis=-1)):
         warn(
@@ -86,7 +98,7 @@ def _draw_parameters(record: Record, settings: Settings) -> dict[str, np.ndarray
 
 
 def _draw_under_slab(record: Record, settings: Settings, sigma: np.ndarray | None) -> dict[str, np.ndarray]:
-    """Draw the coefficients and their hierarchy by a fit to columns of zeros.
+    """Draw the penalized coefficients and their hierarchy by a fit to columns of zeros.
 
     A slab changes the prior of the scales too, and rejection would keep next to no draws of a wide design.
     """
@@ -96,7 +108,9 @@ def _draw_under_slab(record: Record, settings: Settings, sigma: np.ndarray | Non
     else:
         family = Gaussian()
     options = replace(record.options, family=family, intercept=False, sigma_prior=None, intercept_prior=None)
-    problem = Problem(np.zeros((2, len(record.columns))), y, options, np.full(2, record.rows / 2))
+    groups = among(options.groups, record.penalized)
+    options = replace(options, groups=groups, unpenalized=(), unpenalized_priors=())
+    problem = Problem(np.zeros((2, len(record.penalized))), y, options, np.full(2, record.rows / 2))
     chain = Chain(problem, settings.sampler, settings.num_warmup)
     state = chain.advance(chain.start(settings.seed, 0), 1, settings.num_warmup)[0]
     draws = {

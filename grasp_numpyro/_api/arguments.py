@@ -10,10 +10,11 @@ from .._data.read import read_data
 from .._data.regression_data import RegressionData
 from .._data.rows import ROW_OPTIONS
 from .._families.table import get_family
-from .._formulas.groups import term_groups
+from .._formulas.groups import term_groups, term_priors
 from .._formulas.learn import learn_design
 from .._formulas.read import read_formula_data
-from .._model.options import ModelOptions, warn_of_unused_priors
+from .._formulas.treatment import treatment_columns, treatment_names
+from .._model.options import ModelOptions
 
 
 class Inputs(NamedTuple):
@@ -24,13 +25,15 @@ class Inputs(NamedTuple):
     kept: np.ndarray | None = None
 
 
-def from_arrays(X: Any, y: Any, *, groups: Any = None, unpenalized: Any = (), **arguments: Any) -> Inputs:
+def from_arrays(
+    X: Any, y: Any, *, groups: Any = None, unpenalized: Any = (), treatment: Any = None, **arguments: Any
+) -> Inputs:
     """Read the arguments of `fit` that hold the data or describe the model."""
     by_row, model = split(arguments, ROW_OPTIONS)
     # First, so that a mistake in them does not cost a pass over the data.
     options = ModelOptions.from_arguments(**model)
     data = read_data(X, y, options.family, **by_row)
-    return Inputs(data, options.with_groups(data.columns, groups, unpenalized))
+    return Inputs(data, options.with_groups(data.columns, groups, unpenalized, treatment))
 
 
 def from_formula(
@@ -39,6 +42,7 @@ def from_formula(
     *,
     groups: Any = None,
     unpenalized: Any = (),
+    treatment: Any = None,
     intercept: bool | None = None,
     missing: str = "error",
     learn: Any = learn_design,
@@ -47,20 +51,25 @@ def from_formula(
     """Read the arguments of `fit_formula` that hold the data or describe the model."""
     by_row, model = split(arguments, ROW_OPTIONS)
     family = get_family(model["family"]) if "family" in model else ModelOptions.family
-    warn_of_unused_priors(unpenalized)
+    names = treatment_names(treatment)
     data, design, has_intercept, kept = read_formula_data(
         formula,
         frame,
         family,
         by_row,
         unpenalized=unpenalized,
+        treatment=names,
         intercept=intercept,
         missing=missing,
         learn=learn,
     )
-    flat = [j for term in design.terms if term.unpenalized for j in term.columns]
-    options = ModelOptions.from_arguments(intercept=has_intercept, **model)
-    return Inputs(data, options.with_groups(data.columns, term_groups(design, groups), flat), kept)
+    options = ModelOptions.from_arguments(intercept=has_intercept, **model).with_groups(
+        data.columns,
+        term_groups(design, groups),
+        term_priors(design, unpenalized),
+        treatment_columns(design.terms, names),
+    )
+    return Inputs(data, options, kept)
 
 
 def split(arguments: Mapping[str, Any], names: Iterable[str]) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -21,6 +21,7 @@ def fit(
     prior: Prior | None = None,
     family: str = "gaussian",
     unpenalized: Any = (),
+    treatment: Any = None,
     intercept: bool = True,
     standardize: bool = True,
     weights: Any = None,
@@ -57,6 +58,9 @@ def fit(
         family: `"gaussian"`, `"student_t"`, `"laplace"`, `"bernoulli"`, `"binomial"`, `"poisson"`,
             `"negative_binomial"`, `"gamma"`, `"ordinal"`, `"categorical"` or `"cox"`.
         unpenalized: Columns, by name or position, with a flat prior. They belong to no group.
+            `{column: distribution}` gives each a NumPyro distribution in the user's units, or None for flat.
+        treatment: A column, or a list of a treatment's columns, whose effect is wanted. It is unpenalized,
+            and a first fit of it on the other columns keeps their shrinkage from confounding it.
         intercept: Whether to add an intercept. The ordinal and Cox families have none.
         standardize: Whether the prior applies to columns scaled to unit standard deviation. The draws are
             in the units of `X` and `y` either way.
@@ -135,6 +139,7 @@ def fit(
         strata=strata,
         groups=groups,
         unpenalized=unpenalized,
+        treatment=treatment,
         family=family,
         prior=prior,
         intercept=intercept,

@@ -21,6 +21,7 @@ def prior_predictive(
     groups: Any = None,
     prior: Prior | None = None,
     family: str = "gaussian",
+    unpenalized: Any = (),
     intercept: bool = True,
     standardize: bool = True,
     weights: Any = None,
@@ -38,7 +39,7 @@ def prior_predictive(
     """Simulate parameters and responses from the prior that `fit` would use with the same arguments.
 
     An improper prior has no draws. So `sigma_prior` is required if the family has a σ, `intercept_prior` is
-    required unless `intercept=False`, and no column can be unpenalized. The Cox model has no prior on its
+    required unless `intercept=False`, and no column can have a flat prior. The Cox model has no prior on its
     baseline hazard, so its times are uncensored, with a constant hazard of 1 for the mean row.
 
     Args:
@@ -48,6 +49,7 @@ def prior_predictive(
         groups: As for `fit`.
         prior: As for `fit`.
         family: As for `fit`.
+        unpenalized: `{column: distribution}`, as for `fit`.
         intercept: As for `fit`.
         standardize: As for `fit`.
         weights: As for `fit`. They affect only the columns' scales and the n in the prior.
@@ -76,8 +78,9 @@ def prior_predictive(
         intercept_prior=intercept_prior,
         slab=slab,
     )
-    require_proper(options)
     by_row = dict(zip(ROW_OPTIONS, (weights, offset, trials, event, entry, strata), strict=True))
     data = read_in_memory(X, y, options.family, needs_y=False, **by_row)
-    record = prior_record(data, options.with_groups(data.columns, groups, ()))
+    options = options.with_groups(data.columns, groups, unpenalized)
+    require_proper(options)
+    record = prior_record(data, options)
     return draw_from_prior(record, data.rows, settings, has_response=y is not None)

@@ -16,6 +16,7 @@ from .._running.identity import model_digest
 from .._running.position import Position
 from .._running.runner import Run, run
 from .._running.settings import Settings
+from .._running.treatment import with_first_stage
 
 
 def sample_posterior(
@@ -32,8 +33,10 @@ def sample_posterior(
     With `diagnose`, warn if the draws show separation or chains that have not mixed.
     """
     prepared = _as_the_checkpoint_began(prepared, settings)
-    record, old = prepared.record, None if earlier is None else group(earlier, "posterior")
     check_log_likelihood(prepared, log_likelihood, settings.num_chains * settings.num_draws)
+    if earlier is None:
+        prepared = with_first_stage(prepared, settings)
+    record, old = prepared.record, None if earlier is None else group(earlier, "posterior")
     finished = run(
         prepared.problem,
         settings,

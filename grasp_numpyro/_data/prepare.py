@@ -13,8 +13,8 @@ from .compression import compress, correlation_roots
 from .moments import check_squares, summarise
 from .prepared import Prepared
 from .propriety import (
-    check_compared_columns,
     check_flat_columns,
+    check_flat_rows,
     check_outcomes,
     check_row_count,
     warn_of_exact_fit,
@@ -23,7 +23,6 @@ from .propriety import (
 from .record import Record
 from .regression_data import RegressionData
 from .rows import Rows
-from .separation import refuse_flat_separation
 from .slab import choose_slab, slab_without_response
 from .standardize import scaled_columns, with_column_scaling, with_level, with_scaling
 
@@ -95,7 +94,7 @@ def _new_record(data: RegressionData, options: ModelOptions) -> Record:
 
 def _compressed(record: Record, centred: Centred, rows: Rows | None) -> Prepared:
     record = with_scaling(record, centred.mean(), centred.sd())
-    check_flat_columns(record, centred.of_columns(record.options.unpenalized))
+    check_flat_columns(record, centred.of_columns(record.options.flat))
     roots = correlation_roots(centred)
     if roots.exact:
         warn_of_exact_fit(np.sqrt(roots.unexplained))
@@ -112,13 +111,10 @@ def _checked_against_rows(record: Record, rows: Rows) -> Record:
     if not has_scale:
         check_outcomes(record, rows)
     record = with_level(with_scaling(record, mean, np.sqrt(variance)), rows)
-    check_flat_columns(record, centred_products(rows.X[:, list(record.options.unpenalized)], y, rows.weights))
+    check_flat_rows(record, rows, None if has_scale else scaled_columns(record, rows.X)[0])
     if not has_scale:
-        scaled, margins = scaled_columns(record, rows.X)[0], record.options.family.margins(rows)
-        if record.options.family.is_survival:
-            check_compared_columns(record, margins.of_eta[0] @ scaled[:, list(record.options.unpenalized)])
-        refuse_flat_separation(record, margins, scaled)
-    elif _is_tall(rows):
+        return record
+    if _is_tall(rows):
         if correlation_roots(summarise(rows, record.columns)).exact:
             warn_of_exact_fit(None)
     elif len(y) <= len(record.columns) + 1:

@@ -27,6 +27,10 @@ class Prepared:
     frame: TrainingFrame | None = None
     chose_slab: bool = False
 
+    def __post_init__(self) -> None:
+        unshrunk = np.array(self.record.unshrunk, float) if self.record.unshrunk else None
+        object.__setattr__(self, "problem", replace(self.problem, units=self.record.units, unshrunk=unshrunk))
+
     def with_slab(self, slab: float | None) -> "Prepared":
         """Return the same fit with another slab."""
         options = replace(self.record.options, slab=slab)

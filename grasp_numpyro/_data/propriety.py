@@ -5,10 +5,11 @@ import numpy as np
 from .._base.labels import listing
 from .._base.warnings import warn
 from .._families.categories import WithCategories
-from .centring import Centred
+from .centring import Centred, centred_products
 from .inputs import Matrix
 from .record import Record
 from .rows import Rows
+from .separation import refuse_flat_separation
 
 # For each column: an eigenvalue of their correlations below this cannot be told from zero.
 _COLLINEAR = 1e-13
@@ -47,7 +48,7 @@ def check_outcomes(record: Record, rows: Rows) -> None:
 
 def check_flat_columns(record: Record, flat: Centred) -> None:
     """Refuse unpenalized columns that the data cannot pin down. `flat` summarises them and y."""
-    if constant := sorted(set(record.constant) & set(record.options.unpenalized)):
+    if constant := sorted(set(record.constant) & set(record.options.flat)):
         raise ValueError(
             f"The unpenalized columns {listing(record.columns[j] for j in constant)} are constant, so "
             "they are collinear with the intercept or zero, and the posterior is improper. Drop them: fit "
@@ -70,7 +71,18 @@ def check_flat_columns(record: Record, flat: Centred) -> None:
         )
 
 
-def check_compared_columns(record: Record, differences: Matrix) -> None:
+def check_flat_rows(record: Record, rows: Rows, scaled: Matrix | None) -> None:
+    """The same from the rows. A family without a scale also needs X in the sampler's units, as `scaled`."""
+    family, flat = record.options.family, list(record.options.flat)
+    check_flat_columns(record, centred_products(rows.X[:, flat], rows.y, rows.weights))
+    if scaled is not None and not family.has_scale:
+        margins = family.margins(rows)
+        if family.is_survival:
+            _check_compared_columns(record, margins.of_eta[0] @ scaled[:, flat])
+        refuse_flat_separation(record, margins, scaled)
+
+
+def _check_compared_columns(record: Record, differences: Matrix) -> None:
     """Refuse unpenalized columns that are collinear in the `differences` of rows at risk together."""
     gram = differences.T @ differences
     if names := _collinear(record, gram if isinstance(gram, np.ndarray) else gram.toarray()):
@@ -85,7 +97,7 @@ def _collinear(record: Record, gram: np.ndarray) -> str:
     length = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
     values, vectors = np.linalg.eigh(gram / np.outer(length, length))
     involved = np.abs(vectors[:, values < _COLLINEAR * len(values)]).max(axis=1, initial=0.0) > 1e-4
-    return listing(record.columns[record.options.unpenalized[j]] for j in np.flatnonzero(involved))
+    return listing(record.columns[record.options.flat[j]] for j in np.flatnonzero(involved))
 
 
 def warn_of_exact_fit(noise: float | None) -> None:

@@ -4,6 +4,8 @@ import json
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+import numpy as np
+
 from .._base.labels import Label
 from .._model.hierarchy import Hierarchy
 from .._model.options import ModelOptions
@@ -30,6 +32,7 @@ class Record:
         response: The response's name, if it had one.
         dropped: How many rows were left out for their missing values, if that was recorded.
         strata: The labels of the strata of survival times, if there are any.
+        unshrunk: What a treatment's first stage found, as in `Problem`.
     """
 
     columns: tuple[Label, ...]
@@ -45,11 +48,17 @@ class Record:
     response: str | None = None
     dropped: int = 0
     strata: tuple[Label, ...] | None = None
+    unshrunk: tuple[tuple[float, ...], ...] = ()
 
     @property
     def penalized(self) -> tuple[int, ...]:
         """The positions of the columns that the prior shrinks."""
         return self.options.penalized(len(self.columns))
+
+    @property
+    def units(self) -> np.ndarray | None:
+        """What a coefficient of 1 in the user's units is in the sampler's, if some prior is in those."""
+        return np.array(self.scaling.scale) / self.scaling.y_scale if self.options.own_priors else None
 
     @property
     def classes(self) -> tuple[Label, ...]:
@@ -78,6 +87,7 @@ class Record:
                     values[name] = None if values[name] is None else read(values[name])
                 if values.get("strata") is not None:
                     values["strata"] = tuple(values["strata"])
+                values["unshrunk"] = tuple(map(tuple, values.get("unshrunk", ())))
                 own = {
                     name: value for name, value in values.items() if name not in ModelOptions.saved_names()
                 }

@@ -37,7 +37,7 @@ class Separation(NamedTuple):
 
 def refuse_flat_separation(record: Record, margins: Margins, scaled: Matrix) -> None:
     """Refuse separation by the columns with a flat prior. `scaled` is X in the sampler's units."""
-    flat = record.options.unpenalized
+    flat = record.options.flat
     found = _least_separation(_Design.of(scaled[:, list(flat)], margins, record.options.flat_intercept))
     if found is None or found.columns is None:
         return

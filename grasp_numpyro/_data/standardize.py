@@ -22,12 +22,12 @@ def with_column_scaling(record: Record, mean: np.ndarray, sd: np.ndarray) -> Rec
     constant = level if has_level else level & (np.abs(mean) <= NEGLIGIBLE)
     scale = np.where(constant, 1.0, np.where(level, np.abs(mean), sd))
     if not record.options.standardize:
-        # A flat prior is the same in any units, so the unpenalized columns are scaled regardless.
+        # The priors of the unpenalized columns do not depend on this, so those are scaled regardless.
         scale[list(record.penalized)] = 1.0
     # Centring changes the meaning of the intercept, which only a flat prior is indifferent to.
     centre = np.where(constant | (not record.options.absorbs_shifts), 0.0, mean)
     positions = tuple(np.flatnonzero(constant).tolist())
-    if dropped := sorted(set(positions) - set(record.options.unpenalized)):
+    if dropped := sorted(set(positions) - set(record.options.flat)):
         warn(
             f"The columns {listing(record.columns[j] for j in dropped)} are constant. "
             "Their coefficients are reported as 0, and the others are unaffected."

@@ -169,7 +169,7 @@ class Design:
             raise ValueError(
                 f"{name} gives {numbers.shape[1]} columns, but {len(factor.suffixes)} in training."
             )
-        return numbers
+        return numbers - factor.centre if factor.centre else numbers
 
     def find_terms(self, name: str) -> tuple[Term, ...]:
         """Return the term with this name, however it is spaced, or else the terms of this one variable."""

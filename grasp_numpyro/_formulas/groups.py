@@ -39,6 +39,17 @@ def term_groups(design: Design, groups: Any) -> Groups | None:
     return Groups.from_members(by_label, overlap) if by_label else None
 
 
+def term_priors(design: Design, unpenalized: Any) -> dict[str, Any]:
+    """Return the prior of each unpenalized column, by its label. None is flat."""
+    index = TermIndex([*design.terms, *design.absorbed])
+    given: dict[str, Any] = {}
+    for name, prior in unpenalized.items() if isinstance(unpenalized, Mapping) else ():
+        for term in index.get(name):
+            if given.setdefault(term.name, prior) is not prior:
+                raise ValueError(f"unpenalized names the term {term.name} twice. Give it one prior.")
+    return {label: given.get(term.name) for term in design.terms if term.unpenalized for label in term.labels}
+
+
 def _labelled_terms(design: Design, labels: Any) -> Groups:
     if isinstance(labels, str) or not isinstance(labels, Iterable):
         raise TypeError(

@@ -32,6 +32,7 @@ from .parse import ParsedFormula
 from .references import choose_references
 from .terms import Factor, Term, TermIndex, as_column, as_numbers, require_small
 from .text import identifier, with_backticks
+from .treatment import centre_interactions, treatment_terms
 
 # X is kept sparse if it has more entries than this and at most a twentieth of them can differ from zero.
 _DENSE_ENTRIES = 20_000_000
@@ -71,7 +72,7 @@ class TrainingRows:
 def learn_design(parsed: ParsedFormula, data: Any) -> Design:
     """Learn everything about a formula that depends on the data."""
     table = as_table(data)
-    frame, _ = _complete_rows(parsed, table)
+    frame, kept = _complete_rows(parsed, table)
     if len(frame) < 2:
         raise ValueError(f"A fit needs at least 2 complete rows, but the data have {len(frame)}.")
     expressions = deepcopy(parsed.expressions)
@@ -85,6 +86,8 @@ def learn_design(parsed: ParsedFormula, data: Any) -> Design:
         for term in parsed.terms
     ]
     require_small(terms)
+    if parsed.treatment:
+        _mark_treatment(terms, parsed, values, kept)
     _leave_unpenalized(terms, parsed, frame, values)
     used = dict.fromkeys(f.expression.code for term in terms if term.columns for f in term.factors)
     absorbed = tuple(
@@ -270,11 +273,27 @@ def _cells(codes: list[np.ndarray]) -> list[list[int]]:
     return np.transpose([levels[first] for levels in codes]).tolist()
 
 
+def _mark_treatment(
+    terms: list[Term], parsed: ParsedFormula, values: dict[str, Any], kept: np.ndarray
+) -> None:
+    own, interactions = treatment_terms(terms, parsed.treatment)
+    for term in own:
+        if term.categorical and len(term.cells) == 1:
+            raise ValueError(
+                f"The treatment {term.name} has only one level, so it has no effect to estimate."
+            )
+        term.unpenalized = True
+    weights = values[parsed.roles["weights"]] if "weights" in parsed.roles else None
+    if parsed.weights is not None:
+        weights = np.resize(parsed.weights, len(kept))[kept]  # imputed frames are stacked
+    centre_interactions(interactions, values, weights)
+
+
 def _leave_unpenalized(
     terms: list[Term], parsed: ParsedFormula, frame: pd.DataFrame, values: dict[str, Any]
 ) -> None:
     """Mark the unpenalized terms, and rid them of the columns that their own making leaves redundant."""
-    if not parsed.unpenalized:
+    if not parsed.unpenalized and not parsed.treatment:
         return
     index = TermIndex(terms)
     for name in parsed.unpenalized:

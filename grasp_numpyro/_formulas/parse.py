@@ -38,7 +38,9 @@ class ParsedFormula:
         expressions: What each piece of code reads, before it has learned anything.
         roles: The code for "response", and for "weights", "offset", "event" and so on if they are columns.
         scope: The caller's objects that the code names.
-        unpenalized: The terms, as the user named them, that get a flat prior.
+        unpenalized: The terms, as the user named them, that the prior does not shrink.
+        treatment: The treatment's terms or variables, as the user named them.
+        weights: Those of the frame's rows, if they were given as values and a treatment needs them.
     """
 
     text: str
@@ -49,6 +51,8 @@ class ParsedFormula:
     scope: dict[str, Any]
     unpenalized: tuple[str, ...]
     drop_missing: bool
+    treatment: tuple[str, ...] = ()
+    weights: Any = None
 
     @property
     def columns(self) -> list[str]:

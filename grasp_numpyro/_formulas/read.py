@@ -1,6 +1,6 @@
 """From a formula and a data frame to `RegressionData`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -45,6 +45,7 @@ def read_formula_data(
     by_row: dict[str, Any],
     *,
     unpenalized: Any,
+    treatment: Sequence[str] = (),
     intercept: bool | None,
     missing: str,
     learn: Callable[[ParsedFormula, Any], Design] = learn_design,
@@ -65,6 +66,7 @@ def read_formula_data(
         # Cutpoints and a baseline hazard span the constant, so unpenalized factors need their references.
         parsed = replace(parsed, intercept=True)
     given = {role: values for role, values in by_row.items() if not isinstance(values, str | None)}
+    parsed = replace(parsed, treatment=tuple(treatment))
     if is_dask(frame):
         if given:
             raise TypeError(f"With a Dask frame, give {listing(given)} as the name of a column.")
@@ -72,6 +74,10 @@ def read_formula_data(
         design, moments, dropped = read_partitions(parsed, frame)
         data, kept = read_summary(moments, design.labels), None
     else:
+        if treatment and np.ndim(given.get("weights", 1.0)):
+            index = frame.index if isinstance(frame, pd.DataFrame) else None
+            count = len(read_columns(frame, parsed.columns[:1]))
+            parsed = replace(parsed, weights=aligned_vector(given["weights"], "weights", count, index))
         design = learn(parsed, frame)
         data, kept = _read_rows(parsed, design, frame, family, given, keeps_order)
         dropped = int(np.count_nonzero(~kept))

@@ -25,12 +25,14 @@ class Factor:
     Attributes:
         suffixes: What follows the name in the label of each column of numbers.
         sums_to_one: Whether those columns add up to the constant, as a complete spline basis does.
+        centre: What is subtracted from a number that is in an interaction of the treatment.
     """
 
     expression: Expression
     levels: list[Label] | None = None
     suffixes: list[str] = field(default_factory=list)
     sums_to_one: bool = False
+    centre: float = 0.0
 
     def codes(self, value: Any, index: pd.Index) -> tuple[np.ndarray, list[Label]]:
         """Return each row's position in a list of levels: the known ones, followed by any new ones."""

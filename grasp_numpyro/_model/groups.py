@@ -177,6 +177,15 @@ def as_groups(groups: Any, columns: Sequence[Any] | None, skip: Sequence[int] = 
     return _positional(members, groups.overlap if repeated(memberships) else None)
 
 
+def among(groups: Groups | None, columns: Sequence[int]) -> Groups | None:
+    """Return groups of positions for a design of these columns alone. Groups left empty are dropped."""
+    if groups is None:
+        return None
+    rank = {j: k for k, j in enumerate(columns)}
+    members = (tuple(rank[j] for j in group if j in rank) for group in groups.members)
+    return _positional({name: m for name, m in zip(groups.names, members, strict=True) if m}, groups.overlap)
+
+
 def _labels_by_column(mapping: Mapping[Any, Any], columns: Sequence[Any] | None) -> bool:
     """Whether a mapping is {column: label}, the other way round from the usual {name: [columns]}."""
     names = {name for name in (() if columns is None else columns) if isinstance(name, str)}

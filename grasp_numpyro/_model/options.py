@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 
-from .._base.labels import ColumnIndex, column_references, listing
-from .._base.warnings import warn
 from .._families.base import Family
 from .._families.categories import WithCategories
 from .._families.gaussian import Gaussian
@@ -20,6 +18,7 @@ from .hyperpriors import Distribution, Hyperprior, hyperprior_from_dict
 from .layout import Layout
 from .priors import Prior, as_prior
 from .terms import checked_slab, structure
+from .unpenalized import Treatment, find_priors, find_treatment
 
 # A slab that `prepare` has yet to choose.
 AUTO = "auto"
@@ -52,16 +51,16 @@ def _slab(given: Any, name: str) -> float | str | None:
     return given if isinstance(given, str) and given == AUTO else checked_slab(given)
 
 
-def warn_of_unused_priors(unpenalized: Any) -> None:
-    """Say so if `unpenalized` is a mapping with values, since only its keys are read."""
-    if not isinstance(unpenalized, Mapping):
-        return
-    if named := [name for name, prior in unpenalized.items() if prior is not None]:
-        warn(
-            f"unpenalized gives a flat prior, so the values for {listing(named)} are not used. "
-            "For a prior of your own, write the model with linear_term.",
-            UserWarning,
-        )
+def _coefficient_prior(given: Any, column: Any, describe: bool) -> Any:
+    name = f"The prior of {column!r} in unpenalized"
+    if isinstance(given, dist.ImproperUniform):
+        raise ValueError(f"{name} must be proper, or None for a flat one.")
+    is_own = not describe and isinstance(given, dist.Distribution) and given.shape() == ()
+    return given if is_own else _scalar_prior(given, name)
+
+
+def _read_priors(values: Sequence[Any]) -> tuple[Hyperprior | None, ...]:
+    return tuple(None if value is None else hyperprior_from_dict(value) for value in values)
 
 
 def _option(
@@ -111,6 +110,9 @@ class ModelOptions:
         default=None, metadata=_option(_scalar_prior, hyperprior_from_dict)
     )
     slab: Any = field(default=None, metadata=_option(_slab, lambda value: _slab(value, "slab")))
+    treatment: Treatment | None = field(default=None, metadata=_option(load=Treatment.from_dict))
+    # One for each unpenalized column, with None for a flat one. Empty if all are flat.
+    unpenalized_priors: tuple[Any, ...] = field(default=(), metadata=_option(load=_read_priors))
 
     def __post_init__(self) -> None:
         if not self.family.has_intercept:
@@ -118,12 +120,12 @@ class ModelOptions:
 
     @classmethod
     def names(cls) -> tuple[str, ...]:
-        """Return the names of the options."""
-        return tuple(option.name for option in fields(cls))
+        """Return the names of the options that are arguments of `fit`."""
+        return tuple(option.name for option in fields(cls) if option.name != "unpenalized_priors")
 
     @classmethod
     def from_arguments(cls, **arguments: Any) -> "ModelOptions":
-        """Check a user's arguments, other than `groups` and `unpenalized`."""
+        """Check a user's arguments, other than `groups`, `unpenalized` and `treatment`."""
         checks = {option.name: option.metadata["check"] for option in fields(cls)}
         arguments.setdefault("slab", AUTO)
         options = cls(**{name: checks[name](given, name) for name, given in arguments.items()})
@@ -137,22 +139,51 @@ class ModelOptions:
             raise ValueError("With intercept=False there is no intercept, so leave out intercept_prior.")
         return options
 
-    def with_groups(self, columns: Sequence[Any], groups: Any, unpenalized: Any) -> "ModelOptions":
-        """Add a user's `groups` and `unpenalized`, looked up among the columns with these names."""
-        warn_of_unused_priors(unpenalized)
-        wanted = column_references(() if unpenalized is None else unpenalized, "unpenalized")
-        positions = ColumnIndex(columns).find(wanted, "unpenalized")
+    def with_groups(
+        self,
+        columns: Sequence[Any],
+        groups: Any,
+        unpenalized: Any,
+        treatment: Any = None,
+        *,
+        describe: bool = True,
+    ) -> "ModelOptions":
+        """Add a user's `groups`, `unpenalized` and `treatment`, looked up among the columns with these names.
+
+        Without `describe`, priors stay as they are given, which a file cannot hold.
+        """
+        treatment = find_treatment(columns, treatment)
+        given = dict.fromkeys(treatment.columns if treatment else ()) | find_priors(columns, unpenalized)
+        positions = tuple(sorted(given))
+        priors = tuple(_coefficient_prior(given[j], columns[j], describe) for j in positions)
         if len(positions) == len(columns):
             raise ValueError(
                 "Every column is unpenalized, so the prior has nothing to shrink. Penalize some."
             )
-        return replace(self, groups=as_groups(groups, columns, positions), unpenalized=positions)
+        return replace(
+            self,
+            groups=as_groups(groups, columns, positions),
+            unpenalized=positions,
+            unpenalized_priors=priors if any(prior is not None for prior in priors) else (),
+            treatment=treatment,
+        )
 
     def with_categories(self, categories: Sequence[Any]) -> "ModelOptions":
         """Tell the family the classes or grades of the response, if it has any."""
         if not isinstance(self.family, WithCategories):
             return self
         return replace(self, family=self.family.with_categories(categories))
+
+    @property
+    def own_priors(self) -> dict[int, Any]:
+        """The prior of each unpenalized column that has a proper one, by its position."""
+        pairs = zip(self.unpenalized, self.unpenalized_priors, strict=False)
+        return {j: prior for j, prior in pairs if prior is not None}
+
+    @property
+    def flat(self) -> tuple[int, ...]:
+        """The positions of the columns with a flat prior."""
+        return tuple(sorted(set(self.unpenalized) - set(self.own_priors)))
 
     @property
     def flat_intercept(self) -> bool:
@@ -191,7 +222,7 @@ class ModelOptions:
     @classmethod
     def saved_names(cls) -> tuple[str, ...]:
         """Return the keys that `saved` can have."""
-        return (*cls.names(), _CATEGORIES)
+        return (*(option.name for option in fields(cls)), _CATEGORIES)
 
     @classmethod
     def from_saved(cls, values: Mapping[str, Any]) -> "ModelOptions":

@@ -15,6 +15,10 @@ class Problem:
     """A model's options, and checked arrays in the sampler's units.
 
     `X` is an array, a `SparseDesign` or a `CompressedDesign`. Survival times come with their `risk_sets`.
+
+    Attributes:
+        units: If some columns have priors in the user's units, what one of those is for each coefficient.
+        unshrunk: (combinations, columns). Any multiple of each may be added to β, under a flat prior.
     """
 
     X: Any
@@ -24,6 +28,8 @@ class Problem:
     offset: Any = None
     trials: Any = None
     risk_sets: TiledRiskSets | None = None
+    units: Any = None
+    unshrunk: Any = None
 
     @property
     def rows(self) -> float:

@@ -28,6 +28,7 @@ from .options import ModelOptions
 from .priors import Prior, as_prior
 from .problem import Problem
 from .terms import Term, checked_slab, declare
+from .unpenalized import in_units
 
 
 def _or_default(prior: Any, default: dist.Distribution) -> dist.Distribution:
@@ -53,7 +54,7 @@ def regression(
     groups: Any = None,
     prior: Prior | None = None,
     family: str = "gaussian",
-    unpenalized: Sequence[Any] = (),
+    unpenalized: Any = (),
     intercept: bool = True,
     weights: Any = None,
     offset: Any = None,
@@ -70,7 +71,7 @@ def regression(
 
     The sites are those of `coefficients` without a prefix, with `intercept`, `sigma`, `df`, `dispersion`,
     `cutpoints` and `unpenalized` where they apply, and the response `y`. An improper prior has no draws, so
-    under a prior `Predictive` it gives `sigma` = 1 and 0 for the intercept and the unpenalized coefficients.
+    under a prior `Predictive` it gives `sigma` = 1 and 0 for the intercept and the flat coefficients.
     Survival times are sampled with a baseline hazard of 1.
 
     Args:
@@ -79,7 +80,8 @@ def regression(
         groups: A label for each column, a mapping `{name: [columns]}`, a `Groups`, or None.
         prior: The shrinkage prior, by default `GRASP()`.
         family: The name of the response's family.
-        unpenalized: Columns whose coefficients have a flat prior.
+        unpenalized: Columns whose coefficients have a flat prior, or `{column: distribution}` with None for
+            flat. The proper priors are the sites `unpenalized.0`, `unpenalized.1` and so on.
         intercept: Whether there is an intercept.
         weights: Powers of the rows' likelihoods.
         offset: Added to the linear predictor.
@@ -97,7 +99,7 @@ def regression(
     columns = tuple(X.columns) if hasattr(X, "columns") else None
     refuse_idle_row_options(get_family(family), offset=offset, event=event, entry=entry, strata=strata)
     chosen, y = _with_categories(get_family(family), y, categories)
-    # Not `from_arguments`: inside another model, the two priors may hold the values of other sites.
+    # Not `from_arguments`: inside another model, the priors may hold the values of other sites.
     options = ModelOptions(
         prior=as_prior(prior),
         family=chosen,
@@ -105,7 +107,7 @@ def regression(
         sigma_prior=sigma_prior,
         intercept_prior=intercept_prior,
         slab=checked_slab(slab),
-    ).with_groups(range(size) if columns is None else columns, groups, unpenalized)
+    ).with_groups(range(size) if columns is None else columns, groups, unpenalized, describe=False)
     weights = _by_row(weights, rows, "weights")
     count = design.rows if isinstance(design, CompressedDesign) else rows
     if weights is not None:
@@ -177,22 +179,42 @@ def _sample_family_parameters(options: ModelOptions) -> dict[str, Any]:
     return parameters
 
 
-def _all_coefficients(penalized: Any, columns: int, options: ModelOptions) -> Any:
+def _all_coefficients(penalized: Any, problem: Problem) -> Any:
     """β for every column, and for every category if each has its own.
 
     Adding the same to all categories changes no probability. So their coefficients are centred, and those
     with a flat prior are sampled as contrasts.
     """
-    beta, unpenalized, shape = penalized, options.unpenalized, options.family.predictor_shape
+    options, unshrunk = problem.options, problem.unshrunk
+    shape, flat = options.family.predictor_shape, options.flat
+    parts, order = (
+        [penalized.reshape(*shape, -1) if shape else penalized],
+        [options.penalized(problem.X.shape[1])],
+    )
+    sharing: dict[Any, list[int]] = {}
+    for column, prior in options.own_priors.items():
+        sharing.setdefault(prior, []).append(column)
+    for k, (prior, columns) in enumerate(sharing.items()):
+        factor = None if problem.units is None else problem.units[np.array(columns)]
+        fn = in_units(_or_default(prior, Flat()), factor, (*shape, len(columns)))
+        parts.append(numpyro.sample(f"unpenalized.{k}", fn.to_event(len(shape) + 1)))
+        order.append(tuple(columns))
     if shape:
-        beta = beta.reshape(*shape, -1)
-        beta -= beta.mean(axis=0)
-    if not unpenalized:
-        return beta
-    size = (*(count - 1 for count in shape), len(unpenalized))
-    flat = numpyro.sample("unpenalized", Flat(size).to_event(len(size)))
-    order = np.r_[np.setdiff1d(np.arange(columns), unpenalized), unpenalized]
-    return jnp.concatenate([beta, helmert(*shape).T @ flat if shape else flat], -1)[..., np.argsort(order)]
+        parts = [part - part.mean(axis=0) for part in parts]
+    if not options.unpenalized:
+        return parts[0]
+    if count := len(flat) + (0 if unshrunk is None else len(unshrunk)):
+        size = (*(categories - 1 for categories in shape), count)
+        free = numpyro.sample("unpenalized", Flat(size).to_event(len(size)))
+        free = helmert(*shape).T @ free if shape else free
+        parts.append(free[..., : len(flat)])
+    beta = jnp.concatenate(parts, -1)[..., np.argsort(sum(order, ()) + flat)]
+    return beta if unshrunk is None else beta + free[..., len(flat) :] @ unshrunk
+
+
+def is_reported(site: str) -> bool:
+    """Whether a result holds a site's draws. Those that only make up β are left out."""
+    return site.partition(".")[0] not in ("z", "unpenalized")
 
 
 def _intercept_prior(options: ModelOptions) -> dist.Distribution:
@@ -209,7 +231,7 @@ def declare_regression(problem: Problem, term: Term) -> None:
     parameters = _sample_family_parameters(options)
     term.scale, term.sparse = parameters["sigma"] if family.has_scale else 1.0, isinstance(X, SparseDesign)
     term.slab = options.slab
-    beta = _all_coefficients(declare("", term), X.shape[1], options)
+    beta = _all_coefficients(declare("", term), problem)
     eta = times(X, numpyro.deterministic("beta", beta)).T
     if options.intercept:
         level = numpyro.sample("intercept", _intercept_prior(options))

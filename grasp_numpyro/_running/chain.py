@@ -29,7 +29,12 @@ class _Arrays(NamedTuple):
     offset: Any
     trials: Any
     risk_sets: Any
+    units: Any
+    unshrunk: Any
     layout: Layout
+
+
+_OF_PROBLEM = _Arrays._fields[:-1]
 
 
 @dataclass(frozen=True)
@@ -40,9 +45,7 @@ class _Regression:
     options: ModelOptions
 
     def __call__(self, data: _Arrays) -> None:
-        problem = Problem(
-            data.X, data.y, self.options, data.weights, data.offset, data.trials, data.risk_sets
-        )
+        problem = Problem(options=self.options, **{name: getattr(data, name) for name in _OF_PROBLEM})
         declare_regression(problem, Term(self.hierarchy, data.layout, 1.0))
 
 
@@ -55,12 +58,10 @@ class Chain:
         self._sampler, self._num_warmup, options = sampler, num_warmup, problem.options
         hierarchy, layout = options.structure(problem.X.shape[1], problem.rows)
         # These options have done their work in the hierarchy and the arrays, and must not cause a recompile.
-        options = replace(options, groups=None, prior=ModelOptions.prior, standardize=True)
+        options = replace(options, groups=None, prior=ModelOptions.prior, standardize=True, treatment=None)
         self._model = _Regression(hierarchy, options)
         self._augment = options.family.suits_augmentation(problem.y, problem.weights, problem.trials)
-        data = _Arrays(
-            problem.X, problem.y, problem.weights, problem.offset, problem.trials, problem.risk_sets, layout
-        )
+        data = _Arrays(layout=layout, **{name: getattr(problem, name) for name in _OF_PROBLEM})
         self._data = jax.tree.map(np.asarray, data)
 
     def __reduce__(self) -> tuple[Any, ...]:

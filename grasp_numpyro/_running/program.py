@@ -19,6 +19,7 @@ from numpyro.infer import NUTS
 
 from .._base.jax_settings import quick_compilation, small_program, unoptimised
 from .._kernel.kernel import ShrinkageGibbs
+from .._model.regression import is_reported
 from .._model.terms import prototype_trace
 
 # A hashable NumPyro model, and the tree of arrays that is its one argument.
@@ -28,7 +29,6 @@ Data = Any
 _BUFFER_BYTES = 2**21
 # On data of this size, unoptimised code starts a chain in milliseconds.
 _FEW_VALUES = 100_000
-_UNREPORTED = ("z", "unpenalized")
 # The arrays that a state has gained since `STATE_RELEASE`, oldest first. They are saved last, so that an
 # earlier state is the start of a later one.
 _ADDED_ARRAYS = (".tunings.other.reference", ".tunings.approximation")
@@ -110,7 +110,7 @@ class Program:
             return {name: site["value"] for name, site in sites.items() if not site.get("is_observed")}
 
         found = jax.eval_shape(site_values, data)
-        self.shapes = {name: like.shape for name, like in found.items() if name not in _UNREPORTED}
+        self.shapes = {name: like.shape for name, like in found.items() if is_reported(name)}
         self.width = sum(map(math.prod, self.shapes.values())) + len(self.sampler.stats)
         self.capacity = max(1, _BUFFER_BYTES // (8 * self.width))
         self._compiled: dict[int | None, tuple[Callable[..., Any], ...]] = {}

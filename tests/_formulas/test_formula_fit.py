@@ -4,7 +4,6 @@ import subprocess
 import sys
 
 import numpy as np
-import numpyro.distributions as dist
 import pandas as pd
 import polars as pl
 import pytest
@@ -132,11 +131,3 @@ np.save("custom.npy", grasp.predict(grasp.load("custom.nc"), rows, trusted=True)
         np.testing.assert_allclose(
             np.load(tmp_path / f"{name}.npy"), grasp.predict(idata, data)[:5], rtol=1e-12
         )
-
-
-def test_priors_given_as_unpenalized_are_not_dropped_in_silence():
-    data, priors = frame(), {"x": dist.Normal(), "z": None}
-    with pytest.warns(UserWarning, match="the values for 'x' are not used"):
-        grasp.fit_formula(FORMULA + " + z", data, unpenalized=priors, **QUICK)
-    with pytest.warns(UserWarning, match="the values for 'x' are not used"):
-        grasp.fit(data[["x", "z"]].assign(xz=data.x * data.z), data.y, unpenalized=priors, **QUICK)
