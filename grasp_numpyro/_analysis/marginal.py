@@ -68,7 +68,7 @@ def marginal_effects(
         parts = [
             _effects(part, variables, data, by, offset, times, strata, trusted) for part in imputations(idata)
         ]
-    names, values = parts[0] if len(parts) == 1 else _in_every_imputation(parts)
+    names, values = parts[0] if len(parts) == 1 else in_every_imputation(parts)
     return labelled_effects(values, names, posterior) if draws else names.join(estimates(values, prob))
 
 
@@ -86,7 +86,7 @@ def _effects(
     record = whole_fit(idata)[0]
     rows = read_averaged_rows(idata, record, data, offset, strata, trusted)
     wanted, (subgroups, shares) = _wanted(variables, rows.variables), rows.subgroups(by)
-    average = _Average(ResponseScale.of(idata, times, rows.strata), shares)
+    average = Average(ResponseScale.of(idata, times, rows.strata), shares)
     if isinstance(rows.values, FormulaRows):
         effects = _effects_of_variables(rows.values, average, wanted, may_skip=variables is None)
     else:
@@ -104,7 +104,7 @@ def _effects(
     return names.merge(subgroups, how="cross").merge(average.scale.labels, how="cross"), values
 
 
-def _in_every_imputation(parts: list[tuple[pd.DataFrame, np.ndarray]]) -> tuple[pd.DataFrame, np.ndarray]:
+def in_every_imputation(parts: list[tuple[pd.DataFrame, np.ndarray]]) -> tuple[pd.DataFrame, np.ndarray]:
     """Join the draws of the effects that all imputations have. A rare level may be in only some."""
     labels = pd.concat([names for names, _ in parts], ignore_index=True)
     codes = labels.groupby(list(labels), dropna=False, observed=True, sort=False).ngroup().to_numpy()
@@ -128,7 +128,7 @@ class _Effect(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Average:
+class Average:
     """Averages over rows, as (subgroup, draw, quantity). `shares` holds each row's share of each subgroup."""
 
     scale: ResponseScale
@@ -175,7 +175,7 @@ class _Average:
 
 
 def _effects_of_variables(
-    rows: FormulaRows, average: _Average, names: list[Label], may_skip: bool
+    rows: FormulaRows, average: Average, names: list[Label], may_skip: bool
 ) -> list[_Effect]:
     # First, because what is wrong with the rows as they are is no fault of one variable.
     given, effects = rows.linear(), []

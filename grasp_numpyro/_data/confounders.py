@@ -81,7 +81,11 @@ def with_unshrunk(prepared: Prepared, coefficients: Sequence[np.ndarray]) -> Pre
     basis.add(combinations[:, new])
     unshrunk = basis.coefficients[count:] * np.sqrt(record.rows)
     _check_propriety(prepared, np.hstack([flat, unshrunk.T]))
-    return replace(prepared, record=replace(record, unshrunk=tuple(map(tuple, unshrunk.tolist()))))
+    record = replace(record, unshrunk=tuple(map(tuple, unshrunk.tolist())))
+    shrunk = sorted(set(confounders(prepared)) & set(record.penalized))
+    if not any(basis.add(_unit_vectors(X, [j]))[0] for j in shrunk):
+        record = replace(record, spanned=tuple(shrunk))
+    return replace(prepared, record=record)
 
 
 class _Basis:

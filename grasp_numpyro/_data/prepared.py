@@ -28,8 +28,12 @@ class Prepared:
     chose_slab: bool = False
 
     def __post_init__(self) -> None:
-        unshrunk = np.array(self.record.unshrunk, float) if self.record.unshrunk else None
-        object.__setattr__(self, "problem", replace(self.problem, units=self.record.units, unshrunk=unshrunk))
+        record, unshrunk, spanned = self.record, None, None
+        if record.unshrunk:
+            unshrunk = np.array(record.unshrunk, float)
+            spanned = np.isin(np.arange(len(record.columns)), record.spanned)
+        problem = replace(self.problem, units=record.units, unshrunk=unshrunk, spanned=spanned)
+        object.__setattr__(self, "problem", problem)
 
     def with_slab(self, slab: float | None) -> "Prepared":
         """Return the same fit with another slab."""

@@ -32,7 +32,7 @@ class Record:
         response: The response's name, if it had one.
         dropped: How many rows were left out for their missing values, if that was recorded.
         strata: The labels of the strata of survival times, if there are any.
-        unshrunk: What a treatment's first stage found, as in `Problem`.
+        unshrunk, spanned: What a treatment's first stage found, as in `Problem`. `spanned` has positions.
     """
 
     columns: tuple[Label, ...]
@@ -49,6 +49,7 @@ class Record:
     dropped: int = 0
     strata: tuple[Label, ...] | None = None
     unshrunk: tuple[tuple[float, ...], ...] = ()
+    spanned: tuple[int, ...] = ()
 
     @property
     def penalized(self) -> tuple[int, ...]:
@@ -88,6 +89,7 @@ class Record:
                 if values.get("strata") is not None:
                     values["strata"] = tuple(values["strata"])
                 values["unshrunk"] = tuple(map(tuple, values.get("unshrunk", ())))
+                values["spanned"] = tuple(values.get("spanned", ()))
                 own = {
                     name: value for name, value in values.items() if name not in ModelOptions.saved_names()
                 }

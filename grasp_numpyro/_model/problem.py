@@ -19,6 +19,7 @@ class Problem:
     Attributes:
         units: If some columns have priors in the user's units, what one of those is for each coefficient.
         unshrunk: (combinations, columns). Any multiple of each may be added to β, under a flat prior.
+        spanned: With `unshrunk`, marks the penalized columns that it leaves nothing of to shrink.
     """
 
     X: Any
@@ -30,6 +31,7 @@ class Problem:
     risk_sets: TiledRiskSets | None = None
     units: Any = None
     unshrunk: Any = None
+    spanned: Any = None
 
     @property
     def rows(self) -> float:

@@ -209,7 +209,10 @@ def _all_coefficients(penalized: Any, problem: Problem) -> Any:
         free = helmert(*shape).T @ free if shape else free
         parts.append(free[..., : len(flat)])
     beta = jnp.concatenate(parts, -1)[..., np.argsort(sum(order, ()) + flat)]
-    return beta if unshrunk is None else beta + free[..., len(flat) :] @ unshrunk
+    if unshrunk is None:
+        return beta
+    # The flat prior would absorb any value of a spanned coefficient, but rounding would not.
+    return jnp.where(problem.spanned, 0.0, beta) + free[..., len(flat) :] @ unshrunk
 
 
 def is_reported(site: str) -> bool:

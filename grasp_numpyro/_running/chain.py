@@ -31,6 +31,7 @@ class _Arrays(NamedTuple):
     risk_sets: Any
     units: Any
     unshrunk: Any
+    spanned: Any
     layout: Layout
 
 
