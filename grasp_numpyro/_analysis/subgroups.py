@@ -86,7 +86,8 @@ def _effects(
     """The labels of the effects, and draws × effects."""
     record, posterior = whole_fit(idata)
     family, rows = record.options.family, read_averaged_rows(idata, record, None, None, None, trusted)
-    assert isinstance(given := rows.values, FormulaRows)
+    given = rows.values
+    assert isinstance(given, FormulaRows)
     levels = {f.expression.name: _levels(given, f) for f in factors if isinstance(f, Factor)}
     by = [f if isinstance(f, str) else f.expression.name for f in factors]
     subgroups, shares = replace(rows, data=pd.DataFrame(levels)).subgroups(by)
