@@ -21,7 +21,7 @@ from .._results.container import (
     with_groups,
 )
 from .._results.draws import Draws, log_likelihood_group
-from .._results.imputations import imputations, join_chains
+from .._results.imputations import has_observed_response, imputations, join_chains
 from .baseline_hazard import replicate_survival
 from .columns import blocks_of
 from .predict import predict_draws
@@ -37,11 +37,16 @@ def with_log_likelihood(idata: InferenceData) -> InferenceData:
     Args:
         idata: The result of `fit`, `fit_formula` or `load`. It is not changed.
     """
-    return with_groups(idata, log_likelihood=join_chains([each() for each in _log_likelihoods(idata)]))
+    counted = _scored_rows(idata, "The log likelihood")
+    return with_groups(idata, log_likelihood=join_chains([each(counted) for each in _log_likelihoods(idata)]))
+
+
+def _scored_rows(idata: InferenceData, purpose: str) -> np.ndarray:
+    return np.flatnonzero(required_rows(idata, purpose).counts() & has_observed_response(imputations(idata)))
 
 
 def _log_likelihoods(idata: InferenceData) -> list[Callable[..., xr.Dataset]]:
-    """For each imputation, a function from the positions of rows, by default all, to their log likelihood."""
+    """For each imputation, a function from the positions of rows to their log likelihood."""
 
     def of_rows(part: InferenceData) -> Callable[..., xr.Dataset]:
         (record, posterior), rows = whole_fit(part), required_rows(part, "The log likelihood")
@@ -100,7 +105,7 @@ def loo(idata: InferenceData) -> Any:
     Warns:
         UserWarning: If the estimate is unreliable for some rows.
     """
-    posterior, counted = whole_fit(idata)[1], np.flatnonzero(required_rows(idata, "loo").counts())
+    posterior, counted = whole_fit(idata)[1], _scored_rows(idata, "loo")
     arviz, draws = import_arviz(), posterior.sizes["chain"] * posterior.sizes["draw"]
     efficiency = np.mean([_efficiency(group(part, "posterior")) for part in imputations(idata)])
     log_likelihoods = _log_likelihoods(idata)

@@ -13,8 +13,8 @@ from .._data.survival import with_survival
 from .._families.categories import WithCategories
 from .._families.table import refuse_idle_row_options
 from .._formulas.design import Design
-from .._results.container import group, stored_rows
-from .._results.imputations import imputations
+from .._results.container import stored_rows
+from .._results.imputations import has_observed_response, imputations
 from .new_rows import read_strata
 
 
@@ -22,8 +22,7 @@ def training_outcomes(idata: Any) -> tuple[Rows, np.ndarray]:
     """The training rows, and which of them count and have a response that was not imputed."""
     if (rows := stored_rows(idata)) is None:
         raise ValueError("This result holds only a summary of its training rows. Pass rows as X and y.")
-    is_observed = [group(part, "observed_data")["y"] == rows.y for part in imputations(idata)]
-    return rows, rows.counts() & np.all(is_observed, axis=0)
+    return rows, rows.counts() & has_observed_response(imputations(idata))
 
 
 def read_outcomes(record: Record, X: Any, y: Any, given: dict[str, Any], trusted: bool) -> Rows:

@@ -18,7 +18,10 @@ class Parts:
     """
 
     def __init__(self, fitted: Fitted) -> None:
-        self._fitted, self.members = fitted, fitted.members()
+        self.members = fitted.members()
+        # Once, since laying the chains end to end copies draws that were sliced.
+        roles = ("beta", "log_lambda", "log_delta") if fitted.overlap == "latent" else ("beta",)
+        self._draws = {role: fitted.flat(role) for role in roles if role in fitted.draws}
         latent = fitted.penalized_members() if fitted.overlap == "latent" else {}
         self._number = {name: g for g, name in enumerate(latent)}
         self._sizes = np.array([len(own) for own in latent.values()], int)
@@ -30,7 +33,7 @@ class Parts:
         """Yield the columns of each group, and its part of their draws."""
         for name in self.members if names is None else names:
             positions = self.members[name]
-            yield positions, self._fitted.flat("beta")[..., positions] * self.fractions(name)
+            yield positions, self._draws["beta"][..., positions] * self.fractions(name)
 
     def fractions(self, name: Label) -> np.ndarray | float:
         """The draws of a group's fraction of each of its coefficients."""
@@ -41,13 +44,12 @@ class Parts:
         return np.exp(own - self._log_total[..., self.members[name]])
 
     def _log_variance(self, draws: slice, memberships: slice | np.ndarray, groups: np.ndarray) -> np.ndarray:
-        fitted = self._fitted
-        leading = fitted.flat("beta")[draws].shape[:-1]
+        leading = self._draws["beta"][draws].shape[:-1]
         total = np.zeros((*leading, len(groups)))
-        if "log_lambda" in fitted.draws:
-            total += fitted.flat("log_lambda")[draws][..., memberships]
-        if "log_delta" in fitted.draws:
-            total += np.expand_dims(fitted.flat("log_delta")[draws][:, groups], tuple(range(1, len(leading))))
+        if "log_lambda" in self._draws:
+            total += self._draws["log_lambda"][draws][..., memberships]
+        if "log_delta" in self._draws:
+            total += np.expand_dims(self._draws["log_delta"][draws][:, groups], tuple(range(1, len(leading))))
         return 2 * total  # λ and δ scale the standard deviation
 
     @cached_property
@@ -55,7 +57,7 @@ class Parts:
         order = np.argsort(self._column, kind="stable")
         groups = np.repeat(np.arange(len(self._sizes)), self._sizes)[order]
         columns, firsts = np.unique(self._column[order], return_index=True)
-        total = np.zeros(self._fitted.flat("beta").shape)
+        total = np.zeros(self._draws["beta"].shape)
         for block in blocks_of(len(total), 8 * len(order)):
             values = self._log_variance(block, order, groups)
             total[block][..., columns] = np.logaddexp.reduceat(values, firsts, axis=-1)

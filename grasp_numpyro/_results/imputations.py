@@ -4,7 +4,7 @@ The chains of the imputations follow one another. The data groups are those of t
 `constant_data` also holds whatever differs in the others.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
@@ -37,7 +37,17 @@ def pool(parts: Sequence[InferenceData]) -> InferenceData:
                     dims = [d if own.sizes[d] == shared.sizes[d] else f"{_PREFIX}{k}.{d}" for d in own.dims]
                     variables[f"{_PREFIX}{k}.{name}.{key}"] = (dims, own.data, own.attrs)
     groups["constant_data"] = groups["constant_data"].assign(variables).assign_attrs(records)
+    if "log_likelihood" in groups:
+        observed = groups["observed_data"]["obs"][has_observed_response(parts)]
+        groups["log_likelihood"] = groups["log_likelihood"].isel(
+            obs=groups["log_likelihood"]["obs"].isin(observed)
+        )
     return assemble(groups)
+
+
+def has_observed_response(parts: Iterable[InferenceData]) -> np.ndarray:
+    """Mark the rows whose response is the same in all imputations. Only they can check a prediction."""
+    return np.ptp([group(part, "observed_data")["y"] for part in parts], axis=0) == 0
 
 
 def is_pooled(idata: InferenceData) -> bool:

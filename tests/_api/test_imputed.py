@@ -124,13 +124,16 @@ def test_each_draw_meets_the_rows_of_its_own_imputation(tmp_path):
     assert_allclose(grasp.predict_draws(idata).to_numpy().reshape(chance.shape), chance)
     assert_allclose(grasp.predict(idata)["upper"], np.quantile(chance, 0.975, axis=0))
     full = grasp.with_log_likelihood(idata)
-    assert_allclose(full.log_likelihood["y"].to_numpy().reshape(y.shape), stats.bernoulli.logpmf(y, chance))
+    observed = np.ptp(y.astype(int), axis=0) == 0
+    expected = stats.bernoulli.logpmf(y, chance)[:, observed]
+    assert_allclose(full.log_likelihood["y"].to_numpy().reshape(6000, -1), expected)
+    stored = pool([grasp.with_log_likelihood(part) for part in parts])
+    assert_allclose(stored.log_likelihood["y"], full.log_likelihood["y"])
     assert_allclose(
         grasp.loo(idata).pareto_k, import_arviz().loo(full, pointwise=True, reff=1).pareto_k, atol=0.1
     )
     slopes = (chance * (1 - chance)).mean(axis=1) * flat(idata, "beta")[:, 3]
     assert_allclose(grasp.marginal_effects(idata, "x", draws=True).to_numpy().ravel(), slopes, rtol=1e-5)
-    observed = np.ptp(y.astype(int), axis=0) == 0
     assert grasp.plot_predictions(idata).get_title() == f"{observed.sum()} training rows"
     assert grasp.with_posterior_predictive(idata).posterior_predictive["y"].shape == (6, 1000, 60)
 
