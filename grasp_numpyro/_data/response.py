@@ -46,12 +46,11 @@ def read_rows(
         raise TypeError("y is missing. Pass the response, one value for each row of X.")
     if trials is None and family.takes_trials:
         raise ValueError(f'family="{family.name}" needs trials, the number of trials in each row.')
-    response, labels, categories, stratum_labels = np.full(count, np.nan), None, (), None
+    response, labels, stratum_labels = np.full(count, np.nan), None, None
     if isinstance(family, WithCategories):
         raw = aligned_vector(y, "y", count, index)
         check_finite(raw if raw.dtype.kind == "f" else np.where(pd.isna(raw), np.nan, 0.0), "y")
         family, response = family.read(raw, category_order(y), is_ordered(y))
-        categories = family.categories
     elif y is not None:
         response, labels = _read_response(y, family, count, index, trials)
     weights, offset = read_weights(weights, count, index), read_offset(offset, count, index)
@@ -59,7 +58,7 @@ def read_rows(
     if family.is_survival and y is not None:
         rows, stratum_labels = with_survival(rows, index, event, entry, strata)
     data = RegressionData(rows, table.columns, table.named, offset is not None, labels)
-    return replace(data, categories=categories, strata=stratum_labels)
+    return replace(data, categories=family.categories, strata=stratum_labels)
 
 
 def _read_response(

@@ -61,13 +61,14 @@ class WithCategories(Family):
             return np.array(labels, dtype=np.float64)
         return np.arange(len(labels), dtype=np.float64)
 
-    def values_of(self, labels: Sequence[Any]) -> np.ndarray:
+    def values_of(self, labels: Sequence[Any] | np.ndarray) -> np.ndarray:
         """Return the numbers that stand for these labels."""
         value = dict(zip(self.categories, self.values, strict=True))
-        labels = [_category_label(label) for label in labels]
-        if others := [label for label in dict.fromkeys(labels) if label not in value]:
+        codes, distinct = pd.factorize(pd.Series(labels), use_na_sentinel=False)
+        found = [_category_label(label) for label in distinct]
+        if others := [label for label in found if label not in value]:
             raise ValueError(f"y holds {listing(others)}, but the fit has {listing(self.categories, 20)}.")
-        return np.array([value[label] for label in labels])
+        return np.array([value[label] for label in found])[codes]
 
     def positions(self, y: np.ndarray) -> np.ndarray:
         """Return the place of each response among the categories."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -25,7 +26,7 @@ class Margins:
     def at(self, eta: np.ndarray, parameters: Mapping[str, np.ndarray]) -> np.ndarray:
         """Return margins × draws, given η as (row, draw) or (row, draw, category)."""
         predictors = [eta] if eta.ndim == 2 else np.moveaxis(eta[..., :-1] - eta[..., -1:], -1, 0)
-        values = sum(part @ each for part, each in zip(self.of_eta, predictors, strict=True))
+        values: Any = sum(part @ each for part, each in zip(self.of_eta, predictors, strict=True))
         return values + (0.0 if self.of_cutpoints is None else self.of_cutpoints @ parameters["cutpoints"].T)
 
 

@@ -34,7 +34,8 @@ def is_strata(code: str) -> bool:
 
 def split_strata(terms: list[list[str]]) -> tuple[list[list[str]], dict[str, str]]:
     """Return the other terms, and a role for each variable in `strata(...)`: "strata", "strata 2", ..."""
-    others, codes = [], []
+    others: list[list[str]] = []
+    codes: list[str] = []
     for term in terms:
         if not any(map(is_strata, term)):
             others.append(term)
