@@ -1,5 +1,6 @@
 """The columns of a formula's terms, for a model of the user's own."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -41,14 +42,16 @@ class Basis:
     groups: Groups | None
 
     def __init__(self, terms: str, data: Any) -> None:
-        if not isinstance(terms, str) or terms.lstrip().startswith("~"):
-            raise TypeError(f'terms must be text such as "s(x) + g", not {terms!r}.')
+        if not isinstance(terms, str) or re.match(r"[\w\s.]*~", terms):
+            raise TypeError(f'terms must be text without a response, such as "s(x) + g", not {terms!r}.')
         if is_dask(data):
             raise TypeError("Basis needs the rows in memory. Call compute() on the Dask frame.")
         table = as_table(data)
         columns = column_names(table)
         # The parser needs a response, so it gets one that is no column and is never read.
-        response = next(name for k in range(len(columns) + 1) if (name := "y" + "_" * k) not in [*columns])
+        response = "y"
+        while response in columns:
+            response += "_"
         parsed = read_formula(f"{response} ~ {terms}", [*columns, response])
         if roles := parsed.roles.keys() - {"response"}:
             raise ValueError(f"A basis has no {listing(sorted(roles))}. Write that in your model.")

@@ -92,18 +92,16 @@ def _through(knots: np.ndarray, values: np.ndarray, cyclic: bool) -> CubicSpline
 
 def _distinct(x: np.ndarray, period: float | None) -> tuple[np.ndarray, np.ndarray]:
     """The values of x in order, and their counts. Those that differ only by rounding are one value."""
-    largest = np.abs(x).max()
-    if period is not None:
-        x = x.min() + (x - x.min()) % period
-    values, counts = np.unique(x, return_counts=True)
-    typical_gap = np.subtract(*np.quantile(values, [0.75, 0.25])) / len(values)
-    rounding = np.maximum(1e-4 * typical_gap, 1e-14 * np.abs(values))
-    starts = np.flatnonzero(np.diff(values, prepend=-np.inf) > rounding)
-    values, counts = values[starts], np.add.reduceat(counts, starts)
-    closing_gap = np.inf if period is None else values[0] + period - values[-1]
-    if len(values) > 1 and closing_gap <= max(1e-4 * typical_gap, 1e-14 * largest):
-        values, counts = values[:-1], np.r_[counts[0] + counts[-1], counts[1:-1]]
-    return values, counts
+    values, counts = np.unique(x if period is None else x.min() + (x - x.min()) % period, return_counts=True)
+    gaps = np.diff(values, append=np.inf if period is None else values[0] + period)
+    if len(values) == 1:
+        return values, counts
+    # Single precision's rounding counts only where it is far below the usual gap.
+    usual, size = np.quantile(gaps[:-1], 0.75), np.abs(values) if period is None else np.abs(x).max()
+    is_last = gaps > np.maximum(np.minimum(1e-6 * size, 1e-4 * usual), 1e-14 * np.maximum(size, usual))
+    # On a cycle, a run of like values at the end belongs to the first.
+    run = np.r_[0, np.cumsum(is_last[:-1])] % max(np.count_nonzero(is_last), 1)
+    return values[np.unique(run, return_index=True)[1]], np.bincount(run, counts)
 
 
 def _knots(points: np.ndarray, counts: np.ndarray, k: int) -> np.ndarray:
