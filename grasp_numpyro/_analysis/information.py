@@ -1,0 +1,103 @@
+"""How much the data say about each coefficient and each row, in any family.
+
+Both come from how the score, the slope of the log likelihood, varies with the draws. Minus the covariance of
+β_j with its score is a coefficient's effective degrees of freedom. It is 1 under a flat prior, by Stein's
+identity, and for a quadratic log likelihood with curvature H it is the usual diagonal of cov(β) H.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._base.jax_settings import own_settings
+from .._families.partial_likelihood import TiledRiskSets
+from .._families.risk_sets import RiskSets
+from .columns import Columns, blocks_of
+from .fitted import Fitted, thinned
+
+# Each draw costs a pass over the rows, unless the family is fitted from moments.
+_MOST_DRAWS = 2000
+
+
+class Information(NamedTuple):
+    """What the likelihood contributes.
+
+    Attributes:
+        edf: The effective degrees of freedom of each column, added over any classes.
+        columns: The design, with each row weighted by the curvature of its log likelihood.
+        total: The sum of those curvatures, which is the precision of a constant added to η.
+        residuals: Each row's mean score over its curvature: the working residual. NaN where there is no
+            curvature, and None without the rows or with several linear predictors.
+    """
+
+    edf: np.ndarray
+    columns: Columns
+    total: float
+    residuals: np.ndarray | None = None
+
+
+def information(fitted: Fitted) -> Information:
+    """Measure a result of `fit`."""
+    assert fitted.record is not None and fitted.family is not None
+    if fitted.family.fits_from_moments:
+        columns, deviations = fitted.columns.compact, _deviations(fitted, fitted.flat("beta"))
+        total = fitted.record.rows * float(np.mean(fitted.flat("sigma") ** -2))
+        blocks = (deviations[block] for block in blocks_of(len(deviations), max(columns.matrix.shape)))
+        products = sum((block * columns.moments_with(columns.values(block))).sum(axis=0) for block in blocks)
+        return Information(total * products / len(deviations), columns, total)
+
+    few, columns = thinned(fitted, _MOST_DRAWS), fitted.columns
+    beta, level, parameters = few.flat("beta"), few.level(columns), few.parameters()
+    deviations, level_deviations = _deviations(few, beta), _deviations(few, level)
+    scores_at, edf = _scores(fitted), np.zeros(beta.shape[-1])
+    mean_score, covariance, variance = np.zeros((3, len(columns.ones)))
+    for block in blocks_of(len(beta), len(columns.ones) * level[0].size):
+        eta = level[block, ..., None] + columns.values(beta[block]) + fitted.offset
+        scores = scores_at(eta, {name: values[block] for name, values in parameters.items()})
+        moved = level_deviations[block, ..., None] + columns.values(deviations[block])
+        leading = tuple(range(eta.ndim - 1))
+        edf -= (deviations[block] * columns.moments_with(scores)).sum(leading)
+        mean_score += scores.sum(leading) / len(beta)
+        covariance += (moved * scores).sum(leading)
+        variance += (moved**2).sum(leading)
+    # The slope of a row's score on its η. Under a heavy-tailed likelihood an outlier's slope is positive.
+    curvature = np.maximum(-covariance, 0) / np.where(variance > 0, variance, np.inf)
+    total = fitted.record.rows * float(columns.weights @ curvature)
+    return Information(
+        fitted.record.rows * edf / len(beta),
+        columns.reweighted(curvature) if total else columns,
+        total,
+        mean_score / np.where(curvature > 0, curvature, np.nan) if beta.ndim == 2 else None,
+    )
+
+
+def _deviations(fitted: Fitted, draws: np.ndarray) -> np.ndarray:
+    """Flat draws less the mean of their own imputed frame. What all classes share has no effect."""
+    if fitted.draws["beta"].ndim == 4:
+        draws = draws - draws.mean(axis=1, keepdims=True)
+    frames = np.broadcast_to(fitted.imputation[:, None], fitted.shape).ravel()
+    distinct, frames = np.unique(frames, return_inverse=True)
+    return draws - np.stack([draws[frames == k].mean(axis=0) for k in range(len(distinct))])[frames]
+
+
+def _scores(fitted: Fitted) -> Callable[[np.ndarray, dict[str, np.ndarray]], np.ndarray]:
+    """The function from draws of η, with the rows last, to each row's score at a weight of 1."""
+    family = fitted.family
+    assert family is not None
+    risk_sets = TiledRiskSets.of(RiskSets.of(fitted)) if family.is_survival else None
+
+    def log_likelihood(eta: Any, parameters: dict[str, Any]) -> Any:
+        if risk_sets is not None:
+            return risk_sets.log_likelihood(eta)
+        return family.distribution(eta.T, parameters, fitted.trials).log_prob(fitted.y).sum()
+
+    gradient = jax.jit(jax.vmap(jax.grad(log_likelihood)))
+    weights = 1.0 if risk_sets is None or fitted.weights is None else fitted.weights
+
+    def scores(eta: np.ndarray, parameters: dict[str, np.ndarray]) -> np.ndarray:
+        with own_settings():
+            return np.asarray(gradient(eta, parameters)) / weights
+
+    return scores
