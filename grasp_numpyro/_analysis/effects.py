@@ -25,6 +25,7 @@ from .parts import Parts
 from .tables import as_ratios, estimates, labelled_effects
 
 _CURVE_POINTS = 300
+_SURFACE_POINTS = 40
 _OTHER_LEVEL = "(other rows)"
 
 
@@ -38,6 +39,8 @@ class Effect:
         rug: Training values along the number axis.
         centred: Whether the effect is measured from its mean over the training rows. If not, it is just the
             coefficients.
+        terms: The formula's terms that it adds up, if it is a curve of some.
+        is_surface: Whether `levels` is a second number axis.
     """
 
     draws: np.ndarray
@@ -46,15 +49,22 @@ class Effect:
     x: np.ndarray | None = None
     rug: np.ndarray | None = None
     centred: bool = True
+    terms: tuple[Term, ...] = ()
+    is_surface: bool = False
 
 
-def effect_of(idata: Any, fitted: Fitted, name: Any, x: Any = None) -> Effect:
-    """The effect of a formula term, a group or a column, along `x` if that is given."""
+def effect_of(idata: Any, fitted: Fitted, name: Any, x: Any = None, surface: bool = False) -> Effect:
+    """The effect of a formula term, a group or a column, along `x` if that is given.
+
+    With `surface`, a smooth of two numbers is evaluated on a full grid.
+    """
     if not isinstance(name, Hashable):
         raise TypeError(f"Name one term or group, not {name!r}.")
     if x is None and fitted.formula is not None and (terms := _terms(fitted, fitted.formula, name)):
         own, others = terms_through(fitted.formula, terms)
-        grid = fitted.formula.grid(own)
+        surface = surface and _is_surface(fitted.formula, own)
+        widest = max((len(factor.suffixes) for term in own for factor in term.smooths), default=0)
+        grid = fitted.formula.grid(own, _SURFACE_POINTS if surface else max(200, 4 * widest), surface)
         draws = _centred(fitted, np.array(grid.columns), grid.basis, whole_coefficients(fitted, own, others))
         # A number with two values, such as a boolean, is a factor in all but name.
         if grid.x is None or (not grid.by and len(grid.frame) == 2):
@@ -65,6 +75,8 @@ def effect_of(idata: Any, fitted: Fitted, name: Any, x: Any = None) -> Effect:
             grid.x,
             grid.frame[grid.x].to_numpy(),
             fitted.formula.rug(grid.x),
+            terms=tuple(own),
+            is_surface=surface,
         )
     positions = fitted.find_group(name)
     if x is not None:
@@ -156,6 +168,17 @@ def level_names(levels: pd.DataFrame) -> list[Any]:
     if levels.shape[1] == 1:
         return levels.iloc[:, 0].tolist()
     return [":".join(map(str, row)) for row in levels.itertuples(index=False)]
+
+
+def _is_surface(formula: Design, terms: list[Term]) -> bool:
+    """Whether the terms are a smooth of just two numbers, each with values between its extremes."""
+    names = {name for term in terms for name in term.variables}
+    if len(names) != 2 or any(term.categorical for term in terms):
+        return False
+    has_range = all(
+        v.kind == "numbers" and len(v.spread(3)) > 2 for v in map(formula.variables.__getitem__, names)
+    )
+    return has_range and any(len(term.smooths) > 1 for term in terms)
 
 
 def _levels(name: Any, labels: list[Any]) -> pd.DataFrame:

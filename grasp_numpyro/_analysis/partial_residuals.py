@@ -49,7 +49,9 @@ def partial_residuals(idata: Any, fitted: Fitted, effect: Effect, curve: np.ndar
     values, of_points = np.empty(len(table)), pd.Series(curve_names(effect.levels))
     for level, found in table.groupby("level", sort=False).indices.items():
         own = (of_points == level).to_numpy()
-        values[found] = np.interp(table["x"].to_numpy()[found].astype(float), effect.x[own].astype(float), curve[own])
+        values[found] = np.interp(
+            table["x"].to_numpy()[found].astype(float), effect.x[own].astype(float), curve[own]
+        )
     return table.assign(value=values + residuals).dropna()
 
 

@@ -13,6 +13,8 @@ from .classes import against_first, own_classes, side_by_side
 from .effects import Effect, effect_of, level_names
 from .fitted import Fitted, read_fitted
 from .names import capitalized, mean_name, outcome_name, scale_name
+from .partial_residuals import curve_names, partial_residuals, training_variables
+from .plot_surface import draw_surface
 from .tables import estimates
 
 if TYPE_CHECKING:
@@ -29,6 +31,8 @@ def plot_effect(
     prob: float = 0.95,
     sort: bool = False,
     scale: Literal["linear", "response"] = "linear",
+    residuals: bool = False,
+    surface: bool = True,
     ax: "Axes | None" = None,
     term: str | None = None,
     trusted: bool = False,
@@ -36,7 +40,8 @@ def plot_effect(
     """Plot what a term or group adds to the linear predictor, from its mean over the training rows.
 
     A function of a number is a curve with a band and a rug, a factor is a point and an interval for each
-    level, and their interaction is a curve for each level. Any other group shows its coefficients.
+    level, and their interaction is a curve for each level. A smooth of two numbers is a map, hatched where
+    the interval holds 0. Any other group shows its coefficients.
 
     An interaction is shown together with its main effects, and a main effect with the average part of its
     interactions, since the data do not tell them apart.
@@ -50,6 +55,10 @@ def plot_effect(
         scale: `"response"` shows the expected response instead, with the other terms and any offset at their
             means over the training rows. For classes and grades that is the probability of each, and for
             survival times the hazard ratio.
+        residuals: Whether to add each training row's partial residual to a curve: the curve's value there,
+            plus the row's residual on the scale of the linear predictor.
+        surface: Whether a smooth of two numbers is a map. If not, and always for the curves of several
+            classes, it is a curve with a band for each quartile of the second number.
         ax: The axes to draw on. By default a new figure is made, sized to fit.
         term: The name of a `linear_term` or `coefficients` in a composed model that has several.
         trusted: Whether a loaded formula may run the caller's functions, as in `predict`.
@@ -59,22 +68,30 @@ def plot_effect(
     """
     if scale not in ("linear", "response"):
         raise ValueError(f'scale must be "linear" or "response", but is {scale!r}.')
+    if residuals and scale != "linear":
+        raise ValueError('Partial residuals are on the scale of the linear predictor, so use scale="linear".')
     fitted = read_fitted(idata, term, trusted)
-    effect = effect_of(idata, fitted, name, x)
+    classes = fitted.family.categories if fitted.family and scale == "response" else own_classes(fitted)[1:]
+    effect = effect_of(idata, fitted, name, x, surface and not classes)
     if scale == "response":
-        draws = _expected_response(idata, fitted, effect, name)
-        quantity, classes = (
+        draws, quantity = (
+            _expected_response(idata, fitted, effect, name),
             capitalized(mean_name(fitted.record)),
-            fitted.family.categories if fitted.family else (),
         )
     else:
-        draws, classes = against_first(effect.draws), own_classes(fitted)[1:]
+        draws = against_first(effect.draws)
         quantity = f"Effect on {scale_name(fitted.record)}" if effect.centred else "Coefficient"
     table, effect = estimates(draws, prob), _for_each(classes, effect, outcome_name(fitted.record))
     quantity = as_plain_text(quantity)
+    dots = partial_residuals(idata, fitted, effect, table["mean"].to_numpy()) if residuals else None
+    if effect.is_surface:
+        assert fitted.formula is not None
+        ax, rows = axes_or_new(ax, 6.4, 4.8), training_variables(idata, fitted.formula)
+        draw_surface(ax, effect, table, rows, quantity, prob if scale == "linear" else None)
+        return ax
     if effect.x is not None:
         ax = axes_or_new(ax, 6.4 if effect.levels.shape[1] == 0 else 7.6)
-        _draw_curves(ax, effect, table, zero=scale == "linear")
+        _draw_curves(ax, effect, table, dots, zero=scale == "linear")
         ax.set(xlabel=plain([effect.x_name], 60)[0], ylabel=f"{quantity}\n({interval_name(prob)})")
         return ax
     order = np.argsort(-table["mean"].to_numpy(), kind="stable") if sort else np.arange(len(table))
@@ -119,10 +136,12 @@ def _for_each(classes: tuple[Label, ...], effect: Effect, response: str) -> Effe
     return replace(effect, levels=levels, x=None if effect.x is None else np.tile(effect.x, len(classes)))
 
 
-def _draw_curves(ax: "Axes", effect: Effect, table: pd.DataFrame, zero: bool) -> None:
+def _draw_curves(
+    ax: "Axes", effect: Effect, table: pd.DataFrame, dots: pd.DataFrame | None, zero: bool
+) -> None:
     assert effect.x is not None and effect.rug is not None
     levels = effect.levels
-    codes, distinct = pd.factorize(pd.Series(level_names(levels) if levels.shape[1] else [""] * len(table)))
+    codes, distinct = pd.factorize(pd.Series(curve_names(levels)))
     curves = [np.flatnonzero(codes == k) for k in range(len(distinct))]
     # With many levels, only those that stray farthest from the typical curve get a colour, a band and a name.
     departure = (table["mean"] - table["mean"].groupby(effect.x).transform("median")).abs()
@@ -132,10 +151,13 @@ def _draw_curves(ax: "Axes", effect: Effect, table: pd.DataFrame, zero: bool) ->
     handles: list[Any] = []
     for k, rows in enumerate(curves):
         x, curve = effect.x[rows], table.iloc[rows]
+        color, alpha = f"C{len(handles)}" if k in named else "0.75", 0.25 / np.sqrt(len(named))
+        if dots is not None:
+            own, opacity = dots[dots["level"] == distinct[k]], np.clip(12 / np.sqrt(len(dots)), 0.05, 0.6)
+            ax.scatter(own["x"], own["value"], s=7, color=color, alpha=opacity, linewidth=0, zorder=1)
         if k not in named:
-            ax.plot(x, curve["mean"], color="0.75", linewidth=0.6, zorder=1)
+            ax.plot(x, curve["mean"], color=color, linewidth=0.6, zorder=1)
             continue
-        color, alpha = f"C{len(handles)}", 0.25 / np.sqrt(len(named))
         handles += ax.plot(x, curve["mean"], color=color, marker="o" if len(x) < 10 else None)
         ax.fill_between(x, curve["lower"], curve["upper"], color=color, alpha=alpha, linewidth=0)
     # The rug goes in a strip below the bands.

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from .axes import plain
+from .axes import interval_name, plain
 from .effects import Effect
 
 if TYPE_CHECKING:
@@ -18,9 +18,9 @@ _MOST_DOTS = 2000
 
 
 def draw_surface(
-    ax: "Axes", effect: Effect, table: pd.DataFrame, rows: pd.DataFrame | None, label: str, null: float | None
+    ax: "Axes", effect: Effect, table: pd.DataFrame, rows: pd.DataFrame | None, label: str, prob: float | None
 ) -> None:
-    """Colour the mean, and hatch where the interval holds `null`. `rows` has the training variables."""
+    """Colour the mean, and hatch where the interval of `prob`, if any, holds 0. `rows` has the training variables."""
     assert effect.x is not None
     (y_name,) = effect.levels.columns
     y = effect.levels[y_name].to_numpy(float)
@@ -32,13 +32,15 @@ def draw_surface(
         dots = seen[:: -(-len(seen) // _MOST_DOTS)]
         ax.scatter(*dots.T, s=3, color="0.1", alpha=0.35, linewidth=0, zorder=3)
     mean, lower, upper = (
-        np.ma.array(table[name].to_numpy().reshape(x.shape), mask=is_far) for name in ("mean", "lower", "upper")
+        np.ma.array(table[name].to_numpy().reshape(x.shape), mask=is_far)
+        for name in ("mean", "lower", "upper")
     )
-    reach = None if null is None else max(np.abs(mean - null).max(), np.finfo(float).tiny)
+    reach = None if prob is None else max(np.abs(mean).max(), np.finfo(float).tiny)
     colors = {"cmap": "viridis"} if reach is None else {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
     filled = ax.contourf(x, y, mean, levels=14, **colors)
     ax.figure.colorbar(filled, ax=ax, label=label)
-    if null is not None and (margin := np.ma.maximum(lower - null, null - upper)).min() < 0:
+    if prob is not None and (margin := np.ma.maximum(lower, -upper)).min() < 0:
         hatched = ax.contourf(x, y, margin, levels=[margin.min(), 0], colors="none", hatches=["///"])
         hatched.set(edgecolor="0.6", linewidth=0)
+        ax.set_title(f"Hatched where the {interval_name(prob)} holds 0", fontsize="small")
     ax.set(xlabel=plain([effect.x_name], 60)[0], ylabel=plain([y_name], 60)[0])

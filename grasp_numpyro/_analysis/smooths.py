@@ -68,7 +68,9 @@ def _linear_slots(term: Term) -> np.ndarray:
 
 def _own_products(columns: Columns, formula: Design, term: Term) -> np.ndarray:
     """The covariances of a term's columns, less what the terms of fewer of its variables could stand for."""
-    simpler = [j for other in formula.terms if set(other.variables) < set(term.variables) for j in other.columns]
+    simpler = [
+        j for other in formula.terms if set(other.variables) < set(term.variables) for j in other.columns
+    ]
     products = columns.take(np.array([*term.columns, *simpler])).cross_products()
     count = len(term.columns)
     return _without(products, np.arange(len(products)) >= count)[:count, :count]

@@ -21,6 +21,7 @@ from .identified import Identified, collinear, identified
 from .importance import Importance, bayesian_r2, importance
 from .members import member_table
 from .names import capitalized, compared_name, outcome_name, prior_name, ratio_name, scale_name
+from .smooths import STANDARD_ERRORS, in_smooths, smooth_table
 from .tables import NO_MATHS, as_html, as_ratios, as_text, estimates, mixing, shorten
 
 _SHOWN_ROWS = 20
@@ -28,6 +29,10 @@ _SHOWN_EFFECTS = 40
 _NAME_WIDTH = 60
 # The variables that take up a constant which leaves Xβ, and with which sign.
 _LOCATIONS = {"intercept": 1, "cutpoints": -1}
+_SMOOTHS_NOTE = (
+    "edf: effective degrees of freedom. A smooth is curved if it departs from a line by more than "
+    f"{STANDARD_ERRORS} standard errors, and negligible if it departs from 0 by less."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,13 +47,16 @@ class Summary:
             `r2`). Empty for a composed term.
         effects: The coefficients under treatment coding: a factor's levels are differences from the level in
             `versus`. This is the table that is printed. A categorical response has them for each
-            `category` against the first.
+            `category` against the first. The columns of smooths are not printed.
+        smooths: A row for each smooth term, or each of its levels: its effective degrees of freedom `edf`,
+            and the probabilities `p_negligible`, `p_linear` and `p_curved`.
     """
 
     groups: pd.DataFrame
     coefficients: pd.DataFrame
     model: pd.DataFrame
     effects: pd.DataFrame = field(kw_only=True)
+    smooths: pd.DataFrame = field(kw_only=True)
     _heading: tuple[str, ...] = field(kw_only=True)
     _shown: tuple[tuple[str, pd.DataFrame], ...] = field(kw_only=True)
     _notes: tuple[str, ...] = field(kw_only=True)
@@ -100,9 +108,9 @@ def summary(
         term: The name of a `linear_term` or `coefficients` in a composed model that has several.
 
     Returns:
-        The tables `groups`, `effects`, `coefficients` and `model`. In `groups`, `effect_sd` is the standard
-        deviation of the group's effect over the rows, and `sparsity` runs from 0, when its standardized
-        coefficients are equally large, to 1, when one of them carries the group.
+        The tables `groups`, `effects`, `coefficients`, `smooths` and `model`. In `groups`, `effect_sd` is the
+        standard deviation of the group's effect over the rows, and `sparsity` runs from 0, when its
+        standardized coefficients are equally large, to 1, when one of them carries the group.
     """
     check_probability(prob, "prob")
     if not isinstance(threshold, Real) or not 0 <= float(threshold) <= 1:
@@ -128,9 +136,16 @@ def summary(
     if fitted.groups is not None:
         coefficients.insert(0, "group", _owners(fitted) * (len(classes) or 1))
     model, shown_model = _model_tables(idata, fitted, recoded, prob)
-    shown = [_leading_groups(groups), _largest_effects(caption, effects, sizes), ("Model", shown_model)]
+    smooths, is_plain = smooth_table(fitted), ~in_smooths(fitted)[kept]
+    shown = [
+        _leading_groups(groups),
+        _leading_smooths(smooths),
+        _largest_effects(caption, effects[is_plain], sizes[is_plain]),
+        ("Model", shown_model),
+    ]
     notes = [
         *_legend(fitted, prob, threshold),
+        *[_SMOOTHS_NOTE] * bool(len(smooths)),
         *_coding_notes(fitted, recoded),
         *_caution(groups, effects, shown_model),
     ]
@@ -139,6 +154,7 @@ def summary(
         coefficients.drop(columns="median"),
         model.drop(columns="median"),
         effects=effects,
+        smooths=smooths,
         _heading=_heading(idata, fitted),
         _shown=tuple((caption, table) for caption, table in shown if len(table)),
         _notes=tuple(notes),
@@ -155,6 +171,12 @@ def _table(fitted: Fitted, draws: np.ndarray, prob: float, index: pd.Index) -> p
 def _leading_groups(groups: pd.DataFrame) -> tuple[str, pd.DataFrame]:
     cut = f": the {_SHOWN_ROWS} most important of {len(groups):,} (all are in .groups)"
     return "Groups" + cut * (len(groups) > _SHOWN_ROWS), groups.head(_SHOWN_ROWS)
+
+
+def _leading_smooths(smooths: pd.DataFrame) -> tuple[str, pd.DataFrame]:
+    cut = f": the {_SHOWN_ROWS} least negligible of {len(smooths):,} (all are in .smooths)"
+    leading = np.sort(np.argsort(smooths["p_negligible"].to_numpy(), kind="stable")[:_SHOWN_ROWS])
+    return "Smooths" + cut * (len(smooths) > _SHOWN_ROWS), smooths.iloc[leading]
 
 
 def _largest_effects(caption: str, effects: pd.DataFrame, sizes: np.ndarray) -> tuple[str, pd.DataFrame]:

@@ -86,8 +86,12 @@ def effect_grid(
     variables: Mapping[str, Variable],
     numbers: Callable[[Factor, pd.DataFrame], np.ndarray],
     points: int,
+    surface: bool = False,
 ) -> Grid:
-    """Cross the cells that the terms have in common with values of their numeric factors' variables."""
+    """Cross the cells that the terms have in common with values of their numeric factors' variables.
+
+    All numbers but the first are held at their quartiles, except on a `surface`.
+    """
     names = list(dict.fromkeys(v for term in terms for f in term.numeric for v in f.expression.variables))
     x = next((name for name in names if variables[name].kind != "text"), None)
     tables = [
@@ -97,9 +101,8 @@ def effect_grid(
     ]
     crossed = {name for table in tables for name in table.columns}
     x = None if x in crossed else x
-    tables += [
-        variables[name].typical().to_frame(name) for name in names if name != x and name not in crossed
-    ]
+    others = {name: variables[name] for name in names if name != x and name not in crossed}
+    tables += [(v.spread(points) if surface else v.typical()).to_frame(name) for name, v in others.items()]
     if x is not None:
         tables.append(variables[x].spread(points).to_frame(x))
     frame = reduce(_join, tables).reset_index(drop=True)

@@ -112,12 +112,16 @@ _OVERLAP = Schedule(
     local_level=JointMoves(3, _WITHIN_GROUPS),
     group_level=JointMoves(23, (*SMALL.group_level.kinds, _DENSE)),
 )
+# The shapes of a group with a hundred columns, such as an adaptive smooth, move in small steps, and so need more.
+_WIDE_GROUPS = Schedule(passes=2, rounds=4, local_level=JointMoves(31, _WITHIN_GROUPS))
 # A visit of the block costs about as much as the rest of a pass over this many columns.
 _COLUMNS_PER_VISIT = 400
 
 
 def whole_sweep(columns: int, groups: int, overlap: bool = False) -> Schedule:
     """The schedule for so many coefficients, and so many groups in the largest hierarchy."""
+    if groups and not overlap and max(96, 24 * groups) < columns <= 256:
+        return _WIDE_GROUPS
     if columns > SMALL.block_size:
         return LARGE._replace(block_passes=min(math.ceil(columns / _COLUMNS_PER_VISIT), 8))
     if overlap:
