@@ -62,6 +62,9 @@ def effect_of(idata: Any, fitted: Fitted, name: Any, x: Any = None, surface: boo
         raise TypeError(f"Name one term or group, not {name!r}.")
     if x is None and fitted.formula is not None and (terms := _terms(fitted, fitted.formula, name)):
         own, others = terms_through(fitted.formula, terms)
+        if any(term.smooths for term in own):
+            # Smooths are centred to keep them apart, and a regression on a whole basis would add wiggles.
+            others = [term for term in others if not term.smooths]
         surface = surface and _is_surface(fitted.formula, own)
         widest = max((len(factor.suffixes) for term in own for factor in term.smooths), default=0)
         grid = fitted.formula.grid(own, _SURFACE_POINTS if surface else max(200, 4 * widest), surface)

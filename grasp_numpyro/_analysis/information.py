@@ -28,8 +28,8 @@ class Information(NamedTuple):
         edf: The effective degrees of freedom of each column, added over any classes.
         columns: The design, with each row weighted by the curvature of its log likelihood.
         total: The sum of those curvatures, which is the precision of a constant added to η.
-        residuals: Each row's mean score over its curvature: the working residual. NaN where there is no
-            curvature, and None without the rows or with several linear predictors.
+        residuals: Each row's Pearson residual, or a survival time's martingale residual, in the units that
+            η has in a row of average curvature. None for a family that is fitted from moments.
     """
 
     edf: np.ndarray
@@ -64,12 +64,13 @@ def information(fitted: Fitted) -> Information:
         variance += (moved**2).sum(leading)
     # The slope of a row's score on its η. Under a heavy-tailed likelihood an outlier's slope is positive.
     curvature = np.maximum(-covariance, 0) / np.where(variance > 0, variance, np.inf)
-    total = fitted.record.rows * float(columns.weights @ curvature)
+    average = float(columns.weights @ curvature)
+    spread = np.sqrt(average * (average if fitted.family.is_survival else curvature))
     return Information(
         fitted.record.rows * edf / len(beta),
-        columns.reweighted(curvature) if total else columns,
-        total,
-        mean_score / np.where(curvature > 0, curvature, np.nan) if beta.ndim == 2 else None,
+        columns.reweighted(curvature) if average else columns,
+        fitted.record.rows * average,
+        mean_score / np.where(spread > 0, spread, np.nan),
     )
 
 

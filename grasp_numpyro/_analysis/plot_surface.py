@@ -20,7 +20,7 @@ _MOST_DOTS = 2000
 def draw_surface(
     ax: "Axes", effect: Effect, table: pd.DataFrame, rows: pd.DataFrame | None, label: str, prob: float | None
 ) -> None:
-    """Colour the mean, and hatch where the interval of `prob`, if any, holds 0. `rows` has the training variables."""
+    """Colour the mean, and given `prob`, hatch where the interval holds 0. `rows` are those of training."""
     assert effect.x is not None
     (y_name,) = effect.levels.columns
     y = effect.levels[y_name].to_numpy(float)
@@ -30,7 +30,7 @@ def draw_surface(
         seen, sides = rows[[effect.x_name, y_name]].to_numpy(float), np.array([np.ptp(x), np.ptp(y)])
         is_far = KDTree(seen / sides).query(np.stack([x, y], axis=-1) / sides)[0] > _TOO_FAR
         dots = seen[:: -(-len(seen) // _MOST_DOTS)]
-        ax.scatter(*dots.T, s=3, color="0.1", alpha=0.35, linewidth=0, zorder=3)
+        ax.scatter(dots[:, 0], dots[:, 1], s=3, color="0.1", alpha=0.35, linewidth=0, zorder=3)
     mean, lower, upper = (
         np.ma.array(table[name].to_numpy().reshape(x.shape), mask=is_far)
         for name in ("mean", "lower", "upper")
@@ -43,4 +43,5 @@ def draw_surface(
         hatched = ax.contourf(x, y, margin, levels=[margin.min(), 0], colors="none", hatches=["///"])
         hatched.set(edgecolor="0.6", linewidth=0)
         ax.set_title(f"Hatched where the {interval_name(prob)} holds 0", fontsize="small")
+    ax.locator_params(nbins=6)
     ax.set(xlabel=plain([effect.x_name], 60)[0], ylabel=plain([y_name], 60)[0])

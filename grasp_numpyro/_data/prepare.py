@@ -86,6 +86,7 @@ def _new_record(data: RegressionData, options: ModelOptions) -> Record:
         labels=data.labels,
         has_offset=data.has_offset,
         formula=data.formula,
+        blocks=data.blocks,
         response=data.response,
         dropped=data.dropped,
         strata=data.strata,

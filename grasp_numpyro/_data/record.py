@@ -1,6 +1,7 @@
 """What a result remembers of the fit that made it, as JSON in the attributes of its posterior."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -33,6 +34,7 @@ class Record:
         dropped: How many rows were left out for their missing values, if that was recorded.
         strata: The labels of the strata of survival times, if there are any.
         unshrunk, spanned: What a treatment's first stage found, as in `Problem`. `spanned` has positions.
+        blocks: The start and stop of each run of columns that is standardised as a whole.
     """
 
     columns: tuple[Label, ...]
@@ -50,6 +52,7 @@ class Record:
     strata: tuple[Label, ...] | None = None
     unshrunk: tuple[tuple[float, ...], ...] = ()
     spanned: tuple[int, ...] = ()
+    blocks: Sequence[Sequence[int]] = ()
 
     @property
     def penalized(self) -> tuple[int, ...]:

@@ -38,6 +38,7 @@ class RegressionData:
         dropped: How many rows were left out for their missing values.
         categories: The labels of the response's classes or grades, if it has any.
         strata: The labels of the strata of survival times, if there are any.
+        blocks: The start and stop of each run of columns that is standardised as a whole.
     """
 
     values: Rows | Centred
@@ -51,6 +52,7 @@ class RegressionData:
     dropped: int = 0
     categories: tuple[Label, ...] = ()
     strata: tuple[Label, ...] | None = None
+    blocks: tuple[tuple[int, int], ...] = ()
 
     @property
     def rows(self) -> Rows:

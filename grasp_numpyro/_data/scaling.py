@@ -1,5 +1,6 @@
 """The change of units between the user's data and what the sampler sees."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +27,14 @@ class Scaling:
 def is_constant(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
     """Mark the columns that vary by no more than rounding."""
     return sd <= np.maximum(_ROUNDING * np.abs(mean), NEGLIGIBLE)
+
+
+def pooled_spreads(sd: np.ndarray, blocks: Iterable[Sequence[int]]) -> np.ndarray:
+    """Give the columns of each block one spread, the root of their total variance, so their ratios stay."""
+    pooled = sd.copy()
+    for start, stop in blocks:
+        pooled[start:stop] = np.linalg.norm(sd[start:stop])
+    return pooled
 
 
 def to_user_units(

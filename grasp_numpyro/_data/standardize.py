@@ -11,7 +11,7 @@ from .centring import mean_and_variance, shift_sparse
 from .inputs import Matrix
 from .record import Record
 from .rows import Rows
-from .scaling import NEGLIGIBLE, Scaling, is_constant
+from .scaling import NEGLIGIBLE, Scaling, is_constant, pooled_spreads
 
 
 def with_column_scaling(record: Record, mean: np.ndarray, sd: np.ndarray) -> Record:
@@ -20,7 +20,7 @@ def with_column_scaling(record: Record, mean: np.ndarray, sd: np.ndarray) -> Rec
     # Without an intercept, a constant column that is not zero does an intercept's work.
     has_level = record.options.intercept or record.options.absorbs_shifts
     constant = level if has_level else level & (np.abs(mean) <= NEGLIGIBLE)
-    scale = np.where(constant, 1.0, np.where(level, np.abs(mean), sd))
+    scale = np.where(constant, 1.0, np.where(level, np.abs(mean), pooled_spreads(sd, record.blocks)))
     if not record.options.standardize:
         # The priors of the unpenalized columns do not depend on this, so those are scaled regardless.
         scale[list(record.penalized)] = 1.0

@@ -49,6 +49,12 @@ class Design:
     def labels(self) -> list[str]:
         return [label for term in self.terms for label in term.labels]
 
+    @property
+    def blocks(self) -> tuple[tuple[int, int], ...]:
+        """The start and stop of the columns of each penalized smooth, which are standardised together."""
+        spans = (term.columns for term in self.terms if term.smooths and not term.unpenalized)
+        return tuple((columns.start, columns.stop) for columns in spans)
+
     def expressions(self, skip: Collection[str] = ()) -> list[Expression]:
         """Return the expressions that new rows need."""
         found = {factor.expression.code: factor.expression for term in self.terms for factor in term.factors}
@@ -175,14 +181,14 @@ class Design:
         """Return the term with this name, however it is spaced, or else the terms of this one variable."""
         return TermIndex(self.terms).find(name, "The request")
 
-    def grid(self, terms: Sequence[Term], points: int = 200) -> Grid:
+    def grid(self, terms: Sequence[Term], points: int = 200, surface: bool = False) -> Grid:
         """Return values of the terms' variables that span the training data, with the terms' columns."""
         require_row_wise(factor.expression for term in terms for factor in term.numeric)
 
         def numbers(factor: Factor, frame: pd.DataFrame) -> np.ndarray:
             return self.factor_values(factor, self.restore(frame[factor.expression.variables]))
 
-        return effect_grid(terms, self.variables, numbers, points)
+        return effect_grid(terms, self.variables, numbers, points, surface)
 
     def rug(self, variable: str) -> np.ndarray:
         """Return training values of a variable, evenly spaced in rank."""

@@ -82,7 +82,11 @@ def learn_design(parsed: ParsedFormula, data: Any) -> Design:
     codes = {c: f.codes(values[c], frame.index)[0] for c, f in factors.items() if f.levels is not None}
 
     terms = [
-        Term([factors[c] for c in term], _cells([codes[c] for c in term if c in codes]))
+        Term(
+            [factors[c] for c in term],
+            _cells([codes[c] for c in term if c in codes]),
+            written=parsed.written.get(frozenset(term)),
+        )
         for term in parsed.terms
     ]
     require_small(terms)
@@ -153,7 +157,7 @@ def covering_rows(parsed: ParsedFormula, data: Any) -> pd.DataFrame:
             positions += [column.argmin(), column.argmax()]
     for code in dict.fromkeys(code for term in parsed.terms for code in term):
         # A spline is never a factor, and its knots may not be defined by so few rows.
-        if not code.startswith(tuple(f"{name}(" for name in BASES)):
+        if not code.startswith(tuple(f"{name}(" for name in BASES)) and not parsed.expressions[code].smooth:
             expression = deepcopy(parsed.expressions[code])
             value = _learn(expression, frame, parsed.scope)
             if _is_categorical(value, expression.name, frame.index):

@@ -15,6 +15,7 @@ from .frames import require_columns, warn_of_row_numbers
 from .functions import vocabulary
 from .operators import expand, named_factors, read_sides
 from .scope import caller_scope, is_from_library
+from .smooth_terms import is_smooth, spell_out
 from .survival import is_strata, left_roles, split_strata
 from .text import column_name, identifier, names_in, syntax_tree, to_code, to_text
 
@@ -22,7 +23,7 @@ _WITH_TRIALS = family_choices(lambda family: family.takes_trials)
 _HINTS = {
     "factor": "Write C(x) for a factor.",
     "ns": "Write cr(x, df=...) for a natural cubic spline.",
-    "s": "Write bs(x, df=...) for a smooth term.",
+    "t2": "Write te(x, z) for a surface.",
     "cbind": f'Put the successes on the left and pass {_WITH_TRIALS} with trials="column".',
     "Surv": "It must be the whole of the left-hand side.",
     "Q": "Put the column's name in backticks.",
@@ -39,6 +40,7 @@ class ParsedFormula:
         roles: The code for "response", and for "weights", "offset", "event" and so on if they are columns.
         scope: The caller's objects that the code names.
         unpenalized: The terms, as the user named them, that the prior does not shrink.
+        written: The names of the terms that were not written as products, by their factors.
         treatment: The treatment's terms or variables, as the user named them.
         weights: Those of the frame's rows, if they were given as values and a treatment needs them.
     """
@@ -51,6 +53,7 @@ class ParsedFormula:
     scope: dict[str, Any]
     unpenalized: tuple[str, ...]
     drop_missing: bool
+    written: dict[frozenset[str], str]
     treatment: tuple[str, ...] = ()
     weights: Any = None
 
@@ -106,6 +109,7 @@ def read_formula(
     terms = [term for term in terms if term != ["1"]]
     if not terms:
         raise ValueError(f"The formula {formula!r} has no predictors.")
+    terms, names = spell_out(terms, scope)
     if [left] in terms:
         raise ValueError(f"The response {to_text(left)} is also a term. Remove it from the right-hand side.")
 
@@ -113,7 +117,7 @@ def read_formula(
     expressions = {code: expressions.get(code) or _expression(code, columns, known, scope) for code in codes}
     has_intercept = has_intercept and (intercept is None or bool(intercept))
     parsed = ParsedFormula(
-        formula, terms, has_intercept, expressions, roles, scope, tuple(unpenalized), missing == "drop"
+        formula, terms, has_intercept, expressions, roles, scope, tuple(unpenalized), missing == "drop", names
     )
     require_columns(parsed.columns, columns)
     warn_of_row_numbers(parsed.columns)
@@ -172,6 +176,8 @@ def _borrowed_objects(codes: Sequence[str], columns: set[str]) -> dict[str, Any]
 
 def _expression(code: str, columns: Sequence[str], known: set[str], scope: Mapping[str, Any]) -> Expression:
     values, called = names_in(code)
+    if smooth := is_smooth(code, scope):
+        called = [name for name in called if name != "s"]
     for name in called:
         if name in _HINTS and not callable(scope.get(name)):
             raise ValueError(f"There is no function {name} in {to_text(code)}. {_HINTS[name]}")
@@ -190,4 +196,4 @@ def _expression(code: str, columns: Sequence[str], known: set[str], scope: Mappi
         for name in dict.fromkeys([*called, *values])
         if name in scope and (name in called or name not in known)
     ]
-    return Expression(code, variables, borrowed)
+    return Expression(code, variables, borrowed, smooth=smooth)

@@ -81,7 +81,9 @@ def read_formula_data(
         design = learn(parsed, frame)
         data, kept = _read_rows(parsed, design, frame, family, given, keeps_order)
         dropped = int(np.count_nonzero(~kept))
-    data = replace(data, formula=design.to_dict(), response=design.response, dropped=dropped)
+    data = replace(
+        data, formula=design.to_dict(), blocks=design.blocks, response=design.response, dropped=dropped
+    )
     return FormulaData(data, design, parsed.intercept, kept)
 
 

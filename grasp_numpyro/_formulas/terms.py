@@ -191,6 +191,9 @@ class TermIndex:
             if len(variables := term.variables) == 1:
                 self._of_variable[variables[0]] = (*self._of_variable.get(variables[0], ()), term)
             self._spelled[_in_any_order(term.name)] = (term,)
+        for term in terms:
+            if len(term.smooths) == 1 and len(variables := tuple(term.smooths[0].expression.variables)) == 1:
+                self._of_variable.setdefault(variables[0], (term,))
 
     def get(self, name: str) -> tuple[Term, ...]:
         return (

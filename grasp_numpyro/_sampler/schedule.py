@@ -112,7 +112,7 @@ _OVERLAP = Schedule(
     local_level=JointMoves(3, _WITHIN_GROUPS),
     group_level=JointMoves(23, (*SMALL.group_level.kinds, _DENSE)),
 )
-# The shapes of a group with a hundred columns, such as an adaptive smooth, move in small steps, and so need more.
+# The shapes of a group of a hundred columns, such as an adaptive smooth, move in small steps and need many.
 _WIDE_GROUPS = Schedule(passes=2, rounds=4, local_level=JointMoves(31, _WITHIN_GROUPS))
 # A visit of the block costs about as much as the rest of a pass over this many columns.
 _COLUMNS_PER_VISIT = 400
