@@ -37,6 +37,7 @@ nav:
       - fitting.md
       - formulas.md
       - families.md
+      - Survival times: survival.md
       - priors.md
       - overlap.md
       - summaries.md
