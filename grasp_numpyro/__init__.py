@@ -22,14 +22,16 @@ with _collector_paused():
     from ._analysis.prior_density import prior_density
     from ._analysis.prior_plot import plot_prior
     from ._analysis.proposal import Proposal, fit_proposal
-    from ._analysis.selection import Selection, select
+    from ._analysis.selection import Selection
     from ._analysis.simulate import Simulation, simulate
     from ._analysis.summary import Summary, summary
+    from ._api.files import load, save
     from ._api.fit import fit
     from ._api.formula import fit_formula
     from ._api.kfold import kfold
     from ._api.prior_predictive import prior_predictive
     from ._api.resume import resume
+    from ._api.select import select
     from ._base.warnings import ConvergenceWarning, DataWarning
     from ._data.moments import Moments
     from ._kernel.gibbs_fn import gibbs_updates
@@ -54,7 +56,6 @@ with _collector_paused():
     from ._model.regression import regression
     from ._model.terms import coefficients, linear_term
     from ._results.composed import to_inference_data
-    from ._results.io import load, save
 
 if TYPE_CHECKING:
     from ._api.estimators import GRASPClassifier as GRASPClassifier

@@ -24,17 +24,21 @@ def comparison(
         spread = values - np.average(values, weights=weights)
         return float(weights @ values), float(np.sqrt(weights @ spread**2))
 
+    def second_measure(model: Sequence[Scores]) -> float:
+        above, below = np.hstack([(fold.numerator, fold.denominator) for fold in model]) @ weights
+        return above / below if below else np.nan
+
     pointwise = np.array([np.concatenate([fold.log_density for fold in model]) for model in models])
     best = pointwise[np.argmax(pointwise @ weights) if reference is None else reference]
     table = [
         [
             *total_and_error(own),
             *total_and_error(best - own),
-            np.average(np.concatenate([fold.squared_error for fold in model]), weights=weights),
+            second_measure(model),
         ]
         for own, model in zip(pointwise, models, strict=True)
     ]
-    return pd.DataFrame(table, columns=["elpd", "se", "elpd_diff", "dse", "mse"])
+    return pd.DataFrame(table, columns=["elpd", "se", "elpd_diff", "dse", models[0][0].measure])
 
 
 def count_unmixed(folds: Folds, problems: Sequence[list[str]], subject: str) -> int:

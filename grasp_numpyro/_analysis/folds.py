@@ -9,6 +9,7 @@ import pandas as pd
 from .._data.inputs import aligned_vector
 from .._data.rows import Rows
 from .._families.base import Family
+from .._families.categories import WithCategories
 
 # Weights that sum to more than this are dealt out several units at a time, to bound the memory.
 _MOST_UNITS = 2_000_000
@@ -48,7 +49,8 @@ def assign_folds(
     weights = rows.counts() * (1.0 if rows.weights is None else rows.weights)
     if np.ndim(folds) == 0:
         row, weight = _units(weights)
-        labels = _random_folds(folds, rows.y[row] if family.is_binary else np.zeros(len(row)), seed)
+        outcomes = rows.y if family.is_binary or isinstance(family, WithCategories) else rows.event
+        labels = _random_folds(folds, np.zeros(len(row)) if outcomes is None else outcomes[row], seed)
     else:
         kept = np.ones(len(rows.y), dtype=bool) if kept is None else kept
         row = np.flatnonzero(weights)

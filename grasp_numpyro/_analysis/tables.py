@@ -24,6 +24,11 @@ _FORMATS = {
     "sparsity": ".2f",
     "ess_bulk": ".0f",
     "loss": ".3g",
+    **dict.fromkeys(("elpd", "se", "elpd_diff", "dse"), "z.1f"),
+    "mse": ".4g",
+    "size": ".4g",
+    "unmixed": "d",
+    "frequency": ".2f",
 }
 
 

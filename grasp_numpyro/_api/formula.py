@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, Literal
 
 from .._data.prepare import prepare
+from .._formulas.imputed import imputed_frames
 from .._results.container import InferenceData
 from .._running.settings import Settings
 from .arguments import from_formula, refuse_unknown, split
@@ -52,7 +53,7 @@ def fit_formula(
     run, model = split(options, (setting.name for setting in fields(Settings)))
     refuse_unknown(model, "fit_formula")
     read = partial(from_formula, formula, groups=groups, unpenalized=unpenalized, missing=missing, **model)
-    frames = data if isinstance(data, list | tuple) and data else [data]
+    frames = imputed_frames(data)
     if len(frames) > 1:
         return fit_imputed(read, frames, run, log_likelihood)
     settings, inputs = Settings(**run), read(frames[0])

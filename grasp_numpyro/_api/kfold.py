@@ -1,6 +1,6 @@
 """Comparing models and priors by K-fold cross-validation."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,14 +9,15 @@ import pandas as pd
 
 from .._analysis.cross_validation import comparison, count_unmixed
 from .._analysis.folds import assign_folds
-from .._analysis.held_out import HeldOut, Scores
+from .._analysis.held_out import HeldOut, Scores, score_frames
 from .._base.labels import listing, repeated
-from .._base.warnings import warn
+from .._base.warnings import each_warning_once, warn
 from .._data.inputs import is_dask, shared_index
 from .._data.moments import Moments
 from .._data.prepare import prepare
 from .._data.rows import ROW_OPTIONS
 from .._formulas.frames import read_columns
+from .._formulas.imputed import SharedDesign, imputed_frames
 from .._model.priors import Prior, as_prior
 from .._results.container import InferenceData, group
 from .._running.executors import check_executor
@@ -46,9 +47,9 @@ def kfold(
     Args:
         X: The predictors, as for `fit`; a formula, as for `fit_formula`; or `{name: formula}` for several
             models of one response. A model with options of its own is `name: (formula, {option: value})`.
-        y: The response; or, after formulas, the data frame.
+        y: The response; or, after formulas, the data frame or a list of imputed frames.
         priors: `{name: prior}`, or a list of priors. The default is `GRASP()` alone.
-        folds: The number of random folds. They share out a binary response's outcomes evenly, and split a
+        folds: The number of random folds. They share out the classes, grades or events evenly, and split a
             row with a weight as they would the rows that it stands for. Or a label for each row, such as its
             site, or the name of the frame's column of labels: rows with one label are held out together.
         seed: Decides the random folds and the draws.
@@ -61,8 +62,9 @@ def kfold(
         A row for each prior, or for each named formula, or for each pair if there are several priors too.
         The best is first. `elpd` is the sum of the held-out log predictive densities, with its standard
         error `se`. `elpd_diff` is how far it falls short of the best, with the standard error `dse` of that
-        paired difference. `mse` is the mean squared error of the predictive mean, and `unmixed` counts the
-        folds whose run failed a convergence check.
+        paired difference. `mse` is the mean squared error of the predictive mean, or the Brier score for
+        classes and grades; survival times have `concordance` instead. `unmixed` counts the folds whose run
+        failed a convergence check.
 
     Warns:
         ConvergenceWarning: For each row with such folds, naming the worst variables of the first.
@@ -75,19 +77,24 @@ def kfold(
     inputs = {"": _read(X, y, shared)} if formulas is None else _read_all(formulas, y, shared)
 
     models = {}
-    for name, (data, model, _) in inputs.items():
+    for name, frames in inputs.items():
+        data, model, _ = frames[0]
         # What is wrong with all the rows should not be blamed on a fold, nor wait for the other fits.
-        prepare(data, model)
+        with each_warning_once():
+            slabs = [prepare(each.data, model).record.options.slab for each in frames]
+        # Every fold must fit the same model, so the slab is chosen once.
+        model = replace(model, slab=next(filter(None, slabs), None))
         for label, prior in candidates.items():
-            models[name, label] = Model.of(data, replace(model, prior=prior))
+            models[name, label] = Model.of([each.data for each in frames], replace(model, prior=prior))
             models[name, label].options.structure(len(data.columns), len(data.rows.y))
 
-    data, model, kept = next(iter(inputs.values()))
-    if isinstance(folds, str) and data.formula is not None:
-        folds = read_columns(y, [folds])[folds].to_numpy()
+    data, model, kept = next(iter(inputs.values()))[0]
+    if data.formula is not None:
+        y = imputed_frames(y)[0]
+        folds = read_columns(y, [folds])[folds].to_numpy() if isinstance(folds, str) else folds
     index = shared_index(X, y, *map(options.get, ROW_OPTIONS))
     assigned = assign_folds(folds, data.rows, model.family, settings.seed, kept, index)
-    refits = CrossValidation(list(models.values()), assigned, settings, _score).run(executor, progress_bar)
+    refits = CrossValidation(list(models.values()), assigned, settings).run(_score, executor, progress_bar)
 
     table = comparison(assigned, [[fold.value for fold in by_fold] for by_fold in refits])
     table.index = pd.MultiIndex.from_tuples(models, names=["model", "prior"])
@@ -100,8 +107,8 @@ def kfold(
     return table.sort_values("elpd", ascending=False, kind="stable")
 
 
-def _score(idata: InferenceData, held_out: HeldOut, seed: int) -> Scores:
-    return held_out.score(group(idata, "posterior"), seed)
+def _score(idata: InferenceData, held_out: Sequence[HeldOut], seed: int) -> Scores:
+    return score_frames(held_out, group(idata, "posterior"), seed)
 
 
 def _subject(kinds: Any, label: Any) -> str:
@@ -143,18 +150,26 @@ def _formulas(X: Any) -> dict[Any, tuple[str, Mapping[str, Any]]] | None:
     return found or None
 
 
-def _read(X: Any, y: Any, options: Mapping[str, Any]) -> Inputs:
+def _read(X: Any, y: Any, options: Mapping[str, Any]) -> list[Inputs]:
+    """Read one model, once for each imputed frame."""
     if is_dask(X) or is_dask(y) or isinstance(X, Moments):
         raise TypeError("kfold needs the rows in memory, so it takes neither Dask collections nor Moments.")
     if "prior" in options:
         raise TypeError("kfold takes priors=[...] in place of prior=.")
     refuse_unknown(options, "kfold", also=["missing"] * isinstance(X, str))
-    return (from_formula if isinstance(X, str) else from_arrays)(X, y, **options)
+    if not isinstance(X, str):
+        return [from_arrays(X, y, **options)]
+    frames = imputed_frames(y)
+    if len(frames) == 1:
+        return [from_formula(X, frames[0], **options)]
+    learn = SharedDesign(frames)
+    with each_warning_once():
+        return [from_formula(X, frame, learn=learn, **options) for frame in frames]
 
 
 def _read_all(
     formulas: Mapping[Any, tuple[str, Mapping[str, Any]]], frame: Any, shared: Mapping[str, Any]
-) -> dict[Any, Inputs]:
+) -> dict[Any, list[Inputs]]:
     """Read each formula, and keep the rows that are complete for all."""
     inputs = {}
     for name, (formula, own) in formulas.items():
@@ -163,26 +178,29 @@ def _read_all(
         except (TypeError, ValueError) as error:
             kind = TypeError if isinstance(error, TypeError) else ValueError
             raise kind(f"In the model {name!r}: {error}") from error
-    kept = np.array([model.kept for model in inputs.values()])
+    kept = np.array([frames[0].kept for frames in inputs.values()])
     complete = np.logical_and.reduce(kept)
     if (kept != complete).any():
         warn(f"The models are compared on the {complete.sum()} rows that are complete for all of them.")
         inputs = {
-            name: Inputs(data.take(np.flatnonzero(complete[own])), options, complete)
-            for name, (data, options, own) in inputs.items()
+            name: [
+                Inputs(data.take(np.flatnonzero(complete[own])), model, complete)
+                for data, model, own in frames
+            ]
+            for name, frames in inputs.items()
         }
-    _require_same_response(inputs)
+    _require_same_response({name: frames[0] for name, frames in inputs.items()})
     return inputs
 
 
 def _require_same_response(inputs: Mapping[Any, Inputs]) -> None:
     (first, (data, options, _)), *others = inputs.items()
     for name, (other, other_options, _) in others:
-        for part, words in {"y": "responses", "weights": "weights", "trials": "trials"}.items():
+        for part in ("y", *(option for option in ROW_OPTIONS if option != "offset")):
             if not np.array_equal(getattr(data.rows, part), getattr(other.rows, part)):
                 raise ValueError(
-                    f"The models {first!r} and {name!r} have different {words}, so their predictive "
-                    "densities cannot be compared. Give them the same left-hand side, weights and trials."
+                    f"The models {first!r} and {name!r} differ in {'the response' if part == 'y' else part}, "
+                    "so their predictive densities cannot be compared. Give them the same."
                 )
         if options.family.is_discrete != other_options.family.is_discrete:
             raise ValueError(

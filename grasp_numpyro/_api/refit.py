@@ -16,19 +16,27 @@ from .._results.container import InferenceData, group
 from .._running.diagnostics import convergence_problems
 from .._running.executors import Workers
 from .._running.settings import Settings
+from .resume import pool_evenly
 from .sampling import raise_if_interrupted, sample_posterior
+
+# From a fold's fit, its held-out rows in each frame and a seed, to the little that is kept of the fit.
+Assess = Callable[[InferenceData, Sequence[HeldOut], int], Any]
 
 
 class Model(NamedTuple):
-    """All the rows and the options. `factors` says which columns are the levels of one factor."""
+    """The data, once for each imputed frame, and the options. `factors` is `factors_of_columns`."""
 
-    data: RegressionData
+    frames: list[RegressionData]
     options: ModelOptions
     factors: np.ndarray
 
     @classmethod
-    def of(cls, data: RegressionData, options: ModelOptions) -> "Model":
-        return cls(replace(data, formula=None, frame=None), options, factors_of_columns(data, options))
+    def of(cls, frames: Sequence[RegressionData], options: ModelOptions) -> "Model":
+        weights: list[Any] = [data.rows.weights for data in frames]
+        if not all(np.array_equal(own, weights[0]) for own in weights):
+            raise ValueError("Cross-validation needs the same weights in every imputed frame.")
+        bare = [replace(data, formula=None, frame=None) for data in frames]
+        return cls(bare, options, factors_of_columns(frames[0], options))
 
 
 class Refit(NamedTuple):
@@ -40,50 +48,56 @@ class Refit(NamedTuple):
 
 @dataclass(frozen=True)
 class CrossValidation:
-    """What every fold needs. `assess` turns a fold's fit into the little that is kept of it."""
+    """What every fold needs."""
 
     models: Sequence[Model]
     folds: Folds
     settings: Settings
-    assess: Callable[[InferenceData, HeldOut, int], Any]
 
-    def run(self, executor: Any, progress_bar: bool) -> list[list[Refit]]:
+    def run(self, assess: Assess, executor: Any, progress_bar: bool) -> list[list[Refit]]:
         """Return, for each model, its result in each fold."""
         count = len(self.folds.labels)
         tasks = [(model, fold) for model in range(len(self.models)) for fold in range(count)]
         done = {}
         with tqdm(total=len(tasks), unit="fit", disable=not progress_bar) as bar:
-            for position, result in self._completed(tasks, executor):
+            for position, result in _completed((self, assess), tasks, executor):
                 done[tasks[position]] = result
                 bar.update()
         return [[done[model, fold] for fold in range(count)] for model in range(len(self.models))]
 
-    def _completed(self, tasks: list[tuple[int, int]], executor: Any) -> Iterator[tuple[int, Refit]]:
-        if executor is None:
-            # The chains of each fit already use every core.
-            yield from enumerate(_refit(self, task) for task in tasks)
-        else:
-            with Workers(executor, self, threads=1) as workers:
-                yield from workers.completed(_refit, tasks)
+
+def _completed(
+    shared: tuple[CrossValidation, Assess], tasks: list[tuple[int, int]], executor: Any
+) -> Iterator[tuple[int, Refit]]:
+    if executor is None:
+        # The chains of each fit already use every core.
+        yield from enumerate(_refit(shared, task) for task in tasks)
+    else:
+        with Workers(executor, shared, threads=1) as workers:
+            yield from workers.completed(_refit, tasks)
 
 
-def _refit(setup: CrossValidation, task: tuple[int, int]) -> Refit:
-    (data, options, factors), fold, settings = setup.models[task[0]], task[1], setup.settings
-    trained, weights = setup.folds.training(fold)
-    train = data.take(trained)
-    if data.rows.weights is not None:
-        train = replace(train, values=replace(train.rows, weights=weights))
-    try:
-        prepared = prepare(train, options)
-    except ValueError as error:
-        raise ValueError(f"Without the rows of fold {setup.folds.labels[fold]!r}: {error}") from error
-    idata = sample_posterior(prepared, settings, log_likelihood=False, diagnose=False)
-    raise_if_interrupted(idata)
+def _refit(shared: tuple[CrossValidation, Assess], task: tuple[int, int]) -> Refit:
+    (setup, assess), fold = shared, task[1]
+    (frames, options, factors), settings = setup.models[task[0]], setup.settings
+    (trained, weights), tested = setup.folds.training(fold), setup.folds.held_out(fold)
+    fits, held_out = [], []
+    for data in frames:
+        train = data.take(trained)
+        if data.rows.weights is not None:
+            train = replace(train, values=replace(train.rows, weights=weights))
+        try:
+            prepared = prepare(train, options, is_fold=True)
+            held_out.append(HeldOut.of(data.rows, *tested, prepared.record, factors, trained[0]))
+        except ValueError as error:
+            raise ValueError(f"Without the rows of fold {setup.folds.labels[fold]!r}: {error}") from error
+        fits.append(sample_posterior(prepared, settings, log_likelihood=False, diagnose=False))
+        raise_if_interrupted(fits[-1])
+    idata = fits[0] if len(fits) == 1 else pool_evenly(fits)
     problems = convergence_problems(
         group(idata, "posterior"),
         group(idata, "sample_stats"),
         sampler=settings.sampler,
         target_ess=settings.target_ess,
     )
-    held_out = HeldOut.of(data.rows, setup.folds.held_out(fold)[0], prepared.record, factors, trained[0])
-    return Refit(setup.assess(idata, held_out, settings.seed), problems)
+    return Refit(assess(idata, held_out, settings.seed), problems)

@@ -92,6 +92,17 @@ def checkpoint_of(path: str | os.PathLike[str] | None, imputation: int) -> str |
 def pool_and_check(
     parts: list[InferenceData], target_ess: float | None, progress_bar: bool, executor: Any
 ) -> InferenceData:
+    """Pool the imputations, and warn if the chains of some have not mixed."""
+    idata, sampler = pool_evenly(parts, progress_bar, executor), read_record(parts[0]).settings["sampler"]
+    warn_if_unmixed(
+        group(idata, "posterior"), group(idata, "sample_stats"), sampler=sampler, target_ess=target_ess
+    )
+    return idata
+
+
+def pool_evenly(
+    parts: list[InferenceData], progress_bar: bool = False, executor: Any = None
+) -> InferenceData:
     """Pool the imputations. Where `target_ess` gave some more draws, the rest go on, so all weigh alike."""
     recorded = Settings(**read_record(parts[0]).settings)
     lengths = [group(part, "posterior").sizes["draw"] for part in parts]
@@ -99,10 +110,7 @@ def pool_and_check(
         if sweeps := (max(lengths) - length) * recorded.thinning:
             parts[k] = _resume(parts[k], num_samples=sweeps, progress_bar=progress_bar, executor=executor)
             raise_if_interrupted(parts[k])
-    idata = pool(parts)
-    posterior, stats = group(idata, "posterior"), group(idata, "sample_stats")
-    warn_if_unmixed(posterior, stats, sampler=recorded.sampler, target_ess=target_ess)
-    return idata
+    return pool(parts)
 
 
 def _resume(

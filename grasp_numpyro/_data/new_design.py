@@ -1,13 +1,15 @@
 """Reading the design of new rows, with its columns matched to those of a fit."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._base.labels import listing, plain_label, repeated
+from .._base.labels import Label, listing, plain_label, repeated
 from .inputs import Table, as_frame, check_finite, read_design
 from .record import Record
 
@@ -25,6 +27,25 @@ def read_new_design(X: Any, record: Record) -> Table:
         table = replace(table, values=values, columns=record.columns)
     check_finite(table.values, "X", record.columns)
     return table
+
+
+def without_columns(X: Any, record: Record, unread: Sequence[Label]) -> Any:
+    """Return X with zeros in these of the fit's columns, which a frame need not have."""
+    left_out = set(unread)
+    is_used = np.array([label not in left_out for label in record.columns])
+    used = replace(record, columns=tuple(compress(record.columns, is_used)))
+    frame = as_frame(_one_row_as_frame(X, used if used.columns else record))
+    if frame is not None and (record.named or set(used.columns) <= set(frame.columns) <= set(record.columns)):
+        frame = frame.drop(columns=[name for name in frame.columns if plain_label(name) in left_out])
+        return pd.concat([frame, pd.DataFrame(0.0, frame.index, pd.Index(unread))], axis=1)
+    if frame is None and np.shape(X)[-1:] == (len(used.columns),):
+        raise ValueError(
+            f"X has {len(used.columns)} of the fit's {len(is_used)} columns, and does not name them. "
+            f"Pass all, or a data frame whose columns are named {listing(used.columns)}."
+        )
+    if frame is not None and frame.shape[1] == len(is_used):
+        return frame.where(np.broadcast_to(is_used, frame.shape), 0.0)
+    return np.where(is_used, X, 0) if isinstance(X, np.ndarray) and X.shape[-1:] == is_used.shape else X
 
 
 def _one_row_as_frame(X: Any, record: Record) -> Any:

@@ -1,7 +1,7 @@
 """From data and a model's options to the problem that the sampler solves, if that has a posterior."""
 
 import warnings
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 
@@ -24,24 +24,43 @@ from .record import Record
 from .regression_data import RegressionData
 from .rows import Rows
 from .slab import choose_slab, slab_without_response
-from .standardize import scaled_columns, with_column_scaling, with_level, with_scaling
+from .standardize import (
+    scaled_columns,
+    warn_of_constant_columns,
+    with_column_scaling,
+    with_level,
+    with_scaling,
+)
 
 _MAX_COMPRESSED_COLUMNS = 4000
 
 
-def prepare(data: RegressionData, options: ModelOptions) -> Prepared:
-    """Check that the data give a posterior, and put them in the form and the units that are sampled."""
+def prepare(data: RegressionData, options: ModelOptions, *, is_fold: bool = False) -> Prepared:
+    """Check that the data give a posterior, and put them in the form and the units that are sampled.
+
+    In a fold of a cross-validation a constant column is no surprise: it is a level that is held out.
+    """
     record = _new_record(data, options)
     if isinstance(data.values, Centred):
-        return _compressed(record, data.values, None)
+        warn_of_constant_columns((prepared := _compressed(record, data.values, None)).record)
+        return prepared
     used = data.rows.counted()
     if options.family.fits_from_moments and _is_tall(used):
         prepared = _compressed(record, summarise(used, record.columns), data.rows)
     else:
         prepared = Prepared.from_rows(_checked_against_rows(record, used), data.rows)
+    if not is_fold:
+        warn_of_constant_columns(prepared.record)
     if options.slab == AUTO:
         prepared = replace(prepared.with_slab(choose_slab(prepared.record, used)), chose_slab=True)
     return replace(prepared, frame=data.frame)
+
+
+def recorded_data(record: Record, rows: Rows) -> RegressionData:
+    """Return the data of a fit again, from its rows and what its record took from them."""
+    taken = {each.name for each in fields(RegressionData)} & {each.name for each in fields(Record)}
+    described = {name: getattr(record, name) for name in taken}
+    return RegressionData(rows, categories=record.options.family.categories, **described)
 
 
 def prior_record(data: RegressionData, options: ModelOptions) -> Record:
@@ -49,6 +68,7 @@ def prior_record(data: RegressionData, options: ModelOptions) -> Record:
     record, used = _new_record(data, options), data.rows.counted()
     mean, variance = mean_and_variance(used.X, used.weights)
     record = with_level(with_column_scaling(record, mean, np.sqrt(variance)), used)
+    warn_of_constant_columns(record)
     if options.slab != AUTO:
         return record
     slab = slab_without_response(record, used) if np.isnan(used.y).any() else choose_slab(record, used)

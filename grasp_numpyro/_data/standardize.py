@@ -27,12 +27,16 @@ def with_column_scaling(record: Record, mean: np.ndarray, sd: np.ndarray) -> Rec
     # Centring changes the meaning of the intercept, which only a flat prior is indifferent to.
     centre = np.where(constant | (not record.options.absorbs_shifts), 0.0, mean)
     positions = tuple(np.flatnonzero(constant).tolist())
-    if dropped := sorted(set(positions) - set(record.options.flat)):
+    return replace(record, scaling=Scaling(tuple(centre.tolist()), tuple(scale.tolist())), constant=positions)
+
+
+def warn_of_constant_columns(record: Record) -> None:
+    """Name the constant columns, other than those with a flat prior, which are an error."""
+    if dropped := sorted(set(record.constant) - set(record.options.flat)):
         warn(
             f"The columns {listing(record.columns[j] for j in dropped)} are constant. "
             "Their coefficients are reported as 0, and the others are unaffected."
         )
-    return replace(record, scaling=Scaling(tuple(centre.tolist()), tuple(scale.tolist())), constant=positions)
 
 
 def with_scaling(record: Record, mean: np.ndarray, sd: np.ndarray) -> Record:

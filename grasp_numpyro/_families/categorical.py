@@ -13,6 +13,8 @@ from scipy.special import log_softmax, softmax
 from .._base.labels import listing
 from .base import Outcomes, Parameters
 from .categories import OverCategories, WithCategories
+from .coupled_deviances import SoftmaxDeviance
+from .deviance import Deviance
 from .margins import Margins, selection
 
 
@@ -58,6 +60,9 @@ class Categorical(WithCategories):
 
     def probabilities(self, eta: np.ndarray, parameters: Parameters) -> np.ndarray:
         return self.inverse_link(eta)
+
+    def deviance(self, parameters: Parameters) -> Deviance:
+        return SoftmaxDeviance()
 
     def log_density(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Any) -> np.ndarray:
         places = np.broadcast_to(self.positions(y), eta.shape[:-1])[..., None]

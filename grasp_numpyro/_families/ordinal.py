@@ -19,6 +19,8 @@ from .._base.labels import listing
 from .._base.special import softplus_pair
 from .base import Outcomes, Parameters
 from .categories import OverCategories, WithCategories
+from .coupled_deviances import CumulativeDeviance
+from .deviance import Deviance
 from .margins import Margins, selection
 
 
@@ -77,6 +79,9 @@ class Ordinal(WithCategories):
         ends = _with_infinite_ends(parameters["cutpoints"])
         lower, upper, eta = ends[..., :-1], ends[..., 1:], eta[..., None]
         return expit(upper - eta) * expit(eta - lower) * -np.expm1(lower - upper)
+
+    def deviance(self, parameters: Parameters) -> Deviance:
+        return CumulativeDeviance()
 
     def log_density(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Any) -> np.ndarray:
         ends, grade = _with_infinite_ends(parameters["cutpoints"]), self.positions(y)

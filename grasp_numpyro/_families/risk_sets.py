@@ -84,12 +84,17 @@ class RiskSets:
         tree = _tree(first, stop, len(keys))
         return cls(times, time_strata, dying @ weights, strata, weights, is_event, first, stop, *tree, dying)
 
-    def hazard(self, eta: np.ndarray) -> Hazard:
-        """Return the baseline hazard for each column of η, which is (row, draw)."""
+    def shift(self, eta: np.ndarray) -> np.ndarray:
+        """Return what to take from each stratum's η, which is (row, draw), to keep the risk sums in range."""
         order = np.argsort(self.strata, kind="stable")
         present, starts = np.unique(self.strata[order], return_index=True)
         shift = np.zeros((self.strata.max() + 1, eta.shape[1]))
         shift[present] = np.maximum.reduceat(eta[order], starts, axis=0) - HEADROOM
+        return shift
+
+    def hazard(self, eta: np.ndarray) -> Hazard:
+        """Return the baseline hazard for each column of η, which is (row, draw)."""
+        shift = self.shift(eta)
         risk = self.weights[:, None] * np.exp(eta - shift[self.strata])
         rest, dying = self.ancestors @ (self.cover @ risk), self.dying @ risk
         total = np.maximum(rest + dying, np.finfo(float).tiny)

@@ -32,6 +32,7 @@ class Design:
         roles: The expressions for "response", and for "weights", "event" and so on if they are columns.
         scope: What the caller's names mean; None keeps evaluation to the fixed vocabulary.
         absorbed: Unpenalized interactions that simpler terms left no column. They still know their cells.
+        left_out: The positions of the terms that a selection dropped. New rows have zeros in their columns.
     """
 
     text: str
@@ -40,6 +41,7 @@ class Design:
     roles: dict[str, Expression]
     scope: Mapping[str, Any] | None = None
     absorbed: tuple[Term, ...] = ()
+    left_out: tuple[int, ...] = ()
 
     @property
     def response(self) -> str:
@@ -55,9 +57,15 @@ class Design:
         spans = (term.columns for term in self.terms if term.smooths and not term.unpenalized)
         return tuple((columns.start, columns.stop) for columns in spans)
 
+    @property
+    def used_terms(self) -> list[Term]:
+        """The terms that new rows need."""
+        left_out = set(self.left_out)
+        return [term for k, term in enumerate(self.terms) if k not in left_out]
+
     def expressions(self, skip: Collection[str] = ()) -> list[Expression]:
         """Return the expressions that new rows need."""
-        found = {factor.expression.code: factor.expression for term in self.terms for factor in term.factors}
+        found = {f.expression.code: f.expression for term in self.used_terms for f in term.factors}
         options = [self.roles[role] for role in _PER_ROW_OPTIONS if role in self.roles and role not in skip]
         return [*found.values(), *options]
 
@@ -138,9 +146,10 @@ class Design:
     ) -> EncodedRows:
         """Evaluate a frame whose columns have the types of training."""
         rows = EncodedRows(frame.index, self.terms[-1].columns.stop)
-        factors = {factor.expression.code: factor for term in self.terms for factor in term.factors}
+        factors = {factor.expression.code: factor for term in self.used_terms for factor in term.factors}
         values = {code: self.factor_values(factor, frame) for code, factor in factors.items()}
-        for term in (*self.terms, *self.absorbed):
+        absorbed = [term for term in self.absorbed if all(f.expression.code in values for f in term.factors)]
+        for term in (*self.used_terms, *absorbed):
             coded = [values[factor.expression.code] for factor in term.categorical]
             cells = term.find_cells([codes for codes, _ in coded], len(frame))
             part = TermRows(term, cells, [values[factor.expression.code] for factor in term.numeric])
@@ -222,6 +231,7 @@ class Design:
             },
             "roles": {role: asdict(expression) for role, expression in self.roles.items()},
             "scope_key": key,
+            **({"left_out": list(self.left_out)} if self.left_out else {}),
         }
 
     @classmethod
@@ -254,7 +264,15 @@ class Design:
             for name, stored in values["variables"].items()
         }
         roles = {role: Expression(**expression) for role, expression in values["roles"].items()}
-        design = cls(values["text"], terms, variables, roles, absorbed=absorbed)
+        design = cls(
+            values["text"],
+            terms,
+            variables,
+            roles,
+            None,
+            absorbed,
+            tuple(map(int, values.get("left_out", ()))),
+        )
         if unknown := {name for e in design.expressions() for name in e.variables} - variables.keys():
             raise LookupError(f"it does not describe {listing(unknown)}")
         return design

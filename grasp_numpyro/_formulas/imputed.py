@@ -14,6 +14,11 @@ from .learn import learn_design
 from .parse import ParsedFormula
 
 
+def imputed_frames(data: Any) -> Sequence[Any]:
+    """Return a formula's data as a list: of the imputed frames, or of the only one."""
+    return data if isinstance(data, list | tuple) and data else [data]
+
+
 class SharedDesign:
     """Stands in for `learn_design`, with the levels, knots and centres of all the frames together."""
 

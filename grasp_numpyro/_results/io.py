@@ -22,22 +22,8 @@ _FORMAT_KEY = "grasp_numpyro_format"
 _SLASH = "\u2215"
 
 
-def save(idata: Any, path: str | os.PathLike[str]) -> None:
-    """Write a result to one NetCDF file, which `load` and ArviZ's `from_netcdf` both open.
-
-    The file holds arrays and JSON, and no pickle. It replaces a file at `path` only once it is complete, so a
-    save that fails leaves the old file whole. Needs the `netcdf` extra.
-
-    Args:
-        idata: A result of this package, with any groups that were added to it.
-        path: The file to write, by convention ending in `.nc`.
-
-    Raises:
-        OSError: If the file cannot be written, as when the disk is full.
-
-    Warns:
-        UserWarning: If the formula calls a function of yours, which the file cannot hold.
-    """
+def write_result(idata: Any, path: str | os.PathLike[str]) -> None:
+    """Write a result whole or not at all."""
     if isinstance(idata, str | os.PathLike):
         raise TypeError("save takes the result first and the path second: save(idata, path).")
     groups = {name: group(idata, name) for name in group_names(idata)}
@@ -53,21 +39,8 @@ def save(idata: Any, path: str | os.PathLike[str]) -> None:
         pool.submit(_write, file, root, groups).result()
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """Read a result that `save` wrote, under any supported version of ArviZ.
-
-    Nothing in the file is run as code, so a file from a stranger can be loaded. The whole file is read into
-    memory and closed. Needs the `netcdf` extra.
-
-    Args:
-        path: The file.
-
-    Returns:
-        The result, ready for `predict`, `summary` and `resume`.
-
-    Raises:
-        ValueError: If the file is cut short, is damaged, is not from this package, or has a newer format.
-    """
+def read_result(path: str | os.PathLike[str]) -> Any:
+    """Read what `write_result` wrote into memory, and close the file."""
     _require_backend()
     path = Path(path).expanduser()
     check_whole(path)

@@ -103,7 +103,7 @@ def test_keeping_everything_changes_nothing_even_with_dependent_columns(family):
 
 
 @pytest.mark.filterwarnings("ignore::grasp_numpyro._base.warnings.DataWarning")
-@pytest.mark.filterwarnings("error::RuntimeWarning", "error::grasp_numpyro._base.warnings.ConvergenceWarning")
+@pytest.mark.filterwarnings("error::RuntimeWarning", "error:A projection did not converge")
 def test_separated_classes_give_a_finite_model():
     X, _ = correlated()
     draws = around([0.0] * 6, intercept=0.0, sigma=None, count=20)

@@ -3,6 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from formula_data import FORMULA, QUICK, frame, matrix_of
@@ -77,6 +78,7 @@ def test_folds_are_aligned_with_weights_when_only_they_have_an_index():
     pd.testing.assert_frame_equal(found, grasp.kfold(X, DATA.y, folds=FOLDS, **options))
 
 
+@pytest.mark.filterwarnings("error::grasp_numpyro.DataWarning")
 @pytest.mark.parametrize("form", ["formula", np.asarray, sparse.csr_array])
 def test_a_level_that_training_lacks_is_drawn_from_the_prior(form):
     options = {"priors": grasp.Ridge(tau=2.0), **QUICK, "num_samples": 4000}
@@ -86,6 +88,12 @@ def test_a_level_that_training_lacks_is_drawn_from_the_prior(form):
         found = grasp.kfold(form(X), DATA.y, groups=GROUPS, folds=DATA.g, **options)
     # Between seeds the sum has a standard deviation of 0.3. With a coefficient of 0 it is 10 lower.
     assert found["elpd"].item() == pytest.approx(exact_ridge(2.0, DATA.g)[0].sum(), abs=1.5)
+
+
+@pytest.mark.parametrize("prior", [None, dist.Normal(0.0, 1.0)])
+def test_an_unpenalized_level_that_training_lacks_is_refused(prior):
+    with pytest.raises(ValueError, match=r"Without the rows of fold 'u'.*unpenalized column.*constant"):
+        grasp.kfold(FORMULA, DATA, folds="h", unpenalized={"h": prior}, progress_bar=False)
 
 
 def test_named_formulas_get_paired_differences():
@@ -117,8 +125,8 @@ def test_formulas_are_compared_on_the_rows_that_are_complete_for_all():
 @pytest.mark.parametrize(
     ("models", "kind", "message"),
     [
-        ({"a": "z ~ x", "b": "log(z) ~ x"}, ValueError, "'a' and 'b' have different responses"),
-        ({"a": "k ~ x", "b": ("k ~ x", {"weights": "z"})}, ValueError, "different weights"),
+        ({"a": "z ~ x", "b": "log(z) ~ x"}, ValueError, "'a' and 'b' differ in the response"),
+        ({"a": "k ~ x", "b": ("k ~ x", {"weights": "z"})}, ValueError, "differ in weights"),
         ({"a": "k ~ x", "b": ("k ~ x", {"family": "poisson"})}, ValueError, "probabilities and the other"),
         ({"a": "y ~ x", "b": "y ~ absent"}, ValueError, "In the model 'b'.*absent"),
         ({"a": "y ~ x", "b": None}, TypeError, "'b' must each be a formula"),
