@@ -13,6 +13,7 @@ from .axes import interval_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
 
 _BINS = 10
 _RISK_GROUPS = ("lowest risk", "middle risk", "highest risk")
@@ -20,7 +21,7 @@ _RISK_GROUPS = ("lowest risk", "middle risk", "highest risk")
 
 def draw_rates(
     ax: "Axes", predicted: np.ndarray, observed: np.ndarray, weights: np.ndarray, prob: float, color: str
-) -> object:
+) -> "Line2D":
     """Draw the observed rate in each tenth of the predictions, with its Jeffreys interval."""
     bins = _bins(predicted, _BINS)
     total = np.bincount(bins, weights)

@@ -173,6 +173,7 @@ def _draws(posterior: xr.Dataset, names: dict[str, str]) -> dict[str, np.ndarray
 def _from_fit(idata: Any, trusted: bool) -> Fitted:
     record, posterior = whole_fit(idata)
     columns, by_row = zip(*starmap(_training_rows, enumerate(imputations(idata))), strict=True)
+    joined: dict[str, Any] = {name: np.concatenate([part[name] for part in by_row]) for name in by_row[0]}
     return Fitted(
         tuple(record.columns),
         record.options.groups,
@@ -184,7 +185,7 @@ def _from_fit(idata: Any, trusted: bool) -> Fitted:
         record.named,
         record=record,
         imputation=imputation_of_chains(posterior),
-        **{name: np.concatenate([part[name] for part in by_row]) for name in by_row[0]},
+        **joined,
     )
 
 

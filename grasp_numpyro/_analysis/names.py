@@ -36,7 +36,7 @@ def scale_name(record: Record | None, width: int = 26) -> str:
     if record is None:
         return "the linear predictor"
     if (family := record.options.family).predictor_shape:
-        return f"the log odds of {compared_name(record, width)}"
+        return f"the log odds of {_compared_name(record, width)}"
     if (link_scale := family.link_scale) is None:
         return outcome_name(record, width)
     if family.is_survival:
@@ -44,7 +44,7 @@ def scale_name(record: Record | None, width: int = 26) -> str:
     return f"{link_scale} of {outcome_name(record, width)}"
 
 
-def compared_name(record: Record | None, width: int = 26) -> str:
+def _compared_name(record: Record | None, width: int = 26) -> str:
     """The response, and the class with which its other classes are compared."""
     if record is None or not record.options.family.predictor_shape:
         return outcome_name(record, width)
@@ -62,6 +62,15 @@ def ratio_name(record: Record | None) -> str:
             "exponentiate. For a response that you logged yourself, take np.exp of the median and the bounds."
         )
     return family.ratio_name
+
+
+def ratio_title(record: Record | None, width: int = 26) -> str:
+    """The kind of ratio, and of what."""
+    name = capitalized(ratio_name(record))
+    if record is None or record.options.family.is_survival:
+        return name
+    is_graded = bool(record.options.family.categories) and not record.options.family.predictor_shape
+    return f"{name} for {'a higher grade of ' * is_graded}{_compared_name(record, width)}"
 
 
 def prior_name(record: Record) -> str:

@@ -23,7 +23,7 @@ from .classes import against_first, own_classes
 from .fitted import Fitted, read_fitted
 from .identified import identified
 from .importance import importance
-from .names import capitalized, compared_name, ratio_name, scale_name
+from .names import ratio_title, scale_name
 from .parts import Parts
 from .plot_along import draw_along, read_places
 from .tables import ESTIMATES, as_ratios, estimate_array, estimates
@@ -138,7 +138,7 @@ def plot_coefficients(
         table = table.mul(fitted.columns.spread[positions], axis=0)
     label, null = f"Effect on {scale_name(fitted.record)}", 0.0
     if exponentiate:
-        label, null = f"{capitalized(ratio_name(fitted.record))} for {compared_name(fitted.record)}", 1.0
+        label, null = ratio_title(fitted.record), 1.0
         table = as_ratios(table).rename(columns={"median": "mean"})
     if parts.is_split[positions].any() and set(members) <= set(parts.members):
         label += ", through each group"
@@ -153,7 +153,7 @@ def plot_coefficients(
     ]
     if len(positions) > _MOST_NAMED_COLUMNS:
         ax = axes_or_new(ax, 9.0, 4.8)
-        names = list(members)
+        names: list[Any] = list(members)
         if len(members) == 1:
             names, edges = labels, np.arange(len(positions) + 1) - 0.5
         _draw_side_by_side(ax, table, colors, names, edges, exponentiate)

@@ -20,7 +20,7 @@ from .fitted import Fitted, read_fitted
 from .identified import Identified, collinear, identified
 from .importance import Importance, bayesian_r2, importance
 from .members import member_table
-from .names import capitalized, compared_name, outcome_name, prior_name, ratio_name, scale_name
+from .names import outcome_name, prior_name, ratio_title, scale_name
 from .smooths import STANDARD_ERRORS, in_smooths, smooth_table
 from .tables import NO_MATHS, as_html, as_ratios, as_text, estimates, mixing, shorten
 
@@ -120,7 +120,7 @@ def summary(
     fitted = read_fitted(idata, term)
     caption = f"Effects on {scale_name(fitted.record, _NAME_WIDTH)}"
     if exponentiate:
-        caption = f"{capitalized(ratio_name(fitted.record))}s for {compared_name(fitted.record, _NAME_WIDTH)}"
+        caption = ratio_title(fitted.record, _NAME_WIDTH)
     groups = _group_table(fitted, importance(fitted), prob, threshold)
     classes, labels = own_classes(fitted), pd.Index(fitted.labels, name="coef")
     coefficients = _table(fitted, side_by_side(fitted.flat("beta")), prob, for_each(classes, labels))
@@ -137,11 +137,12 @@ def summary(
         coefficients.insert(0, "group", _owners(fitted) * (len(classes) or 1))
     model, shown_model = _model_tables(idata, fitted, recoded, prob)
     smooths, is_plain = smooth_table(fitted), ~in_smooths(fitted)[kept]
+    is_moved = bool(recoded.is_reference.any() and _LOCATIONS.keys() & fitted.draws.keys())
     shown = [
         _leading_groups(groups),
         _leading_smooths(smooths),
         _largest_effects(caption, effects[is_plain], sizes[is_plain]),
-        ("Model", shown_model),
+        ("Model" + ", at the reference levels" * is_moved, shown_model),
     ]
     notes = [
         *_legend(fitted, prob, threshold),
@@ -218,18 +219,15 @@ def _model_tables(
         return _table(fitted, draws.reshape(-1, len(names)), prob, pd.Index(names))
 
     plain, shown, posterior = [], [], group(idata, "posterior")
-    where = " at the references" * bool(recoded.is_reference.any())
     for role in (role for role in ("intercept", *fitted.family.parameters) if role in fitted.draws):
         draws, own = fitted.flat(role), [dim for dim in posterior[role].dims if dim not in ("chain", "draw")]
         names = [f"{role}[{label}]" for label in posterior[own[0]].to_numpy()] if own else [role]
         plain.append(rows(draws, names))
         if role == "intercept" and own:
-            shown.append(
-                rows(against_first((draws + recoded.shift)[..., None]), [name + where for name in names[1:]])
-            )
+            shown.append(rows(against_first((draws + recoded.shift)[..., None]), names[1:]))
         elif role in _LOCATIONS:
             moved = (draws.T + _LOCATIONS[role] * recoded.shift).T
-            shown.append(rows(moved, [name + where for name in names]))
+            shown.append(rows(moved, names))
         else:
             shown.append(plain[-1])
     r2 = rows(bayesian_r2(fitted, fitted.family), ["r2"])
@@ -276,9 +274,11 @@ def _coding_notes(fitted: Fitted, recoded: Identified) -> list[str]:
         notes.append("versus: the reference level, from which the effect is a difference.")
     terms = () if fitted.formula is None else fitted.formula.terms
     if any(len(term.factors) > 1 for term in terms):
+        is_centred = any(factor.centre for term in terms for factor in term.factors)
+        origin = "0, or at their means if they interact with the treatment" if is_centred else "0"
         notes.append(
             "A term that is part of an interaction has its effect where the other factors are at their "
-            "references and the other numbers at 0. marginal_effects averages over the rows. How "
+            f"references and the other numbers at {origin}. marginal_effects averages over the rows. How "
             "importance divides between the two depends on the prior."
         )
     if len(aliased := collinear(fitted, np.flatnonzero(~recoded.is_reference))):

@@ -54,7 +54,7 @@ def test_effects_are_the_coefficients_of_treatment_coding(terms, unpenalized):
     for statistic in ("mean", "median"):
         assert_allclose(found.effects[statistic], expected.agg(statistic, axis=1)[found.effects.index])
     assert_allclose(found.effects["upper"], expected.quantile(0.975, axis=1)[found.effects.index])
-    printed = next(line for line in repr(found).splitlines() if line.startswith("intercept")).split()[4]
+    printed = next(line for line in repr(found).splitlines() if line.startswith("intercept")).split()[1]
     assert float(printed) == pytest.approx(expected.iloc[0].mean(), abs=0.006)
     assert len(found.coefficients) == X.shape[1]
 
@@ -122,7 +122,7 @@ def test_ratios_are_exponentiated_quantiles():
     expected = np.exp(np.quantile(b - a, [0.5, 0.025, 0.975]))
     found = grasp.summary(idata, exponentiate=True)
     assert_allclose(found.effects.loc["g[b]", ["median", "lower", "upper"]].astype(float), expected)
-    assert "Odds ratios for y = 1" in repr(found)
+    assert "Odds ratio for y = 1" in repr(found)
     assert_allclose(grasp.contrasts(idata, "g", exponentiate=True).iloc[0, :3], expected)
     ax = grasp.plot_coefficients(idata, exponentiate=True)
     assert_allclose(ax.collections[0].get_segments()[0][:, 0], expected[1:])
