@@ -131,6 +131,16 @@ def whole_sweep(columns: int, groups: int, overlap: bool = False) -> Schedule:
     return SMALL if groups > 1 else SMALL._replace(passes=2, rounds=4)
 
 
+def repeats(columns: int, rows: int) -> int:
+    """How many times a sweep runs the engine's moves.
+
+    With few rows the posterior often spans sparsity across groups and sparsity within them, between which the
+    shapes drift slowly. More moves buy effective draws at about the same rate, so a design that can afford
+    them gets enough for a default run.
+    """
+    return 1 if columns <= max(rows, SMALL.block_size) else min(max(3000 // columns, 1), 3)
+
+
 def _as_proposal(schedule: Schedule) -> Schedule:
     return schedule._replace(shapes=False, scales=False, final_draw=False, reversible=True)
 

@@ -100,6 +100,7 @@ def gaussian_sweep(
         draw = joint_draw(scales)
     else:
         steps = schedule.whole_sweep(len(z), stack.most_groups, stack.has_overlap)
+        steps = steps._replace(passes=steps.passes * schedule.repeats(len(z), len(system.target)))
         swept, chances = _engine_sweep(
             sweep_key, steps, stack, point, engine.with_slab(system.arrays(sigma), stack.slab), dof
         )
@@ -176,7 +177,15 @@ def _proposals(
 
     damped = precision * jnp.exp(tuning.log_damping)
     steps = schedule.centred_proposal(*sizes)
-    current, acceptance = metropolis.centred_proposals(centred_key, steps, stack, current, likelihood, damped)
+    current, acceptance = metropolis.centred_proposals(
+        centred_key,
+        steps,
+        stack,
+        current,
+        likelihood,
+        damped,
+        schedule.repeats(len(point.z), likelihood.rows),
+    )
     log_damping = tuning.log_damping + 2 * jnp.sqrt(rate) * (_TARGET_ACCEPTANCE - acceptance)
     tuning = tuning._replace(log_damping=jnp.clip(log_damping, 0, 30))
 
