@@ -15,6 +15,8 @@ from .polya_gamma import polya_gamma, polya_gamma_one
 
 # A Pólya–Gamma draw costs in proportion to its count, and large counts make the augmented chain slow.
 LARGEST_MEAN_COUNT = 30
+# So do rare events (Johndrow, Smith, Pillai and Dunson, 2019).
+_LEAST_EVENT_RATE = 0.01
 
 
 class Observations(NamedTuple):
@@ -30,8 +32,8 @@ class Observations(NamedTuple):
 class Augmentation(NamedTuple):
     """The names of a distribution's parameters, and the draw of its precisions and targets.
 
-    `draw` is None where there is nothing to draw. `counts` takes the distribution and its value, and
-    gives the counts whose size decides whether augmenting pays.
+    `draw` is None where there is nothing to draw. `pays` takes the values, the shape parameter and the
+    weights, and says whether the augmented chain mixes well enough to prefer it.
     """
 
     label: str
@@ -39,17 +41,25 @@ class Augmentation(NamedTuple):
     scale: str | None
     shape: str | None
     draw: Callable[[Array, Observations], tuple[Array, Array]] | None
-    counts: Callable[[Any, Any], Any] | None = None
+    pays: Callable[[Any, Any, Any], bool] = lambda *_: True
 
 
-def counts_suit_augmentation(counts: Any) -> bool:
-    """Counts that are not known yet are given the benefit of the doubt."""
-    return isinstance(counts, jax.core.Tracer) or bool(np.mean(np.asarray(counts)) <= LARGEST_MEAN_COUNT)
+def _mean(values: Any, weights: Any) -> float:
+    return float(np.nanmean(np.asarray(values) * (1.0 if weights is None else weights)))
 
 
-def weighted_counts_suit_augmentation(counts: Any, weights: Any) -> bool:
-    """The same for rows with weights, which multiply the counts."""
-    return counts_suit_augmentation(counts if weights is None else counts * weights)
+def has_small_counts(counts: Any, _: Any, weights: Any) -> bool:
+    """Counts that are not known yet are given the benefit of the doubt. Weights multiply them."""
+    return isinstance(counts, jax.core.Tracer) or _mean(counts, weights) <= LARGEST_MEAN_COUNT
+
+
+def has_few_trials_and_common_events(successes: Any, trials: Any, weights: Any) -> bool:
+    """The same for trials, of which None means one a row, and neither outcome may be rare."""
+    trials = 1.0 if trials is None else trials
+    if isinstance(successes, jax.core.Tracer) or isinstance(trials, jax.core.Tracer):
+        return has_small_counts(trials, None, weights)
+    events, total = _mean(successes, weights), _mean(trials, weights)
+    return total <= LARGEST_MEAN_COUNT and min(events, total - events) >= _LEAST_EVENT_RATE * total
 
 
 def weight_of(data: Observations) -> Any:

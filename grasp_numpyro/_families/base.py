@@ -132,7 +132,7 @@ class Family(ABC):
 
     def suits_augmentation(self, y: Any, weights: Any, trials: Any) -> bool:
         """Return whether `augmentation`, if there is one, pays on these data."""
-        return True
+        return self.augmentation is None or self.augmentation.pays(y, trials, weights)
 
     def sample(
         self, rng: np.random.Generator, eta: np.ndarray, parameters: Parameters, trials: Any

@@ -6,7 +6,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from .augmentation import Augmentation, Observations, draw_logistic
+from .augmentation import Augmentation, Observations, draw_logistic, has_few_trials_and_common_events
 from .base import Parameters
 from .binomial import Binomial
 from .support import refuse_values
@@ -20,7 +20,9 @@ class Bernoulli(Binomial):
     name = "bernoulli"
     is_binary = True
     takes_trials = False
-    augmentation = Augmentation("Pólya–Gamma", "logits", None, None, _draw_precisions)
+    augmentation = Augmentation(
+        "Pólya–Gamma", "logits", None, None, _draw_precisions, has_few_trials_and_common_events
+    )
     distribution_type = dist.BernoulliLogits
 
     def check_support(self, y: np.ndarray, trials: np.ndarray | None) -> None:

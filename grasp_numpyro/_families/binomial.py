@@ -7,7 +7,7 @@ import numpyro.distributions as dist
 from jax import Array
 from scipy.special import betaln, expit, log_expit
 
-from .augmentation import Augmentation, Observations, draw_logistic, weighted_counts_suit_augmentation
+from .augmentation import Augmentation, Observations, draw_logistic, has_few_trials_and_common_events
 from .base import Family, Parameters
 from .deviance import Deviance
 from .support import refuse_values, require_counts
@@ -25,7 +25,7 @@ class Binomial(Family):
     is_proportion = True
     takes_trials = True
     augmentation = Augmentation(
-        "Pólya–Gamma", "logits", None, "total_count", _draw_precisions, lambda fn, _: fn.total_count
+        "Pólya–Gamma", "logits", None, "total_count", _draw_precisions, has_few_trials_and_common_events
     )
     distribution_type: ClassVar[type] = dist.BinomialLogits
 
@@ -40,9 +40,6 @@ class Binomial(Family):
         if trials is None:
             raise ValueError(f'family="{self.name}" needs `trials`, the number of trials in each row.')
         return dist.BinomialLogits(eta, trials)
-
-    def suits_augmentation(self, y: Any, weights: Any, trials: Any) -> bool:
-        return weighted_counts_suit_augmentation(_most(trials), weights)
 
     def inverse_link(self, eta: np.ndarray) -> np.ndarray:
         return expit(eta)

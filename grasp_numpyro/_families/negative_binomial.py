@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 from jax import Array
 from scipy.special import betaln, expit, log_expit
 
-from .augmentation import Augmentation, Observations, draw_logistic, weighted_counts_suit_augmentation
+from .augmentation import Augmentation, Observations, draw_logistic, has_small_counts
 from .base import Parameters
 from .deviance import Deviance
 from .poisson import Poisson, PoissonDeviance, draw_counts
@@ -25,7 +25,7 @@ class NegativeBinomial(Poisson):
     name = "negative_binomial"
     parameters = ("dispersion",)
     augmentation = Augmentation(
-        "Pólya–Gamma", "logits", None, "total_count", _draw_precisions, lambda _, value: value
+        "Pólya–Gamma", "logits", None, "total_count", _draw_precisions, has_small_counts
     )
     distribution_type = dist.NegativeBinomialLogits
 
@@ -36,9 +36,6 @@ class NegativeBinomial(Poisson):
         # Pólya–Gamma draws need the logit form.
         dispersion = parameters["dispersion"]
         return dist.NegativeBinomialLogits(dispersion, eta - jnp.log(dispersion))
-
-    def suits_augmentation(self, y: Any, weights: Any, trials: Any) -> bool:
-        return weighted_counts_suit_augmentation(y, weights)
 
     def log_density(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Any) -> np.ndarray:
         dispersion = parameters["dispersion"]

@@ -10,7 +10,6 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import biject_to, constraints
 
-from .._families.augmentation import counts_suit_augmentation
 from .._model.distributions import Flat, Jeffreys
 from .._model.terms import SLAB, Term, prototype_trace, tagged_sites
 from .._sampler.state import Spec
@@ -29,9 +28,8 @@ def _is_augmentable(site: Mapping[str, Any], augment: bool | None) -> bool:
         return False
     if augmentation.draw is None or augment is not None:
         return augmentation.draw is None or bool(augment)
-    return augmentation.counts is None or counts_suit_augmentation(
-        augmentation.counts(unwrap(site)[0], site["value"])
-    )
+    shape = augmentation.shape and getattr(unwrap(site)[0], augmentation.shape)
+    return augmentation.pays(site["value"], shape, None)
 
 
 def _obstacle(term: Term, sites: Mapping[str, str], trace: Mapping[str, Any]) -> str | None:

@@ -54,14 +54,16 @@ class Chain:
     """Starts and advances chains of a problem. It can be pickled and shared between threads."""
 
     @own_settings()
-    def __init__(self, problem: Problem, sampler: str, num_warmup: int) -> None:
-        self._arguments = (problem, sampler, num_warmup)
+    def __init__(self, problem: Problem, sampler: str, num_warmup: int, augment: bool = False) -> None:
+        self._arguments = (problem, sampler, num_warmup, augment)
         self._sampler, self._num_warmup, options = sampler, num_warmup, problem.options
         hierarchy, layout = options.structure(problem.X.shape[1], problem.rows)
         # These options have done their work in the hierarchy and the arrays, and must not cause a recompile.
         options = replace(options, groups=None, prior=ModelOptions.prior, standardize=True, treatment=None)
         self._model = _Regression(hierarchy, options)
-        self._augment = options.family.suits_augmentation(problem.y, problem.weights, problem.trials)
+        self._augment = augment or options.family.suits_augmentation(
+            problem.y, problem.weights, problem.trials
+        )
         data = _Arrays(layout=layout, **{name: getattr(problem, name) for name in _OF_PROBLEM})
         self._data = jax.tree.map(np.asarray, data)
 
@@ -88,6 +90,14 @@ class Chain:
                 data = jax.device_put(self._data)
                 self._loaded = (start, advance, constants(data), data)
         return self._loaded
+
+    def continuing(self, state: State) -> "Chain":
+        """This chain, or for a state of a release that augmented rare events too, the one that does."""
+        if self._augment or all(
+            old.shape == new.shape for old, new in zip(state, self.start(0, 0), strict=False)
+        ):
+            return self
+        return Chain(*self._arguments[:3], augment=True)
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape of one draw of each variable."""

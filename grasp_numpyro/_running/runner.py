@@ -79,6 +79,8 @@ def run(
         checkpoint = None
         if settings.checkpoint is not None:
             checkpoint = stack.enter_context(_open(settings.checkpoint, problem, settings, prepared, start))
+            if (saved := checkpoint.position()) and saved.states[0] is not None:
+                chain = chain.continuing(saved.states[0])
         workers = stack.enter_context(Workers(settings.executor, chain, settings.num_chains))
         bar = stack.enter_context(tqdm(total=1, unit=" sweeps", disable=not settings.progress_bar))
         sampling = Sampling(settings, tuple(shapes), start, workers, checkpoint, bar)

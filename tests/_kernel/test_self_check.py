@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import scipy.sparse
-from agreement import assert_agrees, assert_within_limit, float64, small_data  # noqa: F401
+from agreement import assert_agrees, float64, small_data  # noqa: F401
 from numpyro import handlers
 from numpyro.infer import MCMC, NUTS, DiscreteHMCGibbs
 from oracle import Hierarchy, Weighted
@@ -217,30 +217,34 @@ def test_a_mismatch_that_only_the_chain_reaches_is_an_error_in_warmup(traced):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(12))
-def test_the_posterior_of_a_random_model_is_that_of_nuts(seed):
-    """Its priors are light-tailed here, so that NUTS is a sound reference."""
-    model, _ = random_model(seed, for_nuts=True)
+@pytest.mark.parametrize("seed", range(10))
+def test_a_random_model_gets_its_exact_posterior(seed):
+    """The reference is prior draws, weighted by NumPyro's own log likelihood."""
+    model, _ = random_model(seed, light_tails=True)
 
-    def draws(kernel, effort):
-        mcmc = MCMC(kernel, num_warmup=500, num_samples=8000 * effort, progress_bar=False)
-        mcmc.run(jax.random.key(effort))
-        return {k: np.reshape(x, (len(x), -1)) for k, x in mcmc.get_samples().items() if k[-2:] != ".z"}
+    def exact(count, seed):
+        def one(key):
+            sites = handlers.trace(handlers.seed(model, key)).get_trace()
+            observed = [site for site in sites.values() if site.get("is_observed")]
+            terms = [
+                site["fn"].log_prob(site["value"]) * (1 if site["scale"] is None else site["scale"])
+                for site in observed
+            ]
+            kept = [
+                name
+                for name, site in sites.items()
+                if site["type"] != "plate" and not site.get("is_observed")
+            ]
+            return {name: sites[name]["value"] for name in kept if name[-2:] != ".z"}, sum(
+                map(jnp.sum, terms)
+            )
 
-    def scores_at(effort):
-        ours = draws(grasp.ShrinkageGibbs(model, NUTS(model, max_tree_depth=6)), effort)
-        reference, found = draws(NUTS(model, target_accept_prob=0.9, max_tree_depth=7), effort), {}
-        for name, values in reference.items():
-            for level in (0.15, 0.5, 0.85):
-                cut = np.quantile(values, level, axis=0)
-                shares = [(x < cut).reshape(40, -1, len(cut)).mean(axis=1) for x in (ours[name], values)]
-                error = np.sqrt(sum(share.var(axis=0, ddof=1) for share in shares) / 40)
-                assert error.max() < 0.06, f"{name} hardly moves."
-                gaps = (shares[0] - shares[1]).mean(axis=0) / error
-                found |= {f"{name}[{j}] below {level}": gap for j, gap in enumerate(gaps)}
-        return found
+        draws = jax.jit(lambda keys: jax.lax.map(one, keys, batch_size=10_000))
+        return Weighted.of(*jax.tree.map(np.asarray, draws(jax.random.split(jax.random.key(seed), count))))
 
-    assert_within_limit(scores_at)
+    # Adaptation would shrink the steps to nothing where a site decides a mask or an order.
+    inner = NUTS(model, step_size=0.25, adapt_step_size=False, adapt_mass_matrix=False, max_tree_depth=4)
+    assert_agrees(sampler(grasp.ShrinkageGibbs(model, inner), draws=20_000), exact, count=300_000)
 
 
 @pytest.mark.parametrize(

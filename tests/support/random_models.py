@@ -47,13 +47,13 @@ LEVELS = [
 ]
 
 
-def random_model(seed, for_nuts=False):
+def random_model(seed, light_tails=False):
     """A model without arguments, and whether its likelihood is Gaussian in the coefficients.
 
-    One `for_nuts` has a proper posterior without funnels.
+    With `light_tails` all its priors are proper, and near enough to the posterior to be weighted.
     """
-    prior = grasp.GRASP(2.0, 3.0, 2.0, 3.0, tau=dist.LogNormal(-1.0, 0.3)) if for_nuts else None
-    levels = LEVELS[:-1] if for_nuts else LEVELS
+    prior = grasp.GRASP(2.0, 3.0, 2.0, 3.0, tau=dist.LogNormal(-1.5, 0.3)) if light_tails else None
+    levels = LEVELS[:-1] if light_tails else LEVELS
 
     def pick(options):
         return options[rng.integers(len(options))]
