@@ -55,6 +55,7 @@ def _ratio(run: Figures, rivals: Sequence[Figures]) -> str:
 def rates(results: Results) -> str:
     """A row for each run. The worst ESS per second of `fit` is set against the better tuned NUTS's."""
     rows = []
+    gaussian = results.get(("gaussian", "auto")) or results.get(("normal", "gibbs"))
     for (name, sampler), run in results.items():
         rivals = [results[name, rival] for rival in ("numpyro", "nutpie") if (name, rival) in results]
         mark = " †" * _too_short(run)
@@ -70,10 +71,10 @@ def rates(results: Results) -> str:
                 "Divergences": str(run.get("divergences", "")),
                 "a_local, 5%": f"{run['low_shape']:.2g}",
                 "Against NUTS": _ratio(run, rivals) if sampler in ("auto", "paper") else "",
+                "Share of the Gaussian's": _number(_rate(run) / _rate(gaussian)) if gaussian else "",
             }
         )
-    if not any(row["Against NUTS"] for row in rows):
-        rows = [{name: text for name, text in row.items() if name != "Against NUTS"} for row in rows]
+    rows = [{name: text for name, text in row.items() if any(each[name] for each in rows)} for row in rows]
     return _table(rows) + NOTE * any(map(_too_short, results.values()))
 
 
@@ -126,6 +127,8 @@ TABLES: dict[str, Callable[[Results], str]] = {
     "peers": rates,
     "forms": rates,
     "priors": rates,
+    "families": rates,
+    "wide_families": rates,
     "composed": rates,
     "defaults": defaults,
     "growth": growth,

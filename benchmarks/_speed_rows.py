@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from _nuts_density import Density
 from _timed_chains import Figures, Plan, mixing, numpyro_chains, numpyro_nuts, pymc_nutpie, summarise
-from _workloads import composed_model, correlated_blocks, prior_options, workload
+from _workloads import composed_model, correlated_blocks, family_arguments, prior_options, workload
 from numpyro.infer import NUTS
 from scale import timed
 from scipy.linalg import cholesky
@@ -25,8 +25,11 @@ SHORT_FIT = {"num_warmup": 10, "num_samples": 20}
 
 
 def _fit(name: str, **options: Any) -> Figures:
-    X, y, groups = workload(name)
-    idata, clock = timed(lambda: grasp.fit(X, y, progress_bar=False, **({"groups": groups} | options)))
+    return _timed_fit(workload(name)._asdict() | options)
+
+
+def _timed_fit(arguments: dict[str, Any]) -> Figures:
+    idata, clock = timed(lambda: grasp.fit(**arguments, progress_bar=False))
     posterior = group(idata, "posterior")
     draws = posterior.sizes["chain"] * posterior.sizes["draw"]
     return mixing(posterior) | {"seconds": clock["CPU s"], "draws": draws, "warmed_up": True}
@@ -36,6 +39,13 @@ def gibbs(name: str, sampler: str, quick: bool, **options: Any) -> Figures:
     """A whole default `fit`, once compiled."""
     _fit(name, sampler=sampler, **options, **SHORT_FIT)
     return _fit(name, sampler=sampler, seed=1, **options, **(SHORT_FIT if quick else {}))
+
+
+def family(name: str, wide: bool, quick: bool) -> Figures:
+    """The same for a family. NUTS is compiled with its warm-up, so the first fit has the whole of that."""
+    arguments = family_arguments(name, wide) | (SHORT_FIT if quick else {})
+    _timed_fit(arguments | {"num_samples": 20, "num_chains": 1})
+    return _timed_fit(arguments | {"seed": 1})
 
 
 def prior(name: str, quick: bool) -> Figures:

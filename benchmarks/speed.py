@@ -6,9 +6,9 @@
     python benchmarks/speed.py --quick                    # only to see that the rows run
 
 Sections: `peers` (against NumPyro's NUTS and PyMC with nutpie), `priors` (a hyperprior and overlap),
-`composed` (ShrinkageGibbs against NUTS), `defaults`, `growth`, and `forms` (the parametrisations that NUTS
-could use). Each row is kept in results/speed/ and is not measured again unless its settings change or --rerun
-is given. Needs Linux or macOS.
+`families` and `wide_families` (default fits), `composed` (ShrinkageGibbs against NUTS), `defaults`, `growth`,
+and `forms` (the parametrisations that NUTS could use). Each row is kept in results/speed/ and is not measured
+again unless its settings change or --rerun is given. Needs Linux or macOS.
 """
 
 # Only the standard library is imported here, since some rows time the imports or measure their own memory.
@@ -29,11 +29,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 ROOT = Path(__file__).resolve().parent.parent
-SECTIONS = ("peers", "priors", "composed", "defaults", "growth")
+SECTIONS = ("peers", "priors", "families", "wide_families", "composed", "defaults", "growth")
 WORKLOADS = ("concentrated", "distributed", "crisis", "trust", "wide")
 PRIORS = ("default", "log_normal", "product")
-MODELS = ("random_effects", "two_terms", "ordinal")
-FAMILIES = ("bernoulli", "binomial", "negative_binomial", "poisson", "student_t", "laplace")
+MODELS = ("normal", "random_effects", "two_terms", "ordinal", "weibull", "beta")
+FAMILIES = ("gaussian", "bernoulli", "student_t", "laplace", "binomial", "negative_binomial", "poisson")
+FAMILIES += ("gamma", "ordinal", "cox", "categorical")
 FORMS = [f"{a}-{b}" for a in ("sampled", "integrated") for b in ("centred", "standardised", "split")]
 # The section `forms` compares them. With 2,000 columns, integrating β out costs too much for each gradient.
 TALL_FORM, WIDE_FORM = "integrated-standardised", "sampled-standardised"
@@ -69,9 +70,13 @@ def section_rows(section: str, quick: bool, patience: float) -> Iterator[Row]:
     elif section == "priors":
         for name in PRIORS:
             yield Row((name, "auto"), "prior", [name, quick])
+    elif section in ("families", "wide_families"):
+        wide = section == "wide_families"
+        for name in FAMILIES + (() if wide else ("binomial_large", "negative_binomial_large")):
+            yield Row((name, "auto"), "family", [name, wide, quick])
     elif section == "composed":
-        for name in MODELS + FAMILIES:
-            yield Row((name, "gibbs"), "composed", [name, "gibbs", *plan(4, 300)])
+        for name in MODELS:
+            yield Row((name, "gibbs"), "composed", [name, "gibbs", *plan(6, 500)])
             yield Row((name, "nuts"), "composed", [name, "nuts", *plan(12, 150)])
     elif section == "defaults":
         for name in WORKLOADS[:4]:
@@ -102,7 +107,7 @@ def on_one_core(function: str, arguments: list[Any]) -> dict[str, Any]:
     os.environ.update(OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1", OMP_NUM_THREADS="1")
     sys.path.append(str(ROOT / "examples"))
     # The tables show R-hat themselves.
-    warnings.filterwarnings("ignore", r"The chains have not mixed|\s*ArviZ is undergoing")
+    warnings.filterwarnings("ignore", r"The chains have not mixed|\s*ArviZ is undergoing|.*slab")
     return getattr(importlib.import_module("_speed_rows"), function)(*arguments)
 
 

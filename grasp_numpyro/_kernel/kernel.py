@@ -93,8 +93,9 @@ class ShrinkageGibbs(HMCGibbs):
 
     Args:
         model: A NumPyro model.
-        inner_kernel: A kernel of the same model for the other sites, by default `NUTS(model)`. One
-            that you pass runs in every sweep. The default rests while cheaper proposals do its work.
+        inner_kernel: A kernel of the same model for the other sites, by default NUTS with a target
+            acceptance of 0.9. One that you pass runs in every sweep. The default rests while cheaper
+            proposals do its work.
         sampler: `"auto"` adds exact moves that mix far faster; `"paper"` is the paper's sweep alone.
         augment: Whether Bernoulli, binomial, negative binomial, Student-t and Laplace likelihoods are
             augmented. By default they are, unless the counts are large or the events rare.
@@ -115,7 +116,7 @@ class ShrinkageGibbs(HMCGibbs):
         if sampler not in _SAMPLERS:
             raise ValueError(f"Unknown sampler {sampler!r}. The kernel's samplers are {_SAMPLERS}.")
         self._has_own_inner = inner_kernel is None
-        inner_kernel = NUTS(model) if inner_kernel is None else inner_kernel
+        inner_kernel = NUTS(model, target_accept_prob=0.9) if inner_kernel is None else inner_kernel
         if not isinstance(inner_kernel, MCMCKernel) or type(inner_kernel).refresh is MCMCKernel.refresh:
             raise TypeError(f"inner_kernel must be a Gibbs block such as NUTS(model), not {inner_kernel!r}.")
         if getattr(inner_kernel, "model", None) != model:

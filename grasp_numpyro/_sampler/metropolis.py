@@ -68,7 +68,6 @@ def centred_proposals(
     current: Current,
     likelihood: LogLikelihood,
     precision: Array,
-    repeats: int = 1,
 ) -> tuple[Current, Array]:
     """Each batch of the partly centred moves, and twice those of the group level, with Q flat.
 
@@ -85,10 +84,8 @@ def centred_proposals(
         return accept_or_reject(accept_key, current, Current.at(stack, *swept[:2], likelihood), 0.0)
 
     batches = np.minimum(np.arange(schedule.batches + 2), schedule.batches)
-    turns = random.split(key, repeats * len(batches)), np.tile(batches, repeats)
-    current, chances = lax.scan(propose, current, turns)
-    chances = chances.reshape(repeats, -1)
-    return current, jnp.minimum(chances[:, :-2].mean(), chances[:, -2:].mean())
+    current, chances = lax.scan(propose, current, (random.split(key, len(batches)), batches))
+    return current, jnp.minimum(chances[:-2].mean(), chances[-2:].mean())
 
 
 def expand(likelihood: LogLikelihood, beta: Array, indexes: Array) -> tuple[Array, Array]:

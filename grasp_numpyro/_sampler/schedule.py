@@ -131,14 +131,15 @@ def whole_sweep(columns: int, groups: int, overlap: bool = False) -> Schedule:
     return SMALL if groups > 1 else SMALL._replace(passes=2, rounds=4)
 
 
-def repeats(columns: int, rows: int) -> int:
+def repeats(columns: int, rows: int, beside_nuts: bool = False) -> int:
     """How many times a sweep runs the engine's moves.
 
     With few rows the posterior often spans sparsity across groups and sparsity within them, between which the
     shapes drift slowly. More moves buy effective draws at about the same rate, so a design that can afford
     them gets enough for a default run.
     """
-    return 1 if columns <= max(rows, SMALL.block_size) else min(max(3000 // columns, 1), 3)
+    affordable = (8000 if beside_nuts else 3000) // columns
+    return 1 if columns <= max(rows, SMALL.block_size) else min(max(affordable, 1), 3)
 
 
 def _as_proposal(schedule: Schedule) -> Schedule:
@@ -161,6 +162,11 @@ def whole_proposal(columns: int, groups: int, overlap: bool) -> Schedule:
 def block_proposal(columns: int, groups: int) -> Schedule:
     """The moves under a quadratic approximation: all of them, or those in a block of a large design."""
     schedule = _as_proposal(whole_sweep(columns, groups))
-    return (
-        schedule if columns <= schedule.block_size else schedule._replace(passes=1, rounds=0, block_passes=4)
-    )
+    if columns <= schedule.block_size:
+        return schedule
+    schedule, size = schedule._replace(passes=1, rounds=0), math.ceil(columns / max(groups, 1))
+    if not schedule.largest_collapsed < size <= SMALL.block_size:
+        return schedule._replace(block_passes=4)
+    # No other proposal switches a wide group on or off, so the block takes such groups whole.
+    size = max(size, LARGE.block_size)
+    return schedule._replace(block_passes=1, block_size=size, largest_collapsed=size)

@@ -94,7 +94,14 @@ def gaussian_sweep(
             lambda beta: system.log_likelihood(beta, sigma) + stack.log_slab(beta), len(system.target)
         )
         point, chances = _proposals(
-            sweep_key, stack, Point(scales, z, tuning), rate, log_likelihood, precision, jnp.zeros_like(z)
+            sweep_key,
+            stack,
+            Point(scales, z, tuning),
+            rate,
+            log_likelihood,
+            precision,
+            jnp.zeros_like(z),
+            tuning.relevance,
         )
         scales, _, tuning = point
         draw = joint_draw(scales)
@@ -125,8 +132,11 @@ def general_sweep(
     )
     precision = jnp.maximum(tuning.curvature, _LEAST_PRECISION)
     if use_engine:
+        # A squared gradient far above the others marks a column that is off and should not be.
+        odds = jnp.minimum(tuning.relevance + jax.nn.sigmoid(0.8 * precision / precision.mean() - 7), 1)
+        rounds = schedule.repeats(len(z), likelihood.rows, beside_nuts=True)
         point, chances = _proposals(
-            key, stack, Point(scales, z, tuning), rate, likelihood, precision, tuning.reference
+            key, stack, Point(scales, z, tuning), rate, likelihood, precision, tuning.reference, odds, rounds
         )
     else:
         scales, z, chances = paper.update_hierarchies(key, stack, scales, z)
@@ -168,41 +178,38 @@ def _proposals(
     likelihood: LogLikelihood,
     precision: Array,
     reference: Array | None,
+    odds: Array,
+    rounds: int = 1,
 ) -> tuple[Point, Array]:
-    """The engine's updates under a likelihood that it does not see. Also gives the shape steps' chances."""
-    paper_key, centred_key, block_key = random.split(key, 3)
+    """The engine's updates under a likelihood that it does not see. Also gives the shape steps' chances.
+
+    `odds` are the columns' of being in the block. There are no block proposals without a `reference`.
+    """
+    paper_key, key = random.split(key)
     tuning, sizes = point.tuning, (len(point.z), stack.most_groups)
     scales, z, chances = paper_updates(paper_key, stack, point.scales, point.z)
-    current = Current.at(stack, scales, z, likelihood)
-
     damped = precision * jnp.exp(tuning.log_damping)
-    steps = schedule.centred_proposal(*sizes)
-    current, acceptance = metropolis.centred_proposals(
-        centred_key,
-        steps,
-        stack,
-        current,
-        likelihood,
-        damped,
-        schedule.repeats(len(point.z), likelihood.rows),
-    )
-    log_damping = tuning.log_damping + 2 * jnp.sqrt(rate) * (_TARGET_ACCEPTANCE - acceptance)
-    tuning = tuning._replace(log_damping=jnp.clip(log_damping, 0, 30))
 
-    if reference is not None:
-        steps = schedule.block_proposal(*sizes)
-        current = metropolis.block_proposals(
-            block_key,
-            steps,
-            stack,
-            current,
-            likelihood,
-            precision,
-            tuning.relevance,
-            reference,
-            _BLOCK_PROPOSALS,
+    def one_round(current: Current, key: Array) -> tuple[Current, Array]:
+        centred_key, block_key = random.split(key)
+        steps = schedule.centred_proposal(*sizes)
+        current, acceptance = metropolis.centred_proposals(
+            centred_key, steps, stack, current, likelihood, damped
         )
-    return Point(current.scales, current.z, tuning), chances
+        if reference is not None:
+            steps = schedule.block_proposal(*sizes)
+            current = metropolis.block_proposals(
+                block_key, steps, stack, current, likelihood, precision, odds, reference, _BLOCK_PROPOSALS
+            )
+        return current, acceptance
+
+    current, accepted = lax.scan(
+        one_round, Current.at(stack, scales, z, likelihood), random.split(key, rounds)
+    )
+    log_damping = tuning.log_damping + 2 * jnp.sqrt(rate) * (_TARGET_ACCEPTANCE - accepted.mean())
+    return Point(
+        current.scales, current.z, tuning._replace(log_damping=jnp.clip(log_damping, 0, 30))
+    ), chances
 
 
 def _average(old: Array, new: Array, rate: Array) -> Array:
