@@ -1,6 +1,6 @@
 """Fitting a formula to a data frame."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import fields
 from functools import partial
 from typing import Any, Literal
@@ -9,7 +9,7 @@ from .._data.prepare import prepare
 from .._formulas.imputed import imputed_frames
 from .._results.container import InferenceData
 from .._running.settings import Settings
-from .arguments import from_formula, refuse_unknown, split
+from .arguments import Inputs, from_formula, refuse_unknown, split
 from .imputed import fit_imputed
 from .sampling import sample_posterior
 
@@ -52,7 +52,8 @@ def fit_formula(
     log_likelihood = options.pop("log_likelihood", None)
     run, model = split(options, (setting.name for setting in fields(Settings)))
     refuse_unknown(model, "fit_formula")
-    read = partial(from_formula, formula, groups=groups, unpenalized=unpenalized, missing=missing, **model)
+    model |= {"groups": groups, "unpenalized": unpenalized, "missing": missing}
+    read: Callable[..., Inputs] = partial(from_formula, formula, **model)
     frames = imputed_frames(data)
     if len(frames) > 1:
         return fit_imputed(read, frames, run, log_likelihood)
