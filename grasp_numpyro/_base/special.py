@@ -42,7 +42,8 @@ def _rising_factors(x: Array) -> tuple[Array, ...]:
 def log_gamma(x: Array) -> Array:
     """log Γ(x) for x > 0, to about 1e-12."""
     shifted = x + _SHIFT
-    first, second, third, fourth = _rising_factors(x)
+    # The product would overflow far beyond this, where its logarithm is below the rounding of the result.
+    first, second, third, fourth = _rising_factors(jnp.minimum(x, 1e20))
     stirling = (shifted - 0.5) * jnp.log(shifted) - shifted + 0.5 * math.log(2 * math.pi)
     return stirling + _stirling_tail(shifted) - jnp.log(first * second * third * fourth)
 

@@ -56,8 +56,8 @@ class Family(ABC):
         takes_trials: Whether each row has a number of trials.
         takes_offset: Whether an offset has a meaning.
         augmentation: How the likelihood becomes Gaussian given auxiliary draws. None if it does not.
-        distribution_type: The class that `distribution` returns. The kernel finds `augmentation` by it, in
-            users' models too.
+        distribution_types: The class that `distribution` returns, and any other with that density. The kernel
+            finds `augmentation` by them, in users' models too.
         categories: The labels of the classes or grades, once a `WithCategories` has read a response.
     """
 
@@ -76,7 +76,7 @@ class Family(ABC):
     takes_trials: ClassVar[bool] = False
     takes_offset: ClassVar[bool] = True
     augmentation: ClassVar[Augmentation | None] = None
-    distribution_type: ClassVar[type | None] = None
+    distribution_types: ClassVar[tuple[type, ...]] = ()
 
     categories: tuple[Label, ...] = ()
 

@@ -23,7 +23,7 @@ class Bernoulli(Binomial):
     augmentation = Augmentation(
         "Pólya–Gamma", "logits", None, None, _draw_precisions, has_few_trials_and_common_events
     )
-    distribution_type = dist.BernoulliLogits
+    distribution_types = (dist.BernoulliLogits,)
 
     def check_support(self, y: np.ndarray, trials: np.ndarray | None) -> None:
         advice = f'Recode it as 0 and 1, or use family="{Binomial.name}" with trials for counts of successes.'

@@ -27,7 +27,7 @@ class Binomial(Family):
     augmentation = Augmentation(
         "Pólya–Gamma", "logits", None, "total_count", _draw_precisions, has_few_trials_and_common_events
     )
-    distribution_type: ClassVar[type] = dist.BinomialLogits
+    distribution_types: ClassVar[tuple[type, ...]] = (dist.BinomialLogits,)
 
     def check_support(self, y: np.ndarray, trials: np.ndarray | None) -> None:
         require_counts(y, self.name, "Pass the number of successes.")

@@ -17,7 +17,7 @@ class Gaussian(LocationScale):
     parameters = ("sigma",)
     fits_from_moments = True
     augmentation = Augmentation("Gaussian", "loc", "scale", None, None)
-    distribution_type = dist.Normal
+    distribution_types = (dist.Normal,)
 
     def distribution(self, eta: Any, parameters: Parameters, trials: Any) -> dist.Distribution:
         return dist.Normal(eta, parameters["sigma"])

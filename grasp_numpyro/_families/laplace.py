@@ -30,7 +30,7 @@ class Laplace(LocationScale):
     name = "laplace"
     parameters = ("sigma",)
     augmentation = Augmentation("exponential mixture", "loc", "scale", None, _draw_precisions)
-    distribution_type = dist.Laplace
+    distribution_types = (dist.Laplace,)
 
     def distribution(self, eta: Any, parameters: Parameters, trials: Any) -> dist.Distribution:
         return dist.Laplace(eta, parameters["sigma"])

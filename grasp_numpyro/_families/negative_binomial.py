@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from numpyro.distributions.util import validate_sample
 from scipy.special import betaln, expit, log_expit
 
+from .._base.special import log_gamma, softplus_pair
 from .augmentation import Augmentation, Observations, draw_logistic, has_small_counts
 from .base import Parameters
 from .deviance import Deviance
@@ -19,6 +21,15 @@ def _draw_precisions(key: Array, data: Observations) -> tuple[Array, Array]:
     return draw_logistic(key, data, total=data.value + data.shape)
 
 
+class _QuickNegativeBinomial(dist.NegativeBinomialLogits):
+    """The same density. XLA's log-gamma and its derivatives would take most of a sweep."""
+
+    @validate_sample
+    def log_prob(self, value: Any) -> Array:
+        size, count, (below, above) = self.total_count, 1.0 * value, softplus_pair(self.logits)
+        return log_gamma(count + size) - log_gamma(count + 1) - log_gamma(size) - size * above - count * below
+
+
 class NegativeBinomial(Poisson):
     """A gamma mixture of Poisson counts, with their support and their link."""
 
@@ -27,7 +38,7 @@ class NegativeBinomial(Poisson):
     augmentation = Augmentation(
         "Pólya–Gamma", "logits", None, "total_count", _draw_precisions, has_small_counts
     )
-    distribution_type = dist.NegativeBinomialLogits
+    distribution_types = (dist.NegativeBinomialLogits, _QuickNegativeBinomial)
 
     def prior(self, name: str) -> dist.Distribution:
         return dist.Gamma(1.0, 0.05)
@@ -35,7 +46,7 @@ class NegativeBinomial(Poisson):
     def distribution(self, eta: Any, parameters: Parameters, trials: Any) -> dist.Distribution:
         # Pólya–Gamma draws need the logit form.
         dispersion = parameters["dispersion"]
-        return dist.NegativeBinomialLogits(dispersion, eta - jnp.log(dispersion))
+        return _QuickNegativeBinomial(dispersion, eta - jnp.log(dispersion))
 
     def log_density(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Any) -> np.ndarray:
         dispersion = parameters["dispersion"]

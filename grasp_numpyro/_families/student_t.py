@@ -25,7 +25,7 @@ class StudentT(LocationScale):
     name = "student_t"
     parameters = ("sigma", "df")
     augmentation = Augmentation("gamma mixture", "loc", "scale", "df", _draw_precisions)
-    distribution_type = dist.StudentT
+    distribution_types = (dist.StudentT,)
 
     def prior(self, name: str) -> dist.Distribution:
         return dist.Gamma(2.0, 0.1)

@@ -73,6 +73,6 @@ def refuse_idle_row_options(family: Family, **given: object) -> None:
 def augmentation_of(distribution: Distribution) -> Augmentation | None:
     """Return the Gaussian form of a NumPyro distribution, if some family has one for it."""
     for family in FAMILIES:
-        if family.distribution_type is type(distribution) and family.augmentation is not None:
+        if type(distribution) in family.distribution_types and family.augmentation is not None:
             return family.augmentation
     return None

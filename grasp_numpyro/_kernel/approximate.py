@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpyro.distributions import biject_to
+from numpyro.infer.hmc_util import build_adaptation_schedule
 
 from .._base import random
 from .._sampler import approximation, schedule
@@ -39,7 +40,22 @@ class Approximated(NamedTuple):
     climbing: Array
 
 
-def period(q: Approximation) -> Array:
+def is_due(q: Approximation, sweep: Array, num_warmup: Array, nuts_warmup: int | None) -> Array:
+    """Whether the other updates run in this sweep. `nuts_warmup` is the length of NUTS's adaptation, if any.
+
+    That needs a fair share of each of its windows, their last sweeps, and all of the last window.
+    """
+    due = sweep % _period(q) == 0
+    if not nuts_warmup:
+        return due
+    windows = build_adaptation_schedule(nuts_warmup)
+    adapts = (
+        (sweep % 4 == 0) | (sweep >= windows[-1].start) | jnp.isin(sweep, np.array([w.end for w in windows]))
+    )
+    return due | (adapts & (sweep < num_warmup))
+
+
+def _period(q: Approximation) -> Array:
     """The other updates run in one of so many sweeps: 1 below 30% acceptance, up to 32 above 86%."""
     return 2 ** jnp.clip(jnp.floor((q.acceptance.min() - 0.16) / 0.14), 0, 5).astype(int)
 
@@ -106,7 +122,7 @@ def approximate_steps(
     def move() -> tuple[Any, ...]:
         position = approximation.position_at(target, scales, z, theta)
         learned, position, climbing = lax.cond(
-            warming & (sweep % period(q) == 0),
+            warming & (sweep % _period(q) == 0),
             lambda: approximation.learn(target, q, position, 3 * sweep < num_warmup),
             lambda: (q, position, jnp.array(False)),
         )

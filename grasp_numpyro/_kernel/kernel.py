@@ -17,7 +17,7 @@ from numpyro.util import is_prng_key
 from .._base import random
 from .._base.jax_settings import numpy_rules
 from .._model.terms import tagged_sites
-from .approximate import approximate_steps, period
+from .approximate import approximate_steps, is_due
 from .block import System
 from .checks import check_during_warmup, checked_plan
 from .conditioning import conditioning_at
@@ -66,10 +66,10 @@ def _term_sites(trace: Mapping[str, Any]) -> tuple[str, ...]:
 
 
 def _without_update(state: ShrinkageState, rate: Array) -> ShrinkageState:
-    """The state after a sweep in which NUTS took no step."""
+    """The state after a sweep without NUTS, which still counts it so that its adaptation ends on time."""
     inner, no = state.hmc_state, jnp.zeros((), bool)
     if inner is not None:
-        inner = inner._replace(num_steps=0 * inner.num_steps, diverging=no)
+        inner = inner._replace(i=inner.i + 1, num_steps=0 * inner.num_steps, diverging=no)
     return state._replace(hmc_state=inner, diverging=no)
 
 
@@ -210,6 +210,7 @@ class ShrinkageGibbs(HMCGibbs):
                 plan = replace(plan, approximated=None)
         self._planned_for = None if bound.is_traced else bound
         self._inner, self._moves = InnerKernel(self.inner_kernel, plan, num_warmup), moves_of(plan, bound)
+        self._num_warmup = num_warmup
         self._plan, self._sample_fn = plan, self.sample  # type: ignore[assignment]
         if unknown := sorted(set(init_params or ()) - set(plan.latent)):
             raise ValueError(
@@ -272,10 +273,10 @@ class ShrinkageGibbs(HMCGibbs):
             )
             tunings = state.tunings._replace(approximation=approximation)
             state = state._replace(z=values, tunings=tunings, **report._asdict())
-            # NUTS adapts by its own count of iterations, and a user's kernel is theirs to schedule.
-            always = plan.needs_inner & ((state.i < state.num_warmup) | (not self._has_own_inner))
-            is_due = always | (state.i % period(before) == 0)
-            state = lax.cond(is_due, update, _without_update, state, jnp.where(climbing, 1.0, rate))
+            due = is_due(before, state.i, state.num_warmup, self._num_warmup if plan.needs_inner else None)
+            # A user's kernel is theirs to schedule.
+            due |= plan.needs_inner and not self._has_own_inner
+            state = lax.cond(due, update, _without_update, state, jnp.where(climbing, 1.0, rate))
         return state._replace(
             z=self._with_betas(bound, state.z),
             rng_key=random.key_like(next_key, state.rng_key),

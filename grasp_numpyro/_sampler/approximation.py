@@ -27,6 +27,8 @@ from .state import Scales
 # Of a Hessian with a unit diagonal. Smaller ones are rounding.
 _LEAST_EIGENVALUE = 1e-13
 _MOST_HALVINGS = 60
+# A longer step in the log of a parameter can land where its density is all rounding error.
+_LONGEST_STEP = 2.0
 
 
 class Target(NamedTuple):
@@ -175,7 +177,8 @@ def _newton_step(
     slope = unit * gradient - jnp.append(position.z, jnp.zeros(len(target.in_scale)))
     matrix = curvature * jnp.outer(unit, unit) + np.diag(is_coefficient * 1.0)
     step = jnp.linalg.solve(_positive(matrix), slope)
-    return step, step @ slope
+    longest = jnp.max(jnp.abs(step[len(position.z) :]), initial=_LONGEST_STEP)
+    return step * (_LONGEST_STEP / longest), step @ slope
 
 
 def _line_search(target: Target, start: Position, step: Array, tries: Array) -> Position:

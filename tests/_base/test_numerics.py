@@ -78,7 +78,7 @@ def exactly(function, *arguments):
 
 
 def test_log_gamma():
-    x = np.r_[SHAPES, np.linspace(0.05, 12, 60)]
+    x = np.r_[SHAPES, np.linspace(0.05, 12, 60), 1e19, 1e41, 1e200]
     np.testing.assert_allclose(_special.log_gamma(x), exactly(mpmath.loggamma, x), rtol=1e-14, atol=1e-12)
 
 
