@@ -36,6 +36,7 @@ nav:
       - installing.md
       - fitting.md
       - formulas.md
+      - smooths.md
       - families.md
       - Survival times: survival.md
       - priors.md

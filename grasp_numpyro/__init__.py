@@ -25,6 +25,7 @@ with _collector_paused():
     from ._analysis.selection import Selection
     from ._analysis.simulate import Simulation, simulate
     from ._analysis.summary import Summary, summary
+    from ._api.basis import Basis
     from ._api.files import load, save
     from ._api.fit import fit
     from ._api.formula import fit_formula
@@ -69,6 +70,7 @@ __all__ = [
     "GRASP",
     "NBP",
     "NEG",
+    "Basis",
     "BayesianLasso",
     "BetaPrime",
     "ConvergenceWarning",

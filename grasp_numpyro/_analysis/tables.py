@@ -21,6 +21,8 @@ _FORMATS = {
     "columns": "d",
     "p_exceeds": ".2f",
     "p_as_good": ".2f",
+    **dict.fromkeys(("p_negligible", "p_linear", "p_curved"), ".2f"),
+    "edf": ".1f",
     "sparsity": ".2f",
     "ess_bulk": ".0f",
     "loss": ".3g",

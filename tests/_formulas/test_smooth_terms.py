@@ -239,16 +239,14 @@ def test_refusals(term, message):
 
 
 def test_a_basis_has_the_columns_and_groups_that_a_fit_samples():
-    from grasp_numpyro._api.basis import Basis
-
     data, terms = frame(), "s(x, by=g) + te(x, z) + k"
     prepared = prepare(*from_formula(f"y ~ {terms}", data, family="laplace")[:2])
-    basis = Basis(terms, data)
+    basis = grasp.Basis(terms, data)
     np.testing.assert_allclose(basis.X, prepared.problem.X, atol=1e-12)
     assert tuple(basis.X.columns) == prepared.record.columns
     assert basis.groups.names == prepared.record.options.groups.names
     pd.testing.assert_frame_equal(basis.at(data[7:9]), basis.X[7:9])
     with pytest.raises(ValueError, match="no 'offset'"):
-        Basis("s(x) + offset(z)", data)
+        grasp.Basis("s(x) + offset(z)", data)
     with pytest.raises(TypeError, match="without a response"):
-        Basis("y ~ s(x)", data)
+        grasp.Basis("y ~ s(x)", data)
