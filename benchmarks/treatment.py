@@ -20,7 +20,7 @@ class Scenario:
     """t = Xγ + noise and y = effect × t + Xβ + noise, with standard normal columns and noise.
 
     The first `confounders` columns have the coefficients `gamma` and `beta`. With `uneven`, each of those is
-    multiplied by its own exponential draw, and neighbouring columns have a correlation of 0.5.
+    multiplied by its own exponential draw. `correlation` is that of neighbouring columns.
     """
 
     rows: int
@@ -30,6 +30,7 @@ class Scenario:
     beta: float
     effect: float = 0.0
     uneven: bool = False
+    correlation: float = 0.0
     binary_treatment: bool = False
     grouped: bool = False
     family: str = "gaussian"
@@ -41,8 +42,8 @@ class Scenario:
         gamma, beta = np.full(count, self.gamma), np.full(count, self.beta)
         if self.uneven:
             gamma, beta = gamma * rng.exponential(size=count), beta * rng.exponential(size=count)
-            for j in range(1, self.columns):
-                X[:, j] = 0.5 * X[:, j - 1] + np.sqrt(0.75) * X[:, j]
+        for j in range(1, self.columns):
+            X[:, j] = self.correlation * X[:, j - 1] + np.sqrt(1 - self.correlation**2) * X[:, j]
         t = X[:, :count] @ gamma + rng.standard_normal(self.rows)
         t = (t > 0).astype(float) if self.binary_treatment else t
         eta = self.effect * t + X[:, :count] @ beta
@@ -55,12 +56,16 @@ SCENARIOS = {
     "weak": Scenario(200, 40, 10, 0.3, 0.15),
     "strong": Scenario(200, 40, 10, 1.0, 0.3, grouped=True),
     "dense": Scenario(200, 40, 40, 0.15, 0.1),
-    "uneven": Scenario(200, 40, 10, 0.3, 0.2, effect=1.0, uneven=True, binary_treatment=True),
+    "uneven": Scenario(
+        200, 40, 10, 0.3, 0.2, effect=1.0, uneven=True, correlation=0.5, binary_treatment=True
+    ),
+    "binary": Scenario(200, 40, 10, 0.2, 0.2, binary_treatment=True),
+    "correlated": Scenario(200, 40, 10, 0.15, 0.05, correlation=0.95),
     "randomised": Scenario(200, 40, 10, 0.0, 0.3, effect=1.0, binary_treatment=True),
     "logistic": Scenario(400, 40, 10, 0.3, 0.2, effect=0.5, family="bernoulli"),
     "wide, weak": Scenario(100, 150, 10, 0.3, 0.3),
     "wide, strong": Scenario(100, 150, 10, 1.0, 0.5),
-    "wide, uneven": Scenario(100, 150, 5, 0.6, 0.3, effect=1.0, uneven=True, grouped=True),
+    "wide, uneven": Scenario(100, 150, 5, 0.6, 0.3, effect=1.0, uneven=True, correlation=0.5, grouped=True),
     "wide, many": Scenario(100, 150, 50, 0.15, 0.15),
 }
 

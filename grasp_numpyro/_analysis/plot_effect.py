@@ -15,6 +15,7 @@ from .fitted import Fitted, read_fitted
 from .names import capitalized, mean_name, outcome_name, scale_name
 from .partial_residuals import curve_names, partial_residuals, training_variables
 from .plot_surface import draw_surface
+from .subgroups import subgroup_effects
 from .tables import estimates
 
 if TYPE_CHECKING:
@@ -46,6 +47,8 @@ def plot_effect(
     An interaction is shown together with its main effects, and a main effect with the average part of its
     interactions, since the data do not tell them apart.
 
+    After a fit with `treatment=`, an interaction of the treatment shows its whole effect in each subgroup.
+
     Args:
         idata: A result of `fit`, `fit_formula`, `load` or `to_inference_data`.
         name: A term of the formula, the variable of a term (`"age"` finds `bs(age, df=8)`), or a group.
@@ -72,15 +75,19 @@ def plot_effect(
         raise ValueError('Partial residuals are on the scale of the linear predictor, so use scale="linear".')
     fitted = read_fitted(idata, term, trusted)
     classes = fitted.family.categories if fitted.family and scale == "response" else own_classes(fitted)[1:]
-    effect = effect_of(idata, fitted, name, x, surface and not classes)
-    if scale == "response":
-        draws, quantity = (
-            _expected_response(idata, fitted, effect, name),
-            capitalized(mean_name(fitted.record)),
-        )
+    if x is None and (found := subgroup_effects(idata, fitted, name, scale == "linear", trusted)):
+        if residuals:
+            raise ValueError("A treatment's effect is a difference between arms, so it has no residuals.")
+        (effect, quantity), classes, null = found, (), 0.0
+        draws = effect.draws
     else:
-        draws = against_first(effect.draws)
-        quantity = f"Effect on {scale_name(fitted.record)}" if effect.centred else "Coefficient"
+        effect, null = effect_of(idata, fitted, name, x, surface and not classes), None
+        if scale == "response":
+            draws = _expected_response(idata, fitted, effect, name)
+            quantity = capitalized(mean_name(fitted.record))
+        else:
+            draws, null = against_first(effect.draws), 0.0
+            quantity = f"Effect on {scale_name(fitted.record)}" if effect.centred else "Coefficient"
     table, effect = estimates(draws, prob), _for_each(classes, effect, outcome_name(fitted.record))
     quantity = as_plain_text(quantity)
     dots = partial_residuals(idata, fitted, effect, table["mean"].to_numpy()) if residuals else None
@@ -91,14 +98,14 @@ def plot_effect(
         return ax
     if effect.x is not None:
         ax = axes_or_new(ax, 6.4 if effect.levels.shape[1] == 0 else 7.6)
-        _draw_curves(ax, effect, table, dots, zero=scale == "linear")
+        _draw_curves(ax, effect, table, dots, zero=null is not None)
         ax.set(xlabel=plain([effect.x_name], 60)[0], ylabel=f"{quantity}\n({interval_name(prob)})")
         return ax
     order = np.argsort(-table["mean"].to_numpy(), kind="stable") if sort else np.arange(len(table))
     names = level_names(effect.levels)
     ax = axes_for_rows(ax, names)
     colors = [f"C{k * len(classes) // len(table)}" for k in order]
-    draw_rows(ax, table.iloc[order], colors, null=0.0 if scale == "linear" else None)
+    draw_rows(ax, table.iloc[order], colors, null=null)
     name_rows(ax, [names[k] for k in order])
     ax.grid(axis="y", color="0.93")
     ax.set_axisbelow(True)

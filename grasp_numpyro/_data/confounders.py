@@ -52,6 +52,13 @@ def treatment_problem(prepared: Prepared, column: int) -> Problem:
     return Problem(X, -y if largest < 0 else y, own, problem.weights)
 
 
+def unexplained(prepared: Prepared, column: int, coefficients: Sequence[np.ndarray]) -> float:
+    """Return the residual sum of squares of a treatment's column on these combinations of the confounders."""
+    basis = _flat_confounders(prepared)
+    basis.add(_combinations(prepared, coefficients))
+    return basis.residual(_unit_vectors(prepared.problem.X, [column]))
+
+
 def with_unshrunk(prepared: Prepared, coefficients: Sequence[np.ndarray]) -> Prepared:
     """Give a flat prior to each combination of the confounders that has these coefficients.
 
@@ -61,13 +68,7 @@ def with_unshrunk(prepared: Prepared, coefficients: Sequence[np.ndarray]) -> Pre
     record, X = prepared.record, prepared.problem.X
     options = record.options
     assert options.treatment is not None
-    combinations = np.zeros((len(record.columns), len(coefficients)))
-    combinations[confounders(prepared)] = np.transpose(coefficients)
-    combinations[[*options.unpenalized, *record.constant]] = 0.0
-
-    others = _unit_vectors(X, [j for j in options.flat if j not in options.treatment.columns])
-    basis = _Basis(prepared)
-    basis.add(others)
+    combinations, basis = _combinations(prepared, coefficients), _flat_confounders(prepared)
     new = basis.add(combinations) if np.isfinite(combinations).all() else None
     if new is None or not basis.add(_unit_vectors(X, options.treatment.columns)).all():
         names = listing(record.columns[j] for j in options.treatment.columns)
@@ -111,6 +112,26 @@ class _Basis:
                 self._values = np.vstack([self._values, rest / length])
                 self.coefficients = np.vstack([self.coefficients, own])
         return np.array(is_new, bool)
+
+    def residual(self, combination: np.ndarray) -> float:
+        """The sum of squares that the basis leaves of one combination."""
+        values = self._roots * _times(self._X, combination)[:, 0]
+        return float(np.sum((values - self._values @ values @ self._values) ** 2))
+
+
+def _combinations(prepared: Prepared, coefficients: Sequence[np.ndarray]) -> np.ndarray:
+    """The coefficients as (columns, combinations), with 0 for all but the penalized confounders."""
+    record = prepared.record
+    combinations = np.zeros((len(record.columns), len(coefficients)))
+    combinations[confounders(prepared)] = np.transpose(coefficients)
+    combinations[[*record.options.unpenalized, *record.constant]] = 0.0
+    return combinations
+
+
+def _flat_confounders(prepared: Prepared) -> _Basis:
+    basis, flat = _Basis(prepared), prepared.record.options.flat
+    basis.add(_unit_vectors(prepared.problem.X, sorted(set(flat) & set(confounders(prepared)))))
+    return basis
 
 
 def _check_propriety(prepared: Prepared, combinations: np.ndarray) -> None:

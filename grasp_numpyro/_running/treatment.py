@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._base.blas import one_blas_thread
-from .._data.confounders import confounders, treatment_problem, with_unshrunk
+from .._data.confounders import confounders, treatment_problem, unexplained, with_unshrunk
 from .._data.prepared import Prepared
 from .runner import run
 from .settings import Settings
@@ -22,8 +22,8 @@ _RUN = Settings(num_warmup=300, num_samples=500, num_chains=2, seed=0, store=("b
 @one_blas_thread()  # so that the rounding does not depend on the number of cores
 def with_first_stage(prepared: Prepared, settings: Settings) -> Prepared:
     """Regress each of the treatment's columns on the confounders, and leave its fitted values unshrunk."""
-    treatment, penalized = prepared.record.options.treatment, set(prepared.record.penalized)
-    if treatment is None or penalized.isdisjoint(confounders(prepared)):
+    record, treatment = prepared.record, prepared.record.options.treatment
+    if treatment is None or set(record.penalized).isdisjoint(confounders(prepared)):
         return prepared
     first = replace(_RUN, progress_bar=settings.progress_bar, executor=settings.executor)
     coefficients = []
@@ -32,7 +32,19 @@ def with_first_stage(prepared: Prepared, settings: Settings) -> Prepared:
         if finished.interrupted:
             raise KeyboardInterrupt
         draws = np.concatenate(finished.draws["beta"])
-        # The means spread over every column that may predict the treatment, and with many columns they fit
-        # its noise too. The medians keep to those that clearly do. Either alone gives too narrow intervals.
-        coefficients += [np.median(draws, axis=0), draws.mean(axis=0)]
+        coefficients += _summaries(prepared, column, np.median(draws, axis=0), draws.mean(axis=0))
     return with_unshrunk(prepared, coefficients)
+
+
+def _summaries(prepared: Prepared, column: int, medians: np.ndarray, means: np.ndarray) -> list[np.ndarray]:
+    """The posterior medians, and the means too if the medians miss much of the treatment's fit.
+
+    The medians keep to the columns that clearly predict it. They miss many weak ones, and near copies that
+    take turns. The means miss neither, but they also fit noise, which widens the interval to that of least
+    squares or, with more columns than rows, biases it unless the medians are there too.
+    """
+    without, with_means = (unexplained(prepared, column, some) for some in ([medians], [medians, means]))
+    # In simulations the medians alone left a bias of about √(share × columns) / 4 standard errors, where the
+    # means take up that share of what they leave. Half a standard error costs 3% of coverage.
+    is_enough = (without - with_means) * max(len(medians), 40) < 4 * without
+    return [medians] if is_enough else [medians, means]
