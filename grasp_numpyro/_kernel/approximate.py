@@ -93,7 +93,7 @@ def approximate_steps(
     free = [transform.inv(values[name]) for name, transform in transforms.items()]
 
     def sites_at(theta: Array) -> tuple[dict[str, Array], Any]:
-        sites, log_jacobian = {}, 0.0
+        sites, log_jacobian = {}, jnp.zeros(())
         for (name, transform), part in zip(
             transforms.items(), unstack(theta, [x.shape for x in free]), strict=True
         ):
@@ -147,7 +147,7 @@ def approximate_steps(
     # A value at the very edge of its support has no unconstrained form to come back from.
     stayed = ~jnp.isfinite(theta).all() | (moved == theta).all()
     sites = {name: jnp.where(stayed, values[name], new) for name, new in sites_at(moved)[0].items()}
-    report = Report.of(chances, is_saturated(stack, scales, jnp.diag(q.gram) * (q.count > 0)))
+    report = Report.of(chances, is_saturated(stack, scales, jnp.diag(q.gram) * (q.expansions > 0)))
     return Approximated(
         {**values, **sites, **stack_values(plan.terms, scales, z, values)}, q, report, climbing
     )

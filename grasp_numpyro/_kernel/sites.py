@@ -84,7 +84,7 @@ def _slab(members: Sequence[Member], widths: Sequence[float | None], scale: Arra
         if layout.column is not None:
             row = row.at[own].set((row[own][:: layout.parts, None] + layout.column).ravel())
         inverse_width[own], start = 1 / width if width else 0, own.stop
-    return Slab(row, inverse_width / scale)
+    return Slab(row, jnp.asarray(inverse_width) / scale)
 
 
 def unstack(vector: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:

@@ -61,14 +61,14 @@ class Approximation(NamedTuple):
     """log Q = gradient · d − d' · curvature · d / 2 for d = x − centre, and what proposals need of it.
 
     Attributes:
-        count: The number of expansions that it averages.
+        expansions: How many it averages.
         shear: How θ follows β, which is as its mean under Q does, except in the entries that set the scale.
         gram: The curvature in β when θ follows so.
         factor, root: The Cholesky factor of the curvature in θ, and its inverse transposed.
         acceptance: The mean acceptance probabilities of the engine's proposals, and of those of θ.
     """
 
-    count: Array
+    expansions: Array
     centre: Array
     gradient: Array
     curvature: Array
@@ -81,9 +81,9 @@ class Approximation(NamedTuple):
     @classmethod
     def start(cls, columns: int, others: int) -> "Approximation":
         size = columns + others
-        vectors = jnp.zeros(()), jnp.zeros(size), jnp.zeros(size)
-        squares = map(jnp.eye, (columns, others, others))
-        return cls(*vectors, jnp.eye(size), jnp.zeros((others, columns)), *squares, jnp.zeros(2))
+        quadratic = jnp.zeros(size), jnp.zeros(size), jnp.eye(size)
+        derived = jnp.zeros((others, columns)), jnp.eye(columns), jnp.eye(others), jnp.eye(others)
+        return cls(jnp.zeros(()), *quadratic, *derived, jnp.zeros(2))
 
     def to_power(self, power: Array) -> "Approximation":
         """Q to this power. One below 1 is wider."""
@@ -146,7 +146,7 @@ def learn(
     # The squared decrement is about χ² on len(x) degrees of freedom in the bulk of the posterior.
     climbs = may_climb & (decrement > 4 * len(x) + 50)
 
-    count = jnp.where(climbs, 0, old.count)
+    count = jnp.where(climbs, 0, old.expansions)
     rate = 4 / (4 + count)
     centre, gradient, curvature = (
         (1 - rate) * before + rate * now
