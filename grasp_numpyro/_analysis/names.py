@@ -81,7 +81,8 @@ def prior_name(record: Record) -> str:
     text = f"{type(options.prior).__name__}({arguments})"
     text += f" on {'standardized' if options.standardize else 'unstandardized'} columns"
     if options.unpenalized:
-        text += f" ({len(options.unpenalized):,} unpenalized)"
+        own = f", {len(options.own_priors):,} with a given prior" if options.own_priors else ""
+        text += f" ({len(options.unpenalized):,} unpenalized{own})"
     if options.slab is not None:
         text += f", with a slab of {options.slab:g}"
     return text

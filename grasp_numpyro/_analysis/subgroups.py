@@ -21,6 +21,7 @@ from .fitted import Fitted
 from .marginal import Average, in_every_imputation
 from .names import mean_name, outcome_name, scale_name
 from .response_scale import ResponseScale
+from .tables import shorten
 
 _CURVE_POINTS = 41
 # The columns of labels that are not the user's. No formula spells a name like these.
@@ -54,7 +55,7 @@ def subgroup_effects(
         scale = f"survival to {labels.pop(_QUANTITY).iloc[0]:g}"
     labels = labels.drop(columns=[_CHANGE] * (labels[_CHANGE].nunique() == 1))
     labels = labels.rename(columns={_CHANGE: "change", _QUANTITY: outcome_name(record)})
-    quantity = f"Effect of {change} on {scale}"
+    quantity = f"Effect of {shorten([change], 40)[0]} on {scale}"
     if not numbers:
         return Effect(draws, labels), quantity
     axis = next(iter(numbers))

@@ -13,6 +13,7 @@ import pandas as pd
 
 from .._base.arguments import check_probability
 from .._base.labels import listing
+from .._data.record import Record
 from .._results.container import group
 from .._running.diagnostics import MAX_RHAT, MIN_ESS
 from .classes import against_first, for_each, own_classes, side_by_side
@@ -265,7 +266,14 @@ def _heading(idata: Any, fitted: Fitted) -> tuple[str, ...]:
         rows += f"; {record.dropped:,} dropped for missing values"
     if (count := len(np.unique(fitted.imputation))) > 1:
         rows += f"; pooled over {count} imputations (r_hat and ess_bulk are the worst within any one)"
-    return f"{title} {sizes}", rows, f"Prior: {prior_name(record)}"
+    return f"{title} {sizes}", rows, f"Prior: {prior_name(record)}", *_treatment_line(fitted, record)
+
+
+def _treatment_line(fitted: Fitted, record: Record) -> list[str]:
+    if (treatment := record.options.treatment) is None:
+        return []
+    line = f"Treatment: {listing(fitted.labels[j] for j in treatment.columns)}"
+    return [line + ", whose effect varies: marginal_effects gives its average" * bool(treatment.interactions)]
 
 
 def _coding_notes(fitted: Fitted, recoded: Identified) -> list[str]:

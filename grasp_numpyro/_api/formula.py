@@ -1,6 +1,6 @@
 """Fitting a formula to a data frame."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields
 from functools import partial
 from typing import Any, Literal
@@ -19,7 +19,8 @@ def fit_formula(
     data: Any,
     *,
     groups: Any = None,
-    unpenalized: str | Iterable[str] = (),
+    unpenalized: str | Iterable[str] | Mapping[str, Any] = (),
+    treatment: str | Iterable[str] | None = None,
     missing: Literal["error", "drop"] = "error",
     **options: Any,
 ) -> InferenceData:
@@ -38,6 +39,9 @@ def fit_formula(
             `Groups.from_members` with terms as members gives overlapping groups, a list gives one label for
             each term, and `False` fits without groups.
         unpenalized: Terms that get a flat prior. A factor among them has its first level as the reference.
+            `{term: distribution}` gives each of a term's coefficients that prior instead.
+        treatment: The term or variable whose effect is wanted, as for `fit`. Numbers in its interactions are
+            measured from their means, so that effects by subgroup do not depend on their coding.
         missing: Whether rows with a missing value are an `"error"`, or to `"drop"` them with a warning.
         **options: Any other option of `fit`. `weights`, `offset` and `trials` may be a column's name or an
             expression such as `"log(exposure)"`; `predict` then reads the last two from its frame.
@@ -52,7 +56,7 @@ def fit_formula(
     log_likelihood = options.pop("log_likelihood", None)
     run, model = split(options, (setting.name for setting in fields(Settings)))
     refuse_unknown(model, "fit_formula")
-    model |= {"groups": groups, "unpenalized": unpenalized, "missing": missing}
+    model |= {"groups": groups, "unpenalized": unpenalized, "treatment": treatment, "missing": missing}
     read: Callable[..., Inputs] = partial(from_formula, formula, **model)
     frames = imputed_frames(data)
     if len(frames) > 1:

@@ -226,6 +226,7 @@ def test_predictions_use_the_centres_of_training():
     idata, X = formula_result(MODIFIED, data, treatment="t")
     expected = 1 + X[:3] @ flat(idata, "beta").mean(axis=0)
     np.testing.assert_allclose(grasp.predict(idata, data[:3])["mean"], expected)
+    assert "Treatment: 't', whose effect varies" in repr(grasp.summary(idata))
 
 
 @pytest.mark.parametrize(("family", "scale"), [("gaussian", "linear"), ("bernoulli", "response")])
