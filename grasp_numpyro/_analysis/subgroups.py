@@ -52,7 +52,7 @@ def subgroup_effects(
     change = labels[_CHANGE].iloc[0] if labels[_CHANGE].nunique() == 1 else " and ".join(changed)
     scale = scale_name(record) if linear else f"the {mean_name(record)}"
     if record.options.family.is_survival and not linear:
-        scale = f"survival to {labels.pop(_QUANTITY).iloc[0]:g}"
+        scale = f"survival to {labels.pop(_QUANTITY).iloc[0]:.4g}"
     labels = labels.drop(columns=[_CHANGE] * (labels[_CHANGE].nunique() == 1))
     labels = labels.rename(columns={_CHANGE: "change", _QUANTITY: outcome_name(record)})
     quantity = f"Effect of {shorten([change], 40)[0]} on {scale}"
@@ -104,7 +104,8 @@ def _effects(
         at = dict(zip(numbers, point, strict=True))
         altered = replace(given, frame=given.frame.assign(**at))
         for name in changed:
-            for change in altered.changes(name, altered.linear()):
+            # Two arms are compared, also if they are numbers: a probability's slope is not its difference.
+            for change in altered.changes(name, altered.linear(), given.frame[name].nunique() == 2):
                 if linear:
                     effects = draws.product((shares @ change.change.X).toarray())
                     if family.predictor_shape:

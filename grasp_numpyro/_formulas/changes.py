@@ -58,13 +58,13 @@ class FormulaRows:
         rows = self.design.evaluate(self.frame if frame is None else frame, skip=unread)
         return Linear(rows.sparse_matrix(), rows.offset if self.offset is None else self.offset)
 
-    def changes(self, name: str, given: Linear) -> Iterator[Change]:
+    def changes(self, name: str, given: Linear, as_levels: bool = False) -> Iterator[Change]:
         """The slope of a number at the rows as `given`, or each level's difference from the first."""
         variable = self.design.variables[name]
         is_level = variable.type is not None and (variable.type.kind == "b" or variable.type.categories)
         factors = [f for term in self.design.terms for f in term.factors if name in f.expression.variables]
         is_number = variable.kind == "numbers" and not is_level and all(f.levels is None for f in factors)
-        if is_number and not any(self._has_steps(factor, name) for factor in factors):
+        if is_number and not as_levels and not any(self._has_steps(factor, name) for factor in factors):
             below, above = self._neighbours(name, self.frame, _STEP)
             slope = self.linear(above).less(self.linear(below), (above[name] - below[name]).to_numpy())
             yield Change(SLOPE, given, slope)

@@ -232,18 +232,18 @@ def test_predictions_use_the_centres_of_training():
 @pytest.mark.parametrize(("family", "scale"), [("gaussian", "linear"), ("bernoulli", "response")])
 def test_the_plot_shows_each_subgroups_whole_effect(family, scale):
     data = frame()
-    data = data.assign(t=data.t == 1, y=data.y > 0 if family == "bernoulli" else data.y)
+    data = data.assign(y=data.y > 0 if family == "bernoulli" else data.y)
     idata, _ = formula_result(MODIFIED, data, scale=0.1, treatment="t", family=family, slab=None)
 
     def effect(rows):
-        treated, control = (grasp.predict(idata, rows.assign(t=arm))["mean"] for arm in (True, False))
+        treated, control = (grasp.predict(idata, rows.assign(t=arm))["mean"] for arm in (1, 0))
         return np.mean(treated - control)
 
     ax = grasp.plot_effect(idata, "t:g", scale=scale)
     points = np.vstack([each.get_offsets() for each in ax.collections if each.get_offsets().any()])
     assert [label.get_text() for label in ax.get_yticklabels()] == list("abc")
     np.testing.assert_allclose(points[:, 0], [effect(rows) for _, rows in data.groupby("g")])
-    assert ax.get_xlabel().startswith("Effect of t (True - False) on ")
+    assert ax.get_xlabel().startswith("Effect of t (1 - 0) on ")
     x, curve = grasp.plot_effect(idata, "x:t", scale=scale).lines[-1].get_data()
     np.testing.assert_allclose(curve[::20], [effect(data.assign(x=value)) for value in x[::20]])
     plt.close("all")
