@@ -27,7 +27,7 @@ from .._running.settings import Settings
 
 # Small enough that sums and squares of coefficients stay finite.
 _LARGEST = 1e100
-_THINNING = 20
+_THINNING = 5
 
 
 def draw_from_prior(record: Record, rows: Rows, settings: Settings, has_response: bool) -> InferenceData:

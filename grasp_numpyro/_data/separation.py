@@ -4,11 +4,14 @@ Under a flat prior such a direction makes the posterior improper. Under a shrink
 proper, but in that direction it has the prior's heavy tail, unless there is a slab.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import cho_factor, cho_solve
 
 from .._base.labels import listing
 from .._families.margins import Margins
@@ -21,6 +24,7 @@ from .rows import Rows
 _MAX_SEARCHED = 200
 _TOLERANCE = 1e-6
 _MAX_DESCENTS = 1000
+_MAX_FACTORISED = 2000
 
 
 class Separation(NamedTuple):
@@ -59,7 +63,7 @@ def find_separation(record: Record, rows: Rows, scaled: Matrix) -> Separation | 
     design = _Design.of(scaled, margins, record.options.intercept)
     if design.coefficients <= _MAX_SEARCHED:
         found = _least_separation(design)
-        return None if found is None or not np.size(found.columns) else found
+        return None if found is None or found.columns is None or not found.columns.size else found
     if margins.is_fixed.all() or (scaled.shape[1] < len(rows.y) and _has_least_loss(design)):
         return None
     return Separation(None, ~margins.is_fixed)
@@ -154,13 +158,15 @@ def _has_least_loss(design: _Design) -> bool:
 
     A margin m costs max(1 − m, 0)²/2 − m/10, or m²/2 if it is fixed. So the loss falls at a rate of at least
     1/10 for each unit by which a separating direction raises the margins. Where the gradient is below 1e-4,
-    no direction of length 1 in standardised columns raises them by more than 0.001 in all.
+    no direction of length 1, in the units of `_preconditioner`, raises them by more than 0.001 in all.
     """
     from scipy.optimize import brentq
 
-    is_fixed, spread = design.margins.is_fixed, np.sqrt(mean_and_variance(design.X, None)[1])
-    units = np.ones(design.coefficients + design.of_levels.shape[1])
-    design.by_predictor(units)[:] = 1 / np.where(spread > 0, spread, 1.0)
+    is_fixed, solve = design.margins.is_fixed, _preconditioner(design.X)
+
+    def gradients(margins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        plain = design.transposed_times(slopes(margins))
+        return plain, np.append(solve(design.by_predictor(plain).T).T, plain[design.coefficients :])
 
     def slopes(margins: np.ndarray) -> np.ndarray:
         return np.where(is_fixed, margins, np.minimum(margins - 1, 0) - 0.1)
@@ -169,18 +175,30 @@ def _has_least_loss(design: _Design) -> bool:
         return float(slopes(margins + length * change) @ change)
 
     margins = np.zeros(len(is_fixed))
-    gradient = units * design.transposed_times(slopes(margins))
-    step = -gradient
+    gradient, scaled = gradients(margins)
+    step = -scaled
     for _ in range(_MAX_DESCENTS):
-        if np.linalg.norm(gradient) < 1e-4:
+        if (square := gradient @ scaled) < 1e-8:
             return True
-        change = design.times(units * step)
+        change = design.times(step)
         furthest = 1e6 / np.abs(change).max()
         if slope_along(furthest, margins, change) < 0 or np.abs(margins).max() > 1e6:
             return False
         margins += change * brentq(slope_along, 0, furthest, (margins, change), xtol=1e-300, rtol=1e-8)
-        before, gradient = gradient, units * design.transposed_times(slopes(margins))
-        step = max(gradient @ (gradient - before) / (before @ before), 0) * step - gradient
+        before, (gradient, scaled) = gradient, gradients(margins)
+        step = max(scaled @ (gradient - before) / square, 0) * step - scaled
         if step @ gradient >= 0:
-            step = -gradient
+            step = -scaled
     return False
+
+
+def _preconditioner(X: Matrix) -> Callable[[np.ndarray], np.ndarray]:
+    """Division by the columns' mean cross-products, or for very many columns by their mean squares."""
+    mean, variance = mean_and_variance(X, None)
+    squares = np.where(mean**2 + variance > 0, mean**2 + variance, 1.0)
+    if X.shape[1] > _MAX_FACTORISED:
+        return lambda values: values / squares[:, None]
+    products = X.T @ X / X.shape[0]
+    products = products if isinstance(products, np.ndarray) else products.toarray()
+    # The columns may be collinear, as the levels of a factor are.
+    return partial(cho_solve, cho_factor(products + np.diag(1e-8 * squares)), check_finite=False)

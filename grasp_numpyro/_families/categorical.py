@@ -79,6 +79,6 @@ class _Softmax(OverCategories):
     def log_prob(self, value: Any) -> Array:
         # With the rows along the last axis, each operation is vectorised however few the classes are.
         logits = jnp.moveaxis(self.logits, -1, 0)
-        logits -= jax.lax.stop_gradient(logits.max(axis=0))
+        logits -= jax.lax.stop_gradient(logits.max(axis=0, keepdims=True))
         is_own = jax.nn.one_hot(self.positions(value), len(logits), dtype=bool, axis=0)
         return jnp.where(is_own, logits, 0.0).sum(axis=0) - jnp.log(jnp.exp(logits).sum(axis=0))

@@ -31,8 +31,10 @@ class WithCategories(Family):
     def read(
         self, y: np.ndarray, declared: Sequence[Any] | None, is_ordered: bool
     ) -> tuple[Self, np.ndarray]:
-        """Return the family with the categories of y, and y as their `values`. None of y is missing."""
+        """Return the family with the categories of y, and y as their `values`."""
         codes, distinct = pd.factorize(y)
+        if missing := np.count_nonzero(codes < 0):
+            raise ValueError(f"y has {missing} missing values. Drop those rows.")
         found = [_category_label(value) for value in distinct]
         known = None if declared is None else [_category_label(value) for value in declared]
         if known is not None and (others := [label for label in found if label not in known]):

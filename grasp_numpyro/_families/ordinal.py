@@ -138,7 +138,7 @@ class _CumulativeLogit(OverCategories):
         table = jnp.stack([jnp.pad(cutpoints, (1, 0)), jnp.pad(cutpoints, (0, 1)), jnp.pad(log_width, 1)], -1)
         lower, upper, total = jnp.unstack(table.at[grade].get(mode="clip"), axis=-1)
         # log σ(x) = min(x, 0) − log(1 + exp(−|x|)), and the two logarithms are taken as one.
-        product = 1.0
+        product = jnp.ones(())
         for x, applies in ((self.eta - lower, grade > 0), (upper - self.eta, grade < len(cutpoints))):
             total += jnp.where(applies & (x < 0), x, 0.0)
             product *= 1 + jnp.where(applies, jnp.exp(jnp.where(x < 0, x, -x)), 0.0)

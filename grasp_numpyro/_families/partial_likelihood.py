@@ -60,14 +60,14 @@ class TiledRiskSets:
 
     def log_likelihood(self, eta: Array) -> Array:
         """It is −∞ once the hazards within a stratum differ by more than exp(2 · HEADROOM), or 10²⁶⁰."""
-        held, count = jax.lax.stop_gradient(eta), len(self.deaths)
+        held, count, headroom = jax.lax.stop_gradient(eta), len(self.deaths), _headroom(eta)
         if self.stratum_count == 1:
-            eta = eta - (held.max() - HEADROOM)
+            eta = eta - (held.max() - headroom)
         else:
-            eta = eta - (jax.ops.segment_max(held, self.strata, self.stratum_count) - HEADROOM)[self.strata]
+            eta = eta - (jax.ops.segment_max(held, self.strata, self.stratum_count) - headroom)[self.strata]
         sums = sparse_product(jnp.exp(eta), *self.to_sums, count + self.nodes)
         dying, rest = sums[:count], sparse_product(sums[count:], *self.to_rest, count)
-        is_in_range = dying + rest > math.exp(-HEADROOM)
+        is_in_range = dying + rest > math.exp(-headroom)
         log_total = jnp.log(jnp.where(is_in_range, dying + rest, 1.0))
         total = self.event_weights @ eta - self.deaths @ log_total
         if self.tied:
@@ -75,10 +75,16 @@ class TiledRiskSets:
         return jnp.where(jnp.all(is_in_range | (self.deaths == 0)), total, -jnp.inf)
 
 
+def _headroom(like: Array) -> float:
+    """`HEADROOM`, or an eighth of it in float32, in which a user may run `regression`."""
+    return HEADROOM * jnp.finfo(like.dtype).maxexp / 1024
+
+
 def _efron(deaths: Array, dying: Array, log_total: Array) -> Array:
     """The log of Efron's denominators over Breslow's. Where the floors on D bind, it is 0 up to rounding."""
     d = jnp.where(deaths > 0, deaths, 1.0)
-    log_ratio = jnp.minimum(log_total - jnp.log(jnp.maximum(dying, math.exp(-HEADROOM - 45))), 60.0)
+    log_dying = jnp.log(jnp.maximum(dying, math.exp(-1.15 * _headroom(dying))))
+    log_ratio = jnp.minimum(log_total - log_dying, 0.3 * _headroom(dying))
     return jnp.sum(log_gamma(d) - log_beta(d, d * jnp.expm1(log_ratio) + 1) - d * (jnp.log(d) + log_ratio))
 
 

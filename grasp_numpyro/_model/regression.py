@@ -2,24 +2,17 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from types import SimpleNamespace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-import pandas as pd
 from numpyro import handlers
 from scipy.linalg import helmert
 
 from .._base.jax_settings import numpy_rules
-from .._families.base import Family
-from .._families.categories import WithCategories
-from .._families.partial_likelihood import PartialLikelihood, TiledRiskSets
-from .._families.risk_sets import RiskSets
-from .._families.support import check_events, refuse_values
+from .._families.partial_likelihood import PartialLikelihood
 from .._families.table import get_family, refuse_idle_row_options
 from .design import CompressedDesign, SparseDesign, as_design, times
 from .distributions import Flat, FlatZeroSum, Jeffreys
@@ -27,6 +20,7 @@ from .hyperpriors import Hyperprior
 from .options import ModelOptions
 from .priors import Prior, as_prior
 from .problem import Problem
+from .row_arguments import by_row, read_categories, read_risk_sets
 from .terms import Term, checked_slab, declare
 from .unpenalized import in_units
 
@@ -35,15 +29,6 @@ def _or_default(prior: Any, default: dist.Distribution) -> dist.Distribution:
     if prior is None:
         return default
     return prior.distribution() if isinstance(prior, Hyperprior) else prior
-
-
-def _by_row(values: Any, rows: int, name: str) -> Any:
-    if values is None:
-        return None
-    array = values if isinstance(values, jnp.ndarray) else np.asarray(values)
-    if array.shape not in ((rows,), (rows, 1)) and (name == "y" or array.ndim):
-        raise ValueError(f"{name} has shape {array.shape}, but X has {rows} rows.")
-    return array.reshape(-1) if array.ndim else array
 
 
 @numpy_rules()
@@ -98,7 +83,7 @@ def regression(
     rows, size = design.shape
     columns = tuple(X.columns) if hasattr(X, "columns") else None
     refuse_idle_row_options(get_family(family), offset=offset, event=event, entry=entry, strata=strata)
-    chosen, y = _with_categories(get_family(family), y, categories)
+    chosen, y = read_categories(get_family(family), y, categories)
     # Not `from_arguments`: inside another model, the priors may hold the values of other sites.
     options = ModelOptions(
         prior=as_prior(prior),
@@ -108,66 +93,23 @@ def regression(
         intercept_prior=intercept_prior,
         slab=checked_slab(slab),
     ).with_groups(range(size) if columns is None else columns, groups, unpenalized, describe=False)
-    weights = _by_row(weights, rows, "weights")
+    weights = by_row(weights, rows, "weights")
     count = design.rows if isinstance(design, CompressedDesign) else rows
     if weights is not None:
         count = np.broadcast_to(weights, rows).sum() if isinstance(weights, np.ndarray) else weights.sum()
     hierarchy, layout = options.structure(size, count)
     y, offset, trials = (
-        _by_row(y, rows, "y"),
-        _by_row(offset, rows, "offset"),
-        _by_row(trials, rows, "trials"),
+        by_row(y, rows, "y"),
+        by_row(offset, rows, "offset"),
+        by_row(trials, rows, "trials"),
     )
-    risk_sets = _risk_sets(chosen, y, weights, event, entry, strata)
+    risk_sets = None
+    if chosen.is_survival and y is not None:
+        risk_sets = read_risk_sets(chosen, y, weights=weights, event=event, entry=entry, strata=strata)
     declare_regression(
         Problem(design, y, options, weights, offset, trials, risk_sets),
         Term(hierarchy, layout, 1.0, groups=options.groups, columns=columns, prior=options.prior, X=X),
     )
-
-
-def _with_categories(family: Family, y: Any, categories: Sequence[Any] | None) -> tuple[Family, Any]:
-    """The family with its classes or grades, if it has any, and y as their numbers."""
-    if not isinstance(family, WithCategories):
-        if categories is not None:
-            raise ValueError(f'family="{family.name}" has no categories, so leave them out.')
-        return family, y
-    if categories is not None:
-        family = family.with_categories(categories)
-        is_traced = isinstance(y, jax.core.Tracer)
-        return family, y if y is None or is_traced else family.values_of(np.ravel(np.asarray(y)))
-    if y is None or isinstance(y, jax.core.Tracer):
-        raise ValueError(f'Unless y is an array of known values, family="{family.name}" needs `categories`.')
-    if isinstance(dtype := getattr(y, "dtype", None), pd.CategoricalDtype):
-        return family.read(np.asarray(y), dtype.categories, bool(dtype.ordered))
-    return family.read(np.ravel(np.asarray(y)), None, False)
-
-
-def _risk_sets(
-    family: Family, y: Any, weights: Any, event: Any, entry: Any, strata: Any
-) -> TiledRiskSets | None:
-    if not family.is_survival or y is None:
-        return None
-    given = {
-        "y": y,
-        "weights": weights,
-        "event": 1.0 if event is None else event,
-        "entry": entry,
-        "strata": strata,
-    }
-    if any(isinstance(values, jax.core.Tracer) for values in given.values()):
-        raise ValueError(
-            "The risk sets need known times, events, strata and weights. Pass jit_model_args=False."
-        )
-    rows = SimpleNamespace(**dict.fromkeys(given))
-    for name, values in given.items():
-        if values is not None:
-            setattr(rows, name, np.broadcast_to(_by_row(values, len(y), name), len(y)))
-    family.check_support(rows.y, None)
-    refuse_values(rows.y, np.isnan(rows.y), "y must not be missing")
-    check_events(rows.y, rows.event, rows.entry)
-    if strata is not None:
-        rows.strata = np.unique(rows.strata, return_inverse=True)[1]
-    return TiledRiskSets.of(RiskSets.of(rows))
 
 
 def _sample_family_parameters(options: ModelOptions) -> dict[str, Any]:

@@ -172,6 +172,23 @@ def test_rows_whose_labels_are_in_another_order_are_not_paired_by_position(data)
         GRASPRegressor().fit(pd.DataFrame(data[0]), pd.Series(data[1])[::-1])
 
 
+@pytest.mark.slow
+@pytest.mark.ci
+def test_many_classes_get_the_categorical_fit(data):
+    X, labels = data[0], np.array(["pine", "ash", "oak"])[np.digitize(data[1] + 3 * data[2], [3.5, 6])]
+    model = GRASPClassifier(groups=GROUPS, slab=1.5, **SHORT).fit(X, labels)
+    idata = grasp.fit(X, labels, groups=GROUPS, family="categorical", slab=1.5, progress_bar=False, **SHORT)
+    table = grasp.predict(idata, kind="probability")
+    assert model.classes_.tolist() == table.columns.tolist() == ["ash", "oak", "pine"]
+    np.testing.assert_allclose(model.coef_, idata.posterior["beta"].mean(("chain", "draw")))
+    np.testing.assert_allclose(model.intercept_, idata.posterior["intercept"].mean(("chain", "draw")))
+    np.testing.assert_allclose(model.predict_proba(X), table)
+    np.testing.assert_allclose(model.decision_function(X), np.log(table), atol=1e-12)
+    np.testing.assert_array_equal(model.predict(X), table.idxmax(axis=1))
+    longer = grasp.resume(idata, target_ess=10**6, max_samples=150, progress_bar=False).posterior
+    assert longer["log_lambda"].shape == (2, 550, 3, 6)
+
+
 def test_responses_for_the_other_estimator_are_explained(data):
     for family in ("bernoulli", "categorical", "ordinal", "cox"):
         with pytest.raises(ValueError, match="GRASPClassifier"):

@@ -7,7 +7,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from agreement import float64  # noqa: F401
-from known_draws import around, result
+from known_draws import around, result, with_draws
 from numpyro.infer import Predictive
 from outcomes import grade_probabilities
 from problems import prepared_fit
@@ -15,6 +15,7 @@ from scipy import sparse, special, stats
 
 import grasp_numpyro as grasp
 from grasp_numpyro._api.arguments import from_formula
+from grasp_numpyro._data.prepare import prepare
 from grasp_numpyro._families.table import get_family
 
 RNG = np.random.default_rng(0)
@@ -171,6 +172,19 @@ def test_classes_get_a_line_each():
     np.testing.assert_allclose(new["sd"] ** 2, new["mean"] * (1 - new["mean"]), atol=0.03)
 
 
+def test_an_unseen_level_moves_each_class_by_itself():
+    frame, draws = FRAME.assign(site=np.where(X[:, 1] > 2, "a", "b")), {"beta": np.zeros((4000, 3, 2))}
+    made, options, _ = from_formula("y ~ 0 + site", frame, family="categorical", prior=grasp.Ridge(tau=1.0))
+    idata = with_draws(prepare(made, options), draws)
+    eta = grasp.predict_draws(idata, {"site": ["a", "c"]}, kind="linear", new_levels="prior").values
+    assert not eta[:, :, 0].any()
+    covariance = np.cov(eta[:, :, 1].reshape(-1, 3).T) * np.var(X[:, 1] > 2)
+    np.testing.assert_allclose(covariance, np.eye(3) - 1 / 3, atol=0.06)
+    assert np.isfinite(grasp.predict(idata, {"site": ["a", "c"]}, kind="linear", new_levels="prior")).all(
+        axis=None
+    )
+
+
 def test_a_binary_response_has_probabilities_under_its_labels():
     idata = result(X, np.where(CODES, "yes", "no"), around([1, 0], sigma=None), family="bernoulli")
     table = grasp.predict(idata, kind="probability")
@@ -213,3 +227,5 @@ def test_regression_samples_its_categories(family, value):
     np.testing.assert_allclose((y[..., None] == np.array([1, 2, 5])).mean(axis=(0, 1)), chances, atol=0.026)
     with pytest.raises(ValueError, match="needs `categories`"):
         grasp.regression(X, family=family)
+    with pytest.raises(ValueError, match="1 missing"):
+        grasp.regression(X, np.r_[np.nan, CODES[1:]], family=family)

@@ -70,6 +70,12 @@ def test_the_curvature_is_finite_as_far_as_the_likelihood_is():
     assert both(5000 * order)[0] == -np.inf
 
 
+def test_the_partial_likelihood_holds_in_float32():
+    with jax.enable_x64(False):
+        found = jax.jit(TiledRiskSets.of(sets_of(Y, GIVEN, WEIGHTS)).log_likelihood)(X @ BETA)
+    assert found == pytest.approx(efron(X @ BETA, Y, weights=WEIGHTS, **GIVEN), rel=1e-4)
+
+
 def test_a_rows_log_likelihood_is_that_of_a_poisson_process_at_the_estimated_hazard():
     y, given = survival_data(X @ BETA + 2, np.random.default_rng(2), strata=2, late=True)
     idata, beta = known(y=y, offset=OFFSET, **given)
