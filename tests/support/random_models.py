@@ -59,7 +59,7 @@ def random_model(seed, light_tails=False):
         return options[rng.integers(len(options))]
 
     rng = np.random.default_rng(seed)
-    count, is_gaussian = pick([4, 12]), seed % 5 != 4
+    count, is_gaussian = pick([3, 5] if light_tails else [4, 12]), seed % 5 != 4
     designs, scaled = rng.normal(size=(pick([1, 2]), count, 5)), rng.random() < 0.5
     outcomes = [
         (
