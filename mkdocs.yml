@@ -32,8 +32,9 @@ validation:
 
 nav:
   - Home: index.md
-  - Guide:
-      - installing.md
+  - installing.md
+  - tutorial.md
+  - Tasks:
       - fitting.md
       - formulas.md
       - smooths.md

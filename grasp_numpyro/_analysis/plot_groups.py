@@ -26,6 +26,7 @@ from .importance import importance
 from .names import ratio_title, scale_name
 from .parts import Parts
 from .plot_along import draw_along, read_places
+from .smooths import in_smooths
 from .tables import ESTIMATES, as_ratios, estimate_array, estimates
 
 if TYPE_CHECKING:
@@ -103,7 +104,8 @@ def plot_coefficients(
 
     Args:
         idata: A result of `fit`, `fit_formula`, `load` or `to_inference_data`.
-        groups: The name of a group, or a list of them, to show in place of all.
+        groups: The name of a group, or a list of them, to show in place of all but the smooths, whose
+            coefficients mean nothing one by one.
         standardize: Whether to multiply each coefficient by its column's standard deviation, which makes
             columns in different units comparable.
         exponentiate: Whether to show the medians of odds, rate or hazard ratios, on a log axis.
@@ -177,7 +179,8 @@ def plot_coefficients(
 
 def _shown_members(fitted: Fitted, groups: Any) -> dict[Label, np.ndarray]:
     if groups is None:
-        return fitted.members()
+        members, is_smooth = fitted.members(), in_smooths(fitted)
+        return {name: own for name, own in members.items() if not is_smooth[own].all()} or members
     if not (names := column_references(groups, "groups")):
         raise ValueError("groups is empty. Name at least one group, or leave it out to show all.")
     return {name: fitted.find_group(name) for name in names}

@@ -117,7 +117,8 @@ def _to_precision(value: float, sd: float) -> str:
     if not (sd > 0 and math.isfinite(sd) and math.isfinite(value)):
         return f"{value:.4g}"
     decimals = 1 - math.floor(math.log10(sd))
-    if -4 <= decimals <= 6:
+    # An exponent would shorten nothing in a number near 1, such as a ratio for each unit of money.
+    if -4 <= decimals <= (12 if 0.1 <= abs(value) < 10 else 6):
         return f"{value:z.{max(decimals, 0)}f}"
     digits = decimals + math.floor(math.log10(abs(value))) if value else 0
     return f"{value:.{min(max(digits, 1), 15)}e}"

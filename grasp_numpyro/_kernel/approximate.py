@@ -45,7 +45,8 @@ def is_due(q: Approximation, sweep: Array, num_warmup: Array, nuts_warmup: int |
 
     That needs a fair share of each of its windows, their last sweeps, and all of the last window.
     """
-    due = sweep % _period(q) == 0
+    # In step with thinning, so that the kept draws show any divergences.
+    due = (sweep + 1 - num_warmup) % _period(q) == 0
     if not nuts_warmup:
         return due
     windows = build_adaptation_schedule(nuts_warmup)

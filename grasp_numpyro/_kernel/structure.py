@@ -100,8 +100,12 @@ class ModelStructure:
 
 def _free_size(site: Mapping[str, Any]) -> int | None:
     """The number of a site's unconstrained values, or None if it has no such form, as a discrete one."""
+    support = site["fn"].support
+    # Under `scale` or `mask`, NUTS weighs a transform's Jacobian too, so only it can say what the target is.
+    if unwrap(site)[1] is not None and getattr(support, "base_constraint", support) is not constraints.real:
+        return None
     try:
-        return math.prod(biject_to(site["fn"].support).inverse_shape(jnp.shape(site["value"])))
+        return math.prod(biject_to(support).inverse_shape(jnp.shape(site["value"])))
     except NotImplementedError:
         return None
 

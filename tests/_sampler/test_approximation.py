@@ -1,14 +1,23 @@
 """Proposals from the normal approximation leave the posterior unchanged, however poor the approximation."""
 
+from contextlib import nullcontext
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 from agreement import float64  # noqa: F401
 from engine_steps import AS_PROPOSAL, Regression
 from invariance import assert_invariant
+from numpyro import handlers
+from numpyro.infer import MCMC
 from scipy.special import expit
 
+import grasp_numpyro as grasp
+from grasp_numpyro._kernel.plan import make_plan
+from grasp_numpyro._kernel.tracing import BoundModel
 from grasp_numpyro._sampler import approximation
 from grasp_numpyro._sampler.approximation import Approximation, Target
 from grasp_numpyro._sampler.stack import Stack
@@ -93,3 +102,28 @@ def test_proposals_that_forget_their_approximation(monkeypatch):
     monkeypatch.setattr(approximation, "change_of_quadratic", lambda *_: 0.0)
     with pytest.raises(AssertionError, match="standard errors"):
         check(sets_scale=False)
+
+
+def poisson_model(power=None):
+    with handlers.scale(scale=power) if power else nullcontext():
+        exposure = numpyro.sample("exposure", dist.Gamma(3.0, 1.0))
+    eta = grasp.linear_term("g", np.linspace(-1, 1, 30)[:, None], prior=grasp.Ridge(tau=1.0))
+    numpyro.sample("y", dist.Poisson(exposure * jnp.exp(eta)), obs=np.arange(30) // 5)
+
+
+def test_a_transformed_site_under_a_scale_handler_is_left_to_nuts():
+    plans = (make_plan(BoundModel(poisson_model, (power,), {}), None, True) for power in (None, 0.5))
+    assert [plan.approximated for plan in plans] == [{"exposure": 1}, None]
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+def test_nuts_rests_in_most_sweeps_but_not_in_all_that_thinning_keeps():
+    kernel = grasp.ShrinkageGibbs(poisson_model)
+    mcmc = MCMC(kernel, num_warmup=300, num_samples=640, thinning=2, progress_bar=False)
+    mcmc.run(jax.random.key(0), extra_fields=("hmc_state.num_steps", "hmc_state.adapt_state.step_size"))
+    steps, sizes = (
+        mcmc.get_extra_fields()[f"hmc_state.{name}"] for name in ("num_steps", "adapt_state.step_size")
+    )
+    assert 1 / 16 <= np.mean(steps > 0) <= 1 / 4
+    assert np.ptp(sizes) == 0 and "normal approximation" in kernel.algorithm["moves"]
