@@ -42,11 +42,13 @@ def information(fitted: Fitted) -> Information:
     """Measure a result of `fit`."""
     assert fitted.record is not None and fitted.family is not None
     if fitted.family.fits_from_moments:
-        columns, deviations = fitted.columns.compact, _deviations(fitted, fitted.flat("beta"))
-        total = fitted.record.rows * float(np.mean(fitted.flat("sigma") ** -2))
-        blocks = (deviations[block] for block in blocks_of(len(deviations), max(columns.matrix.shape)))
-        products = sum((block * columns.moments_with(columns.values(block))).sum(axis=0) for block in blocks)
-        return Information(total * products / len(deviations), columns, total)
+        columns, precision = fitted.columns.compact, fitted.record.rows / fitted.flat("sigma") ** 2
+        deviations, edf = _deviations(fitted, fitted.flat("beta")), np.zeros(len(fitted.labels))
+        for block in blocks_of(len(deviations), max(columns.matrix.shape)):
+            edf += precision[block] @ (
+                deviations[block] * columns.moments_with(columns.values(deviations[block]))
+            )
+        return Information(edf / len(deviations), columns, float(np.median(precision)))
 
     few, columns = thinned(fitted, _MOST_DRAWS), fitted.columns
     beta, level, parameters = few.flat("beta"), few.level(columns), few.parameters()

@@ -230,7 +230,8 @@ class _Interpreter:
         smooth = Smooth(self.visit(x), to_text(self._text(x)), **options)
         if not self.learn:
             return smooth.apply(_from_json(states[self.expression.code]))
-        columns = smooth.learn(state := {})
+        state: dict[str, Any] = {}
+        columns = smooth.learn(state)
         states[self.expression.code] = _to_json(state)
         return columns
 

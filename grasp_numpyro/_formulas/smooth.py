@@ -38,7 +38,8 @@ class Smooth:
                 f"{name} must be one column of numbers. For a curve in each level of a factor g, write "
                 "s(x, by=g)"
             )
-        self._x, self._name, self._period = column.to_numpy(np.float64, na_value=np.nan), name, period
+        self._x, self._name = column.to_numpy(np.float64, na_value=np.nan), name
+        self._period = None if period is None else float(period)
         if (bad := ~np.isfinite(self._x)).any():
             raise ValueError(f"{name} is not finite in {bad.sum()} rows, where it is {listing(self._x[bad])}")
 
