@@ -43,6 +43,7 @@ nav:
       - priors.md
       - overlap.md
       - summaries.md
+      - comparing.md
       - selection.md
       - composing.md
       - sklearn.md

@@ -24,13 +24,8 @@ def fit_imputed(
 ) -> InferenceData:
     """Run chains on each frame under one design, and pool them. `read` takes a frame and `learn=`."""
     settings = Settings(**run)
-    learn = SharedDesign(frames)
-    with each_warning_once():
-        inputs = [read(frame, learn=learn) for frame in frames]
-        fits = [prepare(each.data, each.options) for each in inputs]
-    if slabs := [each.record.options.slab for each in fits if each.record.options.slab]:
-        fits = [each if each.record.options.slab else each.with_slab(slabs[0]) for each in fits]
-    _require_one_model(fits)
+    inputs = read_frames(read, frames)
+    fits = prepare_frames(inputs)
     draws = len(fits) * settings.num_chains * settings.num_draws
     check_log_likelihood(fits[0], log_likelihood, draws)
     if log_likelihood is None:
@@ -45,6 +40,25 @@ def fit_imputed(
     return pool_and_check(parts, settings.target_ess, settings.progress_bar, settings.executor)
 
 
+def read_frames(read: Callable[..., Inputs], frames: Sequence[Any]) -> list[Inputs]:
+    """Read imputed frames under one design, or a single frame as usual."""
+    if len(frames) == 1:
+        return [read(frames[0])]
+    learn = SharedDesign(frames)
+    with each_warning_once():
+        return [read(frame, learn=learn) for frame in frames]
+
+
+def prepare_frames(inputs: Sequence[Inputs]) -> list[Prepared]:
+    """Prepare one model for all the frames. If any of them needs a slab, all get it."""
+    with each_warning_once():
+        fits = [prepare(each.data, each.options) for each in inputs]
+    if slabs := [each.record.options.slab for each in fits if each.record.options.slab]:
+        fits = [each if each.record.options.slab else each.with_slab(slabs[0]) for each in fits]
+    _require_one_model(fits)
+    return fits
+
+
 def _seed(seed: int, k: int) -> int:
     """The first imputation has the user's seed, which the result records."""
     return int(np.random.SeedSequence([seed, k]).generate_state(1)[0]) if k else seed
@@ -52,7 +66,7 @@ def _seed(seed: int, k: int) -> int:
 
 def _require_one_model(fits: Sequence[Prepared]) -> None:
     first = fits[0]
-    for k, other in enumerate(fits):
+    for k, other in enumerate(fits[1:], 1):
         assert first.rows is not None and other.rows is not None
         if (other.record.labels, other.record.options) != (first.record.labels, first.record.options):
             raise ValueError(f"The response has other outcomes in imputed frame {k} than in the first.")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,18 +12,18 @@ from .._analysis.cross_validation import comparison, count_unmixed
 from .._analysis.folds import assign_folds
 from .._analysis.held_out import HeldOut, Scores, score_frames
 from .._base.labels import listing, repeated
-from .._base.warnings import each_warning_once, warn
+from .._base.warnings import warn
 from .._data.inputs import is_dask, shared_index
 from .._data.moments import Moments
-from .._data.prepare import prepare
 from .._data.rows import ROW_OPTIONS
 from .._formulas.frames import read_columns
-from .._formulas.imputed import SharedDesign, imputed_frames
+from .._formulas.imputed import imputed_frames
 from .._model.priors import Prior, as_prior
 from .._results.container import InferenceData, group
 from .._running.executors import check_executor
 from .._running.settings import Settings
 from .arguments import Inputs, from_arrays, from_formula, refuse_unknown, split
+from .imputed import prepare_frames, read_frames
 from .refit import CrossValidation, Model
 
 _RUN_OPTIONS = ("num_warmup", "num_samples", "num_chains", "thinning", "sampler", "target_ess", "max_samples")
@@ -80,10 +81,9 @@ def kfold(
     for name, frames in inputs.items():
         data, model, _ = frames[0]
         # What is wrong with all the rows should not be blamed on a fold, nor wait for the other fits.
-        with each_warning_once():
-            slabs = [prepare(each.data, model).record.options.slab for each in frames]
+        slab = prepare_frames(frames)[0].record.options.slab
         # Every fold must fit the same model, so the slab is chosen once.
-        model = replace(model, slab=next(filter(None, slabs), None))
+        model = replace(model, slab=slab)
         for label, prior in candidates.items():
             models[name, label] = Model.of([each.data for each in frames], replace(model, prior=prior))
             models[name, label].options.structure(len(data.columns), len(data.rows.y))
@@ -159,12 +159,7 @@ def _read(X: Any, y: Any, options: Mapping[str, Any]) -> list[Inputs]:
     refuse_unknown(options, "kfold", also=["missing"] * isinstance(X, str))
     if not isinstance(X, str):
         return [from_arrays(X, y, **options)]
-    frames = imputed_frames(y)
-    if len(frames) == 1:
-        return [from_formula(X, frames[0], **options)]
-    learn = SharedDesign(frames)
-    with each_warning_once():
-        return [from_formula(X, frame, learn=learn, **options) for frame in frames]
+    return read_frames(partial(from_formula, X, **options), imputed_frames(y))
 
 
 def _read_all(

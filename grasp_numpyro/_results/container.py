@@ -87,13 +87,15 @@ def import_arviz() -> Any:
 
 
 def as_result(given: Any) -> InferenceData:
-    """Return a result as it is, or that of a fitted estimator."""
+    """Return a result as it is, or that of a fitted estimator or of a `Selection`."""
     kind = type(given)
     # Asking the class keeps a column or an estimator's parameter called `groups` from passing for the method.
     if isinstance(given, xr.DataTree) or callable(getattr(kind, "groups", None)):
         return given
     if hasattr(given, "idata_"):
         return given.idata_
+    if hasattr(kind, "predict") and getattr(given, "idata", None) is not None:
+        return given.idata
     if hasattr(kind, "fit"):
         raise TypeError(
             f"This {kind.__name__} has no posterior. Pass a GRASPRegressor or GRASPClassifier after its fit, "

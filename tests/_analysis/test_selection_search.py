@@ -143,7 +143,7 @@ def test_a_formulas_selection_reads_only_its_own_variables(tmp_path):
     for each in (found, grasp.load(tmp_path / "selection.nc")):
         for new in (DATA[["g", "z"]], DATA.assign(h="unseen", x=np.nan)):
             pd.testing.assert_frame_equal(each.predict(new), expected)
-            pd.testing.assert_frame_equal(grasp.predict(each.idata, new), expected)
+            pd.testing.assert_frame_equal(grasp.predict(each, new), expected)
     with pytest.raises(ValueError, match="'z'"):
         found.predict(DATA[["g"]])
     effects = grasp.marginal_effects(found.idata)
@@ -166,6 +166,7 @@ def test_a_designs_selection_reads_only_its_own_columns(names):
         found.predict(own.to_numpy())
 
 
+@pytest.mark.versions
 def test_a_selection_is_saved_whole(tmp_path):
     found = grasp.select(result(*correlated(), around(BETA), groups=[1, 1, 1, "b", "b", 2.5]), keep="b")
     grasp.save(found, tmp_path / "selection.nc")

@@ -85,8 +85,11 @@ def test_summaries_and_plots_take_a_term(idata, tmp_path):
     plt.close("all")
 
 
-def test_selection_of_a_term_keeps_its_mean(idata):
-    found = grasp.select(idata, term="genes", by="columns")
+def test_selection_of_a_term_keeps_its_mean(idata, tmp_path):
+    grasp.save(grasp.select(idata, term="genes", by="columns"), tmp_path / "selection.nc")
+    found = grasp.load(tmp_path / "selection.nc")
+    with pytest.raises(ValueError, match="composed model"):
+        grasp.select(idata, term="genes", folds=3)
     assert found.selected == ["p"]
     beta = group(idata, "posterior")["genes.beta"].values[0].mean(axis=0)
     assert found.intercept + (X @ found.coefficients).mean() == pytest.approx((X @ beta).mean())
