@@ -19,7 +19,7 @@ from .._analysis.submodels import Rule, Submodels
 from .._data.prepare import recorded_data
 from .._results.container import InferenceData, group, stored_rows, with_posterior
 from .._results.imputations import imputations
-from .._results.stored_frame import read_row_labels
+from .._results.stored_frame import read_row_labels, read_variables
 from .._running.settings import Settings
 from .refit import CrossValidation, Model
 
@@ -48,14 +48,18 @@ def cross_validation_of(idata: InferenceData, fitted: Fitted, folds: Any, seed: 
             )
         frames.append(recorded_data(record, rows))
     settings = replace(Settings(**record.settings), seed=seed, store=None, progress_bar=False)
-    index = read_row_labels(group(idata, "constant_data"))
-    if (
-        record.dropped
-        and isinstance(folds, pd.Series)
-        and folds.index.is_unique
-        and index.isin(folds.index).all()
-    ):
-        folds = folds.loc[index]
+    constant = group(idata, "constant_data")
+    index = read_row_labels(constant)
+    if isinstance(folds, str):
+        variables = None if fitted.formula is None else read_variables(constant, fitted.formula.variables)
+        if variables is None or folds not in variables:
+            raise ValueError(
+                f"folds names {folds!r}, but a fit holds only the predictors of its formula. Pass the "
+                f"column itself, as in folds=frame[{folds!r}]."
+            )
+        folds = variables[folds]
+    elif record.dropped and isinstance(folds, pd.Series) and folds.index.is_unique:
+        folds = folds[folds.index.isin(index)]
     assigned = assign_folds(folds, frames[0].rows, record.options.family, settings.seed, None, index)
     return CrossValidation([Model.of(frames, record.options)], assigned, settings)
 

@@ -69,7 +69,7 @@ def test_it_works_after_load_and_on_an_executor_and_is_saved(idata, found, tmp_p
 
 
 def test_the_folds_keep_what_is_kept_and_draw_new_levels_as_kfold_does(idata):
-    found = grasp.select(idata, keep="h", size=2, folds=DATA.g, progress_bar=False)
+    found = grasp.select(idata, keep="h", size=2, folds="g", progress_bar=False)
     assert found.frequency["h"] == 1 and found.validation.loc["selected", "size"] == 2
     expected = grasp.kfold(FORMULA, DATA, folds="g", **QUICK)["elpd"].item()
     assert [found.validation.loc["full fit", "elpd"], found.path.loc[3, "elpd"]] == pytest.approx(
@@ -77,6 +77,20 @@ def test_the_folds_keep_what_is_kept_and_draw_new_levels_as_kfold_does(idata):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.ci
+def test_labels_follow_the_rows_that_the_fit_kept():
+    data, labels = DATA.assign(x=DATA.x.mask(DATA.index < 3)), pd.Series(FOLDS)
+    with pytest.warns(grasp.DataWarning, match="Dropped 3"):
+        idata = grasp.fit_formula(FORMULA, data, missing="drop", **QUICK)
+    found = [grasp.select(idata, folds=each, progress_bar=False).path for each in (labels[::-1], FOLDS[3:])]
+    pd.testing.assert_frame_equal(*found)
+    with pytest.raises(ValueError, match=r"folds=frame\['k'\]"):
+        grasp.select(idata, folds="k")
+
+
+@pytest.mark.slow
+@pytest.mark.ci
 def test_imputed_frames_are_each_scored_under_their_own_chains():
     frames = [DATA.assign(x=DATA.x + (DATA.index % 7 == 0) * shift) for shift in (-1, 1)]
     alone = [grasp.kfold(FORMULA, each, folds=FOLDS, **QUICK)["elpd"].item() for each in frames]
