@@ -40,6 +40,7 @@ nav:
       - smooths.md
       - families.md
       - Survival times: survival.md
+      - treatment.md
       - priors.md
       - overlap.md
       - summaries.md

@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 
 from .axes import interval_name, plain
 from .effects import Effect
@@ -21,6 +20,8 @@ def draw_surface(
     ax: "Axes", effect: Effect, table: pd.DataFrame, rows: pd.DataFrame | None, label: str, prob: float | None
 ) -> None:
     """Colour the mean, and given `prob`, hatch where the interval holds 0. `rows` are those of training."""
+    from scipy.spatial import KDTree  # slow to import
+
     assert effect.x is not None
     (y_name,) = effect.levels.columns
     y = effect.levels[y_name].to_numpy(float)

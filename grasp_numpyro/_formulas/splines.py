@@ -10,9 +10,9 @@ from the others, and so the rotation decides what a term can adapt to.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 from scipy.linalg import solve_triangular
 
 # Beside a line of standard deviation 1, that of all the curved columns together.
@@ -86,7 +86,9 @@ def learn_spline(x: np.ndarray, k: int, period: float | None = None, local: bool
     return Spline(knots, values / np.linalg.norm(over_rows(values)), cyclic)
 
 
-def _through(knots: np.ndarray, values: np.ndarray, cyclic: bool) -> CubicSpline:
+def _through(knots: np.ndarray, values: np.ndarray, cyclic: bool) -> Any:
+    from scipy.interpolate import CubicSpline  # slow to import, and most fits do not need it
+
     return CubicSpline(knots, values, bc_type="periodic" if cyclic else "natural")
 
 

@@ -10,7 +10,8 @@ import gc, sys, warnings
 import numpy as np
 import grasp_numpyro as grasp
 
-assert gc.isenabled() and not {"arviz", "matplotlib", "formulaic", "scipy.stats"} & set(sys.modules)
+slow = {"arviz", "matplotlib", "formulaic", "scipy.stats", "scipy.optimize", "scipy.spatial"}
+assert gc.isenabled() and not slow & set(sys.modules), slow & set(sys.modules)
 X = np.random.default_rng(0).standard_normal((30, 4))
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always", UserWarning)
