@@ -62,7 +62,7 @@ class AveragedRows:
         return {"by" if name in (None, "") else name: aligned_vector(by, "by", len(self.index), self.index)}
 
     def _column(self, name: Any) -> Any:
-        if name in self.variables and isinstance(self.values, FormulaRows):
+        if isinstance(self.values, FormulaRows) and name in self.values.frame:
             return self.values.frame[name].array
         if name in self.variables and isinstance(self.values, Linear):
             column = self.values.X[:, [self.variables.index(name)]]
@@ -124,7 +124,8 @@ def read_averaged_rows(
     weights = np.prod([np.ones(len(index)), *factors], axis=0)
     if design is None:
         return AveragedRows(record.columns, Linear(values, offset), index, weights, data, strata)
-    variables = tuple(dict.fromkeys(name for term in design.terms for name in term.variables))
+    terms = (*design.terms, *(slope for term in design.random for slope in term.slopes))
+    variables = tuple(dict.fromkeys(name for term in terms for name in term.variables))
     return AveragedRows(
         variables, FormulaRows(design, values, offset, training), index, weights, data, strata
     )

@@ -67,15 +67,19 @@ class Candidates:
     """The groups or columns that can enter a submodel, and which must enter before which.
 
     Attributes:
-        always: The columns that every submodel has.
+        always: The fixed columns that every submodel has.
         earlier: In each candidate's row, all the others that it needs.
         kept: The candidates in every submodel: those that `keep` names, and all that they or `always` need.
     """
 
     def __init__(self, fitted: Fitted, by: str, keep: Any) -> None:
         members = fitted.penalized_members() if by == "groups" else fitted.penalized_columns()
+        if not members:
+            raise ValueError(
+                "There is nothing to select: random effects and unpenalized terms are in every submodel."
+            )
         self.names, self.members = list(members), list(members.values())
-        self.always, count = np.array(fitted.unpenalized, dtype=int), len(fitted.labels)
+        self.always, count = np.array(fitted.unpenalized, dtype=int), len(fitted.fixed)
         owners = np.repeat(np.arange(len(members)), [len(columns) for columns in self.members])
         columns = np.concatenate(self.members)
         self.holds = sparse.csr_array((np.ones(len(owners), bool), (owners, columns)), (len(members), count))
@@ -127,4 +131,4 @@ class Candidates:
                 f"keep names {name!r}, which is not a term, a group or a column of the fit. "
                 f"It has {listing(self.names, 20)}."
             )
-        return self._holder[columns].indices.tolist()
+        return self._holder[columns[columns < len(fitted.fixed)]].indices.tolist()

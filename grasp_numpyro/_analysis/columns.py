@@ -105,8 +105,19 @@ class Columns:
     def spread(self) -> np.ndarray:
         """Each column's root mean square about the origin."""
         count = self.matrix.shape[1]
+        if sparse.issparse(self.matrix) and (self.ones == 1).all():
+            return self._sparse_spread()
         blocks = (self.block(np.arange(count)[part]) for part in blocks_of(count, len(self.ones)))
         return np.sqrt(np.concatenate([self.weights @ block**2 for block in blocks]))
+
+    def _sparse_spread(self) -> np.ndarray:
+        entries, centre, (rows, count) = self.matrix.tocoo(), self._centre, self.matrix.shape
+        weights, column = self.weights[entries.row], entries.col
+        is_full = np.bincount(column, minlength=count) == rows
+        of_zeros = np.where(is_full, 0.0, np.maximum(1 - np.bincount(column, weights, count), 0.0))
+        squares = np.bincount(column, weights * (entries.data - centre[column]) ** 2, count)
+        spread = np.sqrt(squares + of_zeros * centre**2)
+        return np.where(is_constant(centre, spread), 0.0, spread)
 
     def block(self, positions: np.ndarray) -> np.ndarray:
         """Some columns, dense and measured from the origin. One that is only rounding becomes zero."""

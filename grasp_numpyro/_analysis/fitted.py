@@ -15,6 +15,7 @@ from .._families.base import Family
 from .._formulas.design import Design
 from .._model.design import CompressedDesign, SparseDesign
 from .._model.groups import Groups
+from .._model.random_effects import RandomEffects
 from .._results.composed import read_term, term_names
 from .._results.container import group, stored_prepared, whole_fit
 from .._results.imputations import imputations
@@ -69,6 +70,16 @@ class Fitted:
         return None if self.groups is None else self.groups.overlap
 
     @property
+    def random(self) -> tuple[RandomEffects, ...]:
+        """The random terms, whose columns are the last."""
+        return () if self.record is None else self.record.options.random
+
+    @property
+    def fixed(self) -> range:
+        """The positions of the other columns."""
+        return range(self.random[0].start if self.random else len(self.labels))
+
+    @property
     def absorbs_constant(self) -> bool:
         """Whether the model has an intercept or its like, as a composed one is taken to have."""
         return self.record is None or self.record.options.intercept or self.record.options.absorbs_shifts
@@ -96,10 +107,10 @@ class Fitted:
     def penalized_columns(self) -> dict[Label, np.ndarray]:
         """The position of each penalized column, as an array of one."""
         unpenalized = set(self.unpenalized)
-        return {label: np.array([j]) for j, label in enumerate(self.labels) if j not in unpenalized}
+        return {self.labels[j]: np.array([j]) for j in self.fixed if j not in unpenalized}
 
     def members(self) -> dict[Label, np.ndarray]:
-        """The groups, followed by the unpenalized columns: those of a formula term together, others alone."""
+        """The groups, the unpenalized columns (a formula's by term, others alone) and the random terms."""
         members = self.penalized_members()
         owners = self.labels
         if self.formula is not None:
@@ -107,7 +118,8 @@ class Fitted:
         fixed: dict[Label, list[int]] = {}
         for j in self.unpenalized:
             fixed.setdefault(f"{owners[j]} (unpenalized)", []).append(j)
-        return members | {name: np.array(positions) for name, positions in fixed.items()}
+        members |= {name: np.array(positions) for name, positions in fixed.items()}
+        return members | {term.name: term.columns.ravel() for term in self.random}
 
     def find_group(self, name: Any) -> np.ndarray:
         """The columns of the group with this name, or else the one column that has it."""

@@ -76,6 +76,8 @@ def ratio_title(record: Record | None, width: int = 26) -> str:
 def prior_name(record: Record) -> str:
     """The prior as a user would write it, without the arguments that have their defaults."""
     options = record.options
+    if not record.penalized:
+        return "no fixed effect is shrunk"
     given = ((item, getattr(options.prior, item.name)) for item in fields(options.prior))
     arguments = ", ".join(f"{item.name}={value!r}" for item, value in given if value != item.default)
     text = f"{type(options.prior).__name__}({arguments})"

@@ -1,9 +1,10 @@
-"""Coefficients for factor levels that the fit has not seen, drawn from the prior of their group."""
+"""Coefficients for levels that the fit has not seen, drawn from their group's prior or their population."""
 
 import zlib
+from bisect import bisect_right
 from collections import Counter
 from collections.abc import Sequence
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import jax
@@ -16,15 +17,19 @@ from .._data.record import Record
 from .._formulas.rows import Unseen
 from .._model.hyperpriors import Hyperprior
 from .._model.laws import Law
+from .._model.random_effects import CORRELATION, SD, covariance_draws
 
 # Draws from so far out in the tail stay finite, so that two of them cannot add up to NaN.
 _MAX_LOG_SD = 600.0
+# With fewer levels, the tail of a random term's standard deviation makes a mean of exp(η) erratic.
+_ENOUGH_LEVELS = 10
 
 
 class NewLevels:
     """The part of the linear predictor that comes from unseen levels.
 
     A new coefficient has the posterior's σ, τ, δ and shapes, and a local scale of its own from the prior.
+    The effects of a random term's new level are normal, with the posterior's covariance.
     Its draws depend on its label and the seed alone, not on the other rows or levels that are predicted.
     """
 
@@ -38,11 +43,16 @@ class NewLevels:
         values = np.concatenate([level.values for level in unseen])
         self._design = sparse.csr_array((values, (rows, columns)), shape=(count, len(unseen)))
         self._design.eliminate_zeros()
+        self._terms = [self._random_term(level) for level in unseen]
+        random = record.options.random
+        is_heavy = [number is None or random[number].levels < _ENOUGH_LEVELS for number in self._terms]
+        self._is_heavy = (self._design != 0) @ np.array(is_heavy, int) > 0
+        self._root = cache(self._covariance_root)
         self._coefficient = lru_cache(maxsize=256)(self._draw_coefficient)
 
     def affects(self, rows: slice) -> np.ndarray:
-        """Mark the rows that have an unseen level."""
-        return np.diff(self._design[rows].indptr) > 0
+        """Mark the rows that have an unseen level whose draws may have no mean."""
+        return self._is_heavy[rows]
 
     def linear(self, rows: slice) -> np.ndarray | float:
         """The draws of (row, draw) to add to these rows' linear predictor."""
@@ -55,11 +65,31 @@ class NewLevels:
 
     def _draw_coefficient(self, k: int) -> np.ndarray:
         level, shape = self._unseen[k], self._record.options.family.predictor_shape
-        rng = np.random.default_rng([self._seed, zlib.crc32(level.label.encode())])
+        key, draw = level.label, self._draw_from_prior
+        if (number := self._terms[k]) is not None:
+            # All the effects of a level are made from the same normal draws.
+            key, draw = f"{number} {level.cell}", partial(self._draw_from_population, number)
+        rng = np.random.default_rng([self._seed, zlib.crc32(key.encode())])
         if not shape:
-            return self._draw_from_prior(rng, level)
-        by_category = np.column_stack([self._draw_from_prior(rng, level) for _ in range(*shape)])
+            return draw(rng, level)
+        by_category = np.column_stack([draw(rng, level) for _ in range(*shape)])
         return by_category - by_category.mean(axis=1, keepdims=True)
+
+    def _random_term(self, level: Unseen) -> int | None:
+        starts = [term.start for term in self._record.options.random]
+        return number if (number := bisect_right(starts, level.like[0]) - 1) >= 0 else None
+
+    def _draw_from_population(self, number: int, rng: np.random.Generator, level: Unseen) -> np.ndarray:
+        rows = self._root(number)[:, level.like[0] - self._record.options.random[number].start]
+        return np.einsum("dk,dk->d", rows, rng.standard_normal(rows.shape))
+
+    def _covariance_root(self, number: int) -> np.ndarray:
+        """For each draw, a matrix R with RR' the covariance of a term's effects, which may be singular."""
+        options = self._record.options
+        draws = {name: self._draws(name) for name in options.covariance_variables}
+        sd, correlations = covariance_draws(options.random, number, draws[SD], draws.get(CORRELATION))
+        values, vectors = np.linalg.eigh(correlations)
+        return sd[:, :, None] * vectors * np.sqrt(np.maximum(values, 0))[:, None]
 
     def _draw_from_prior(self, rng: np.random.Generator, level: Unseen) -> np.ndarray:
         record, hierarchy = self._record, self._hierarchy
@@ -94,12 +124,14 @@ class NewLevels:
         return given[owner] if isinstance(given, tuple) else given
 
     def _stored(self, name: str, owner: int = 0) -> np.ndarray:
+        values = self._draws(name)
+        return values[:, owner] if values.ndim == 2 else values
+
+    def _draws(self, name: str) -> np.ndarray:
         if name not in self._posterior:
-            raise ValueError(
-                f'new_levels="prior" needs the draws of {name}, which this result does not have.'
-            )
+            raise ValueError(f"A new level needs the draws of {name}, which this result does not have.")
         values = self._posterior[name].transpose("chain", "draw", ...).to_numpy()
-        return (values[..., owner] if values.ndim == 3 else values).ravel()
+        return values.reshape(-1, *values.shape[2:])
 
 
 @partial(jax.jit, static_argnums=(0, 4))

@@ -76,11 +76,8 @@ def read_new_rows(
         trials = encoded.trials if trials is None else trials
         strata = formula.strata(X) if strata is None and needs_strata else strata
         index = shared_index(X, offset, trials)
-        count, design, unseen = (
-            len(encoded),
-            lambda rows: encoded.matrix(rows.start, rows.stop),
-            encoded.unseen,
-        )
+        count, unseen = len(encoded), encoded.unseen
+        design = encoded.sparse_matrix if formula.is_sparse(1) else lambda r: encoded.matrix(r.start, r.stop)
 
     family = record.options.family
     require_offset(record, offset)

@@ -14,6 +14,7 @@ from .effects import Effect, effect_of, level_names
 from .fitted import Fitted, read_fitted
 from .names import capitalized, mean_name, outcome_name, scale_name
 from .partial_residuals import curve_names, partial_residuals, training_variables
+from .plot_random import find_random_effects, plot_random_effects
 from .plot_surface import draw_surface
 from .subgroups import subgroup_effects
 from .tables import estimates
@@ -47,6 +48,9 @@ def plot_effect(
     An interaction is shown together with its main effects, and a main effect with the average part of its
     interactions, since the data do not tell them apart.
 
+    A random term, or its grouping, has a panel for each effect, with the levels in the order of the first.
+    `"x|g"` names one effect alone.
+
     After a fit with `treatment=`, an interaction of the treatment shows its whole effect in each subgroup.
 
     Args:
@@ -67,13 +71,17 @@ def plot_effect(
         trusted: Whether a loaded formula may run the caller's functions, as in `predict`.
 
     Returns:
-        The axes.
+        The axes, or the first of several panels.
     """
     if scale not in ("linear", "response"):
         raise ValueError(f'scale must be "linear" or "response", but is {scale!r}.')
     if residuals and scale != "linear":
         raise ValueError('Partial residuals are on the scale of the linear predictor, so use scale="linear".')
     fitted = read_fitted(idata, term, trusted)
+    if random := find_random_effects(fitted, name):
+        if x is not None or residuals or scale != "linear":
+            raise ValueError(f"{name!r} names random effects, whose plot takes no x, residuals or scale.")
+        return plot_random_effects(fitted, random, prob, ax)
     classes = fitted.family.categories if fitted.family and scale == "response" else own_classes(fitted)[1:]
     if x is None and (found := subgroup_effects(idata, fitted, name, scale == "linear", trusted)):
         if residuals:

@@ -39,6 +39,7 @@ def predict(
     times: Any = None,
     strata: Any = None,
     new_levels: str = "error",
+    random_effects: bool = True,
     trusted: bool = False,
     seed: int = 0,
 ) -> pd.DataFrame:
@@ -63,7 +64,9 @@ def predict(
             all. A formula's strata are read from the frame.
         new_levels: What a factor level that the fit has not seen gets: an `"error"`, or a coefficient drawn
             from its group's `"prior"`. That prior may have no moments, so such a row's `mean` is a median and
-            its `sd` half the central 68% interval, unless the prediction is bounded.
+            its `sd` half the central 68% interval, unless the prediction is bounded. A random term's new
+            level is always drawn from its population, and is summarised so only if it had under 10 levels.
+        random_effects: If false, every random effect is 0, and `X` needs no grouping variables.
         trusted: Whether a loaded formula may call the caller's own functions.
         seed: The seed of the noise, of the baseline hazard and of new levels.
 
@@ -74,7 +77,7 @@ def predict(
         frame is a lazy Dask frame if `X` is a Dask collection.
     """
     check_probability(prob, "prob")
-    predictor = Predictor.of(idata, kind, new_levels, trusted, seed, times)
+    predictor = Predictor.of(idata, kind, new_levels, trusted, seed, times, random_effects)
     if not is_dask(X):
         batch = _batch(idata, predictor, X, offset, trials, strata)
         return _summarise(batch, prob, min(usable_cores(), _MAX_THREADS))
@@ -100,6 +103,7 @@ def predict_draws(
     times: Any = None,
     strata: Any = None,
     new_levels: str = "error",
+    random_effects: bool = True,
     trusted: bool = False,
     seed: int = 0,
 ) -> xr.DataArray:
@@ -115,6 +119,7 @@ def predict_draws(
         times: As for `predict`.
         strata: As for `predict`.
         new_levels: As for `predict`.
+        random_effects: As for `predict`.
         trusted: As for `predict`.
         seed: As for `predict`.
 
@@ -123,7 +128,7 @@ def predict_draws(
         the training rows it is that of `observed_data`. Where each class or time has a value, `category` or
         `time` comes last.
     """
-    predictor = Predictor.of(idata, kind, new_levels, trusted, seed, times)
+    predictor = Predictor.of(idata, kind, new_levels, trusted, seed, times, random_effects)
     batch, draws, last = (
         _batch(idata, predictor, X, offset, trials, strata),
         predictor.draws,

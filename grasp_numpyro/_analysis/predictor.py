@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import sparse
 
 from .._base.labels import coordinate
+from .._data.inputs import Matrix
 from .._data.record import Record
 from .._families.base import Family
 from .._families.table import family_choices
@@ -48,15 +50,25 @@ class Predictor:
     seed: int
     times: Any = None
     baseline: BaselineHazard | None = None
+    random_effects: bool = True
 
     @classmethod
     def of(
-        cls, idata: InferenceData, kind: str, new_levels: str, trusted: bool, seed: int, times: Any = None
+        cls,
+        idata: InferenceData,
+        kind: str,
+        new_levels: str,
+        trusted: bool,
+        seed: int,
+        times: Any = None,
+        random_effects: bool = True,
     ) -> "Predictor":
         if not isinstance(kind, str) or kind not in _KINDS:
             raise ValueError(f"kind must be one of {', '.join(map(repr, _KINDS))}, not {kind!r}.")
         if new_levels not in ("error", "prior"):
             raise ValueError(f"new_levels must be 'error' or 'prior', not {new_levels!r}.")
+        if not isinstance(random_effects, bool | np.bool_):
+            raise TypeError(f"random_effects must be True or False, not {random_effects!r}.")
         record, posterior = whole_fit(idata)
         family = record.options.family
         if not _KINDS[kind](family):
@@ -65,6 +77,8 @@ class Predictor:
         if times is not None and kind != "survival":
             raise ValueError('times is only for kind="survival". Pass both, or leave times out.')
         formula = None if record.formula is None else Design.from_dict(record.formula, trusted)
+        if formula is not None and not random_effects:
+            formula = formula.without_random_terms()
         draws, seed, baseline = Draws.of(family, posterior), Settings(seed=seed).seed, None
         times = read_times(times) if kind == "survival" else None
         if family.is_survival and kind in ("survival", "response"):
@@ -78,7 +92,16 @@ class Predictor:
         # Workers are sent no second copy of the large variables.
         scales = posterior.drop_vars(["beta", "log_lambda"], errors="ignore").drop_attrs()
         return cls(
-            replace(record, formula=None), formula, scales, draws, kind, new_levels, seed, times, baseline
+            replace(record, formula=None),
+            formula,
+            scales,
+            draws,
+            kind,
+            new_levels,
+            seed,
+            times,
+            baseline,
+            random_effects,
         )
 
     @property
@@ -118,13 +141,19 @@ class Batch:
 
     def linear(self, chunk: slice) -> np.ndarray:
         parts = [
-            draws.linear(rows.design(chunk), None if rows.offset is None else rows.offset[chunk])
+            draws.linear(self._design(rows, chunk), None if rows.offset is None else rows.offset[chunk])
             for draws, rows in self.imputed or [(self.predictor.draws, self.rows)]
         ]
         eta = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
         if self.new_levels is not None:
             eta += self.new_levels.linear(chunk)
         return eta
+
+    def _design(self, rows: NewRows, chunk: slice) -> Matrix:
+        X, predictor = rows.design(chunk), self.predictor
+        if predictor.random_effects or not (random := predictor.record.options.random_columns):
+            return X
+        return X @ sparse.diags_array(1.0 * (np.arange(X.shape[1]) < random.start), format="csr")
 
     def trials(self, chunk: slice) -> np.ndarray | None:
         return None if self.rows.trials is None else self.rows.trials[chunk]

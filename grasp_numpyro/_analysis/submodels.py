@@ -1,6 +1,6 @@
 """From a fit to the path of its submodels, and from a submodel to its draws."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from .._data.rows import Rows
 from .._families.coupled_deviances import PartialDeviance
 from .._families.location_scale import LocationScale
 from .._families.risk_sets import RiskSets
+from .._model.random_effects import CORRELATION, SD
 from .._results.container import group, stored_rows
 from .._results.imputations import imputations
 from .candidates import Candidates
@@ -46,14 +47,18 @@ class Path(NamedTuple):
 
 
 class Submodels:
-    """The submodels of one fit."""
+    """The submodels of one fit.
+
+    Each keeps the draws of the random effects as they are. If it were projected, a random intercept would
+    take over every column that is constant within its levels, and a new level would get nothing from those.
+    """
 
     def __init__(self, idata: Any, fitted: Fitted, candidates: Candidates, rule: Rule) -> None:
         self._idata, self._rule, self.candidates = idata, rule, candidates
         self.is_squared = fitted.family is None or fitted.family.has_scale
         self._kept_draws = slice(None) if self.is_squared else thinning(fitted, rule.max_draws)
         self.fitted = fitted if self.is_squared else thinned(fitted, rule.max_draws)
-        self._projector = _projector(idata, self.fitted)
+        self._projector = _projector(idata, _fixed_part(self.fitted))
 
     def path(self, shortest: int = 0) -> Path:
         """Search, at least up to the size `shortest`."""
@@ -75,9 +80,11 @@ class Submodels:
         """Return a submodel's flat draws by their role, with an intercept whether or not the fit has one."""
         projector, shape = self._projector, self.fitted.flat("beta").shape
         projected = projector.project(projector.span(step.positions))
-        beta = np.zeros(projector.beta.shape)
+        beta = self.fitted.flat("beta").reshape(*projector.beta.shape[:-1], -1).copy()
+        beta[..., self.fitted.fixed] = 0.0
         beta[..., step.positions] = projected.beta
         draws = {"beta": beta.reshape(shape), "intercept": projected.intercept.reshape(shape[:-1])}
+        draws |= {role: self.fitted.flat(role) for role in (SD, CORRELATION) if role in self.fitted.draws}
         return draws | projected.parameters
 
     def posterior(self, draws: dict[str, np.ndarray]) -> xr.Dataset:
@@ -86,6 +93,22 @@ class Submodels:
         posterior = group(self._idata, "posterior")[roles].isel(draw=self._kept_draws)
         posterior = posterior.transpose("chain", "draw", ...)
         return posterior.copy(data={role: draws[role].reshape(posterior[role].shape) for role in roles})
+
+
+def _fixed_part(fitted: Fitted) -> Fitted:
+    """The fit without its random columns, whose posterior mean joins the offset."""
+    if not fitted.random:
+        return fitted
+    count, columns = len(fitted.fixed), fitted.columns
+    random, effects = columns.take(np.arange(count, len(fitted.labels))), fitted.flat("beta")[..., count:]
+    mean = effects.mean(axis=0)
+    return replace(
+        fitted,
+        labels=fitted.labels[:count],
+        columns=columns.take(np.arange(count)),
+        draws=fitted.draws | {"beta": fitted.draws["beta"][..., :count]},
+        offset=fitted.offset + random.values(mean) + (mean @ random.origin)[..., None],
+    )
 
 
 def _projector(idata: Any, fitted: Fitted) -> Projector:
@@ -102,7 +125,7 @@ def _projector(idata: Any, fitted: Fitted) -> Projector:
     draws = beta.reshape(len(beta), -1, beta.shape[-1]), fitted.level(columns).reshape(len(beta), -1)
     if family is None or isinstance(family, LocationScale):
         return SquaredProjector(columns, factors, *draws, parameters, family)
-    offset = np.broadcast_to(fitted.offset, columns.ones.shape)
+    offset = fitted.offset + np.zeros_like(columns.ones)
     partial = PartialDeviance(RiskSets.of(fitted)) if family.is_survival else None
     return DevianceProjector(
         columns,
@@ -131,6 +154,7 @@ def _design(idata: Any, fitted: Fitted, is_squared: bool) -> tuple[Columns, list
     sets = [] if fitted.groups is None else list(fitted.penalized_members().values())
     sets.append(np.arange(len(fitted.labels)) if not sets else np.array(fitted.unpenalized, dtype=int))
     X = frames[0].X if len(frames) == 1 else sparse.vstack([sparse.csr_array(rows.X) for rows in frames])
+    X = X[:, : len(fitted.labels)] if fitted.random else X
     factors = find_factors(X, sets)
     if not factors or (is_squared and max(map(len, factors)) ** 3 < _COST_OF_A_ROW * X.shape[0]):
         return fitted.columns, []

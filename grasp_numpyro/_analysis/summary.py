@@ -1,5 +1,6 @@
 """A fit's findings as tables."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -14,6 +15,7 @@ import pandas as pd
 from .._base.arguments import check_probability
 from .._base.labels import listing
 from .._data.record import Record
+from .._model.random_effects import CORRELATION, SD
 from .._results.container import group
 from .._running.diagnostics import MAX_RHAT, MIN_ESS
 from .classes import against_first, for_each, own_classes, side_by_side
@@ -51,6 +53,8 @@ class Summary:
             `category` against the first. The columns of smooths are not printed.
         smooths: A row for each smooth term, or each of its levels: its effective degrees of freedom `edf`,
             and the probabilities `p_negligible`, `p_linear` and `p_curved`.
+        random: A row for the standard deviation of each random effect, such as `sd(1|g)`, and for each
+            correlation, such as `corr(1,x|g)`. The levels' own effects are in `coefficients`.
     """
 
     groups: pd.DataFrame
@@ -58,6 +62,7 @@ class Summary:
     model: pd.DataFrame
     effects: pd.DataFrame = field(kw_only=True)
     smooths: pd.DataFrame = field(kw_only=True)
+    random: pd.DataFrame = field(kw_only=True)
     _heading: tuple[str, ...] = field(kw_only=True)
     _shown: tuple[tuple[str, pd.DataFrame], ...] = field(kw_only=True)
     _notes: tuple[str, ...] = field(kw_only=True)
@@ -109,9 +114,9 @@ def summary(
         term: The name of a `linear_term` or `coefficients` in a composed model that has several.
 
     Returns:
-        The tables `groups`, `effects`, `coefficients`, `smooths` and `model`. In `groups`, `effect_sd` is the
-        standard deviation of the group's effect over the rows, and `sparsity` runs from 0, when its
-        standardized coefficients are equally large, to 1, when one of them carries the group.
+        The tables `groups`, `effects`, `coefficients`, `smooths`, `random` and `model`. In `groups`,
+        `effect_sd` is the standard deviation of the group's effect over the rows, and `sparsity` runs from 0,
+        when its standardized coefficients are equally large, to 1, when one of them carries the group.
     """
     check_probability(prob, "prob")
     if not isinstance(threshold, Real) or not 0 <= float(threshold) <= 1:
@@ -126,8 +131,8 @@ def summary(
     classes, labels = own_classes(fitted), pd.Index(fitted.labels, name="coef")
     coefficients = _table(fitted, side_by_side(fitted.flat("beta")), prob, for_each(classes, labels))
     recoded = identified(fitted)
-    kept, effects = np.flatnonzero(~recoded.is_reference), coefficients
-    if classes or recoded.is_reference.any():
+    kept, effects = np.flatnonzero(~recoded.is_reference[fitted.fixed]), coefficients
+    if classes or len(kept) < len(labels):
         draws = against_first(recoded.beta[..., kept])
         effects = _table(fitted, draws, prob, for_each(classes[1:], labels[kept]))
     kept = np.resize(kept, len(effects))
@@ -138,18 +143,21 @@ def summary(
         coefficients.insert(0, "group", _owners(fitted) * (len(classes) or 1))
     model, shown_model = _model_tables(idata, fitted, recoded, prob)
     smooths, is_plain = smooth_table(fitted), ~in_smooths(fitted)[kept]
+    random = _random_table(fitted, prob)
     is_moved = bool(recoded.is_reference.any() and _LOCATIONS.keys() & fitted.draws.keys())
     shown = [
         _leading_groups(groups),
         _leading_smooths(smooths),
         _largest_effects(caption, effects[is_plain], sizes[is_plain]),
+        (_random_caption(fitted), random),
         ("Model" + ", at the reference levels" * is_moved, shown_model),
     ]
     notes = [
         *_legend(fitted, prob, threshold),
         *[_SMOOTHS_NOTE] * bool(len(smooths)),
         *_coding_notes(fitted, recoded),
-        *_caution(groups, effects, shown_model),
+        # R² may come from thinned draws, and mixes no worse than what it is computed from.
+        *_caution(groups, effects, random, shown_model.drop(index="r2", errors="ignore")),
     ]
     return Summary(
         groups,
@@ -157,6 +165,7 @@ def summary(
         model.drop(columns="median"),
         effects=effects,
         smooths=smooths,
+        random=random,
         _heading=_heading(idata, fitted),
         _shown=tuple((caption, table) for caption, table in shown if len(table)),
         _notes=tuple(notes),
@@ -168,6 +177,22 @@ def _table(fitted: Fitted, draws: np.ndarray, prob: float, index: pd.Index) -> p
     """A row for each column of draws × quantities."""
     by_chain = draws.reshape(fitted.shape[0], len(draws) // fitted.shape[0], len(index))
     return estimates(draws, prob, median=True).assign(**mixing(by_chain, fitted.imputation)).set_index(index)
+
+
+def _random_table(fitted: Fitted, prob: float) -> pd.DataFrame:
+    names, draws = [], [fitted.flat("beta").reshape(math.prod(fitted.shape), -1)[:, :0]]
+    if SD in fitted.draws:
+        names += [f"sd({label})" for term in fitted.random for label in term.sd_labels]
+        draws.append(fitted.flat(SD))
+    if CORRELATION in fitted.draws:
+        names += [f"corr({label})" for term in fitted.random for label in term.correlation_labels]
+        draws.append(fitted.flat(CORRELATION))
+    return _table(fitted, np.hstack(draws), prob, pd.Index(names, name="parameter"))
+
+
+def _random_caption(fitted: Fitted) -> str:
+    levels = {term.grouping: term.levels for term in fitted.random}
+    return "Random effects: " + ", ".join(f"{count:,} levels of {name}" for name, count in levels.items())
 
 
 def _leading_groups(groups: pd.DataFrame) -> tuple[str, pd.DataFrame]:
@@ -289,7 +314,7 @@ def _coding_notes(fitted: Fitted, recoded: Identified) -> list[str]:
             f"references and the other numbers at {origin}. marginal_effects averages over the rows. How "
             "importance divides between the two depends on the prior."
         )
-    if len(aliased := collinear(fitted, np.flatnonzero(~recoded.is_reference))):
+    if len(aliased := collinear(fitted, np.flatnonzero(~recoded.is_reference[fitted.fixed]))):
         notes.append(
             f"Caution: the columns {listing(fitted.labels[j] for j in aliased)} are collinear, so the prior "
             "and not the data divides their joint effect."
@@ -314,9 +339,7 @@ def _legend(fitted: Fitted, prob: float, threshold: float) -> list[str]:
     return notes
 
 
-def _caution(groups: pd.DataFrame, effects: pd.DataFrame, model: pd.DataFrame) -> list[str]:
-    # R² may come from thinned draws, and mixes no worse than what it is computed from.
-    tables = (groups, effects, model.drop(index="r2", errors="ignore"))
+def _caution(*tables: pd.DataFrame) -> list[str]:
     rows = pd.concat([table for table in tables if len(table)])
     unmixed = (rows["r_hat"] > MAX_RHAT) | (rows["ess_bulk"] < MIN_ESS)
     if not unmixed.any():

@@ -1,6 +1,7 @@
 """From the arguments of the entry points to the data and the model's options."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,7 +64,8 @@ def from_formula(
         missing=missing,
         learn=learn,
     )
-    options = ModelOptions.from_arguments(intercept=has_intercept, **model).with_groups(
+    options = ModelOptions.from_arguments(intercept=has_intercept, **model)
+    options = replace(options, random=tuple(term.described() for term in design.random)).with_groups(
         data.columns,
         term_groups(design, groups),
         term_priors(design, unpenalized),

@@ -55,6 +55,11 @@ class Basis:
         parsed = read_formula(f"{response} ~ {terms}", [*columns, response])
         if roles := parsed.roles.keys() - {"response"}:
             raise ValueError(f"A basis has no {listing(sorted(roles))}. Write that in your model.")
+        if parsed.bars:
+            raise ValueError(
+                f"A basis has no random terms, such as {parsed.bars[0].name}. In your model, give the levels "
+                "coefficients(name, count, prior=Ridge())."
+            )
         expressions = {code: each for code, each in parsed.expressions.items() if code != response}
         self._design = learn_design(replace(parsed, expressions=expressions, roles={}), table)
         self.groups = term_groups(self._design, None)

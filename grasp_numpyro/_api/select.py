@@ -45,8 +45,8 @@ def select(
     """Find a small set of groups or columns that predicts about as well as the whole fit.
 
     The posterior is projected onto ever larger sets: each gets the coefficients whose predictions at the
-    training rows are nearest to the fit's. The intercept and the unpenalized columns are in all of them, and
-    a formula's interaction enters only after its main effects.
+    training rows are nearest to the fit's. The intercept, the unpenalized columns and the random effects are
+    in all of them, and a formula's interaction enters only after its main effects.
 
     Args:
         idata: A result of `fit`, `fit_formula`, `load` or `to_inference_data`.

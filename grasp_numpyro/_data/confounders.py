@@ -23,11 +23,11 @@ _UNEXPLAINED = 1e-5
 
 
 def confounders(prepared: Prepared) -> list[int]:
-    """Return the positions of the columns that do not hold the treatment."""
+    """Return the positions of the fixed columns that do not hold the treatment."""
     treatment = prepared.record.options.treatment
     assert treatment is not None
-    others = set(range(len(prepared.record.columns))) - {*treatment.columns, *treatment.interactions}
-    return sorted(others)
+    fixed = prepared.record.options.fixed(len(prepared.record.columns))
+    return sorted(set(fixed) - {*treatment.columns, *treatment.interactions})
 
 
 def treatment_problem(prepared: Prepared, column: int) -> Problem:

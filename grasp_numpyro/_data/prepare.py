@@ -16,6 +16,7 @@ from .propriety import (
     check_flat_columns,
     check_flat_rows,
     check_outcomes,
+    check_random_levels,
     check_row_count,
     warn_of_exact_fit,
     warn_of_repeated_wide_rows,
@@ -24,6 +25,7 @@ from .record import Record
 from .regression_data import RegressionData
 from .rows import Rows
 from .slab import choose_slab, slab_without_response
+from .sparsity import is_quicker_by_rows
 from .standardize import (
     scaled_columns,
     warn_of_constant_columns,
@@ -45,7 +47,7 @@ def prepare(data: RegressionData, options: ModelOptions, *, is_fold: bool = Fals
         warn_of_constant_columns((prepared := _compressed(record, data.values, None)).record)
         return prepared
     used = data.rows.counted()
-    if options.family.fits_from_moments and _is_tall(used):
+    if options.family.fits_from_moments and _is_tall(record, used):
         prepared = _compressed(record, summarise(used, record.columns), data.rows)
     else:
         prepared = Prepared.from_rows(_checked_against_rows(record, used), data.rows)
@@ -98,6 +100,7 @@ def _new_record(data: RegressionData, options: ModelOptions) -> Record:
         options.with_categories(data.categories), slab=None if options.slab == AUTO else options.slab
     )
     options.structure(len(data.columns), weight)
+    check_random_levels(options, weight)
     return Record(
         data.columns,
         data.named,
@@ -135,7 +138,7 @@ def _checked_against_rows(record: Record, rows: Rows) -> Record:
     check_flat_rows(record, rows, None if has_scale else scaled_columns(record, rows.X)[0])
     if not has_scale:
         return record
-    if _is_tall(rows):
+    if _is_tall(record, rows):
         if correlation_roots(summarise(rows, record.columns)).exact:
             warn_of_exact_fit(None)
     elif len(y) <= len(record.columns) + 1:
@@ -143,6 +146,8 @@ def _checked_against_rows(record: Record, rows: Rows) -> Record:
     return record
 
 
-def _is_tall(rows: Rows) -> bool:
+def _is_tall(record: Record, rows: Rows) -> bool:
+    """Whether the cross-products are smaller than the rows, and worth forming."""
     count, width = rows.X.shape
-    return max(count, rows.total_weight()) > width + 1 and width <= _MAX_COMPRESSED_COLUMNS
+    is_small = width <= _MAX_COMPRESSED_COLUMNS and not is_quicker_by_rows(record, rows.X)
+    return max(count, rows.total_weight()) > width + 1 and is_small

@@ -32,7 +32,10 @@ class Prepared:
         if record.unshrunk:
             unshrunk = np.array(record.unshrunk, float)
             spanned = np.isin(np.arange(len(record.columns)), record.spanned)
-        problem = replace(self.problem, units=record.units, unshrunk=unshrunk, spanned=spanned)
+        origins = tuple(np.array(each, float) for each in record.origins)
+        problem = replace(
+            self.problem, units=record.units, unshrunk=unshrunk, spanned=spanned, origins=origins
+        )
         object.__setattr__(self, "problem", problem)
 
     def with_slab(self, slab: float | None) -> "Prepared":

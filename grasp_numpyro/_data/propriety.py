@@ -5,6 +5,8 @@ import numpy as np
 from .._base.labels import listing
 from .._base.warnings import warn
 from .._families.categories import WithCategories
+from .._model.options import ModelOptions
+from .._model.random_effects import INTERCEPT
 from .centring import Centred, centred_products
 from .inputs import Matrix
 from .record import Record
@@ -24,6 +26,16 @@ def check_row_count(count: int | None, rows: float) -> None:
         )
     if (least := rows if count is None else count) < 2:
         raise ValueError(f"At least 2 rows are needed for a fit (weight 0 does not count), not {least:g}.")
+
+
+def check_random_levels(options: ModelOptions, rows: float) -> None:
+    """Refuse a random intercept for each row where that is what the noise is."""
+    for term in options.random if options.family.has_scale else ():
+        if term.effects[0] == INTERCEPT and term.levels == rows:
+            raise ValueError(
+                f"{term.name} has a level for each of the {rows:g} rows, so the data cannot tell its "
+                "intercepts from the noise. Remove it, or check the grouping."
+            )
 
 
 def check_outcomes(record: Record, rows: Rows) -> None:

@@ -35,6 +35,7 @@ class Record:
         strata: The labels of the strata of survival times, if there are any.
         unshrunk, spanned: What a treatment's first stage found, as in `Problem`. `spanned` has positions.
         blocks: The start and stop of each run of columns that is standardised as a whole.
+        origins: Those of the random terms, as in `Problem`.
     """
 
     columns: tuple[Label, ...]
@@ -53,6 +54,7 @@ class Record:
     unshrunk: tuple[tuple[float, ...], ...] = ()
     spanned: tuple[int, ...] = ()
     blocks: Sequence[Sequence[int]] = ()
+    origins: Sequence[Sequence[float]] = ()
 
     @property
     def penalized(self) -> tuple[int, ...]:
@@ -61,8 +63,9 @@ class Record:
 
     @property
     def units(self) -> np.ndarray | None:
-        """What a coefficient of 1 in the user's units is in the sampler's, if some prior is in those."""
-        return np.array(self.scaling.scale) / self.scaling.y_scale if self.options.own_priors else None
+        """What a coefficient of 1 in the user's units is in the sampler's, if the model needs those."""
+        is_needed = self.options.own_priors or self.options.random
+        return np.array(self.scaling.scale) / self.scaling.y_scale if is_needed else None
 
     @property
     def classes(self) -> tuple[Label, ...]:

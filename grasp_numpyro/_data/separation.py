@@ -58,8 +58,12 @@ def refuse_flat_separation(record: Record, margins: Margins, scaled: Matrix) -> 
 
 
 def find_separation(record: Record, rows: Rows, scaled: Matrix) -> Separation | None:
-    """Look for separation by any of the columns. None means that it is ruled out."""
+    """Look for separation by any of the fixed columns. None means that it is ruled out.
+
+    A level whose responses are all alike is no harm to a random effect, which the other levels bound.
+    """
     margins = record.options.family.margins(rows)
+    scaled = scaled[:, : record.options.random_columns.start] if record.options.random else scaled
     design = _Design.of(scaled, margins, record.options.intercept)
     if design.coefficients <= _MAX_SEARCHED:
         found = _least_separation(design)

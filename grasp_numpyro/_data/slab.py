@@ -15,13 +15,14 @@ _WIDTH = 2.0
 
 def choose_slab(record: Record, rows: Rows) -> float | None:
     """Return the width of the slab that these rows need, if any, and say so."""
-    if record.options.family.has_scale:
+    if record.options.family.has_scale or not record.penalized:
         return None
     if (found := find_separation(record, rows, scaled_columns(record, rows.X)[0])) is None:
         return None
     if found.columns is None:
         return _announced(
-            f"With {len(record.columns):,} columns for {len(rows.y):,} rows, separation cannot be ruled out"
+            f"With {len(record.options.fixed(len(record.columns))):,} columns for {len(rows.y):,} rows, "
+            "separation cannot be ruled out"
         )
     names = listing(record.columns[j] for j in found.columns)
     return _announced(f"There is separation: the columns {names} predict y perfectly in some or all rows")
@@ -31,7 +32,7 @@ def slab_without_response(record: Record, rows: Rows) -> float | None:
     """Return the slab that a fit to these rows would need for nearly any response."""
     family, zeros = record.options.family, np.zeros(len(rows.y))
     can_separate = family.is_survival or family.separation_signs(zeros, rows.trials).any()
-    if not can_separate or len(record.columns) < len(rows.y):
+    if not can_separate or len(record.options.fixed(len(record.columns))) < len(rows.y):
         return None
     return _announced("With at least as many columns as rows, separation cannot be ruled out")
 

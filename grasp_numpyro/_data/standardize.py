@@ -7,6 +7,7 @@ from scipy import sparse
 
 from .._base.labels import listing
 from .._base.warnings import warn
+from .._model.random_effects import INTERCEPT, RandomEffects
 from .centring import mean_and_variance, shift_sparse
 from .inputs import Matrix
 from .record import Record
@@ -24,10 +25,30 @@ def with_column_scaling(record: Record, mean: np.ndarray, sd: np.ndarray) -> Rec
     if not record.options.standardize:
         # The priors of the unpenalized columns do not depend on this, so those are scaled regardless.
         scale[list(record.penalized)] = 1.0
+    origins = []
+    for term in record.options.random:
+        # A level without rows is no constant to drop: its effects are draws from the population.
+        constant[term.columns] = False
+        scale[term.columns], origin = _effect_units(term, mean[term.columns], sd[term.columns])
+        origins.append(origin.tolist())
     # Centring changes the meaning of the intercept, which only a flat prior is indifferent to.
     centre = np.where(constant | (not record.options.absorbs_shifts), 0.0, mean)
     positions = tuple(np.flatnonzero(constant).tolist())
-    return replace(record, scaling=Scaling(tuple(centre.tolist()), tuple(scale.tolist())), constant=positions)
+    scaling = Scaling(tuple(centre.tolist()), tuple(scale.tolist()))
+    return replace(record, scaling=scaling, constant=positions, origins=origins)
+
+
+def _effect_units(term: RandomEffects, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The scale of each effect's variable, and its origin in that scale, from its columns by level.
+
+    Slopes that are correlated with an intercept are measured from their means. The model is the same from any
+    origin, and so the prior is too. Any other slope is tied to the variable's own zero.
+    """
+    origin, squares = mean.sum(axis=0), (sd**2 + mean**2).sum(axis=0)
+    origin[: 1 if term.correlated and term.effects[0] == INTERCEPT else None] = 0.0
+    variance = squares - origin**2
+    scale = np.sqrt(np.where(variance > 1e-12 * squares, variance, 1.0))
+    return scale, origin / scale
 
 
 def warn_of_constant_columns(record: Record) -> None:

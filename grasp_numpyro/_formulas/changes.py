@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._base.labels import listing
 from .design import Design
 from .frames import level_label
 from .terms import Factor
@@ -56,13 +57,19 @@ class FormulaRows:
         """The design of the rows, or of an altered copy."""
         unread = ["trials"] if self.offset is None else ["trials", "offset"]
         rows = self.design.evaluate(self.frame if frame is None else frame, skip=unread)
+        if rows.unseen:
+            raise ValueError(
+                f"The fit has not seen the levels {listing(level.label for level in rows.unseen)}. Leave "
+                "those rows out of data, or subtract two results of predict_draws."
+            )
         return Linear(rows.sparse_matrix(), rows.offset if self.offset is None else self.offset)
 
     def changes(self, name: str, given: Linear, as_levels: bool = False) -> Iterator[Change]:
         """The slope of a number at the rows as `given`, or each level's difference from the first."""
         variable = self.design.variables[name]
         is_level = variable.type is not None and (variable.type.kind == "b" or variable.type.categories)
-        factors = [f for term in self.design.terms for f in term.factors if name in f.expression.variables]
+        terms = (*self.design.terms, *(slope for term in self.design.random for slope in term.slopes))
+        factors = [f for term in terms for f in term.factors if name in f.expression.variables]
         is_number = variable.kind == "numbers" and not is_level and all(f.levels is None for f in factors)
         if is_number and not as_levels and not any(self._has_steps(factor, name) for factor in factors):
             below, above = self._neighbours(name, self.frame, _STEP)

@@ -10,15 +10,22 @@ import pandas as pd
 
 from .._base.labels import listing
 from .._base.warnings import warn
+from .._data.sparsity import keeps_sparse
 from .column_types import ColumnType
 from .expression import Expression, NeedsTrust
 from .frames import as_table, float_bits, kind_of, level_label, read_columns, require_complete
 from .functions import Categories
 from .grid import Grid, Variable, effect_grid
+from .random_terms import RandomTerm
 from .rows import EncodedRows
 from .scope import caller_scope, recall, remember
 from .terms import Factor, Term, TermIndex, TermRows, as_column, as_numbers, require_small
 
+_NO_PRIOR = "The term is unpenalized, so there is no prior to draw their effect from."
+_NEW_LEVELS = {
+    "error": 'Correct them, or pass new_levels="prior" to draw their effect from the prior.',
+    "prior": None,
+}
 _PER_ROW_OPTIONS = ("offset", "trials")
 _NO_EXPOSURE = "Drop the rows with no exposure: nothing can happen in them, so they tell nothing of a rate."
 
@@ -32,7 +39,9 @@ class Design:
         roles: The expressions for "response", and for "weights", "event" and so on if they are columns.
         scope: What the caller's names mean; None keeps evaluation to the fixed vocabulary.
         absorbed: Unpenalized interactions that simpler terms left no column. They still know their cells.
-        left_out: The positions of the terms that a selection dropped. New rows have zeros in their columns.
+        left_out: The positions in `all_terms` of those that a selection or a prediction does without. New
+            rows have zeros in their columns.
+        random: The random terms, whose columns follow those of the fixed `terms`.
     """
 
     text: str
@@ -42,6 +51,15 @@ class Design:
     scope: Mapping[str, Any] | None = None
     absorbed: tuple[Term, ...] = ()
     left_out: tuple[int, ...] = ()
+    random: tuple[RandomTerm, ...] = ()
+
+    @property
+    def all_terms(self) -> tuple[Term, ...]:
+        return (*self.terms, *self.random)
+
+    def without_random_terms(self) -> "Design":
+        """Return the design in which new rows need no groupings, and have no random effects."""
+        return replace(self, left_out=(*self.left_out, *range(len(self.terms), len(self.all_terms))))
 
     @property
     def response(self) -> str:
@@ -49,7 +67,16 @@ class Design:
 
     @property
     def labels(self) -> list[str]:
-        return [label for term in self.terms for label in term.labels]
+        return [label for term in self.all_terms for label in term.labels]
+
+    def is_sparse(self, rows: int) -> bool:
+        """Whether so many rows are better held by their entries that can differ from zero."""
+        return keeps_sparse(rows, self.all_terms[-1].columns.stop, self.filled, bool(self.random))
+
+    @property
+    def filled(self) -> int:
+        """How many entries of a row can differ from zero."""
+        return sum(term.width for term in self.all_terms)
 
     @property
     def blocks(self) -> tuple[tuple[int, int], ...]:
@@ -61,11 +88,11 @@ class Design:
     def used_terms(self) -> list[Term]:
         """The terms that new rows need."""
         left_out = set(self.left_out)
-        return [term for k, term in enumerate(self.terms) if k not in left_out]
+        return [term for k, term in enumerate(self.all_terms) if k not in left_out]
 
     def expressions(self, skip: Collection[str] = ()) -> list[Expression]:
         """Return the expressions that new rows need."""
-        found = {f.expression.code: f.expression for term in self.used_terms for f in term.factors}
+        found = {f.expression.code: f.expression for term in self.used_terms for f in term.all_factors}
         options = [self.roles[role] for role in _PER_ROW_OPTIONS if role in self.roles and role not in skip]
         return [*found.values(), *options]
 
@@ -145,16 +172,20 @@ class Design:
         self, frame: pd.DataFrame, new_levels: str = "error", skip: Collection[str] = ()
     ) -> EncodedRows:
         """Evaluate a frame whose columns have the types of training."""
-        rows = EncodedRows(frame.index, self.terms[-1].columns.stop)
-        factors = {factor.expression.code: factor for term in self.used_terms for factor in term.factors}
+        rows = EncodedRows(frame.index, self.all_terms[-1].columns.stop)
+        factors = {f.expression.code: f for term in self.used_terms for f in term.all_factors}
         values = {code: self.factor_values(factor, frame) for code, factor in factors.items()}
         absorbed = [term for term in self.absorbed if all(f.expression.code in values for f in term.factors)]
         for term in (*self.used_terms, *absorbed):
             coded = [values[factor.expression.code] for factor in term.categorical]
             cells = term.find_cells([codes for codes, _ in coded], len(frame))
-            part = TermRows(term, cells, [values[factor.expression.code] for factor in term.numeric])
+            if isinstance(term, RandomTerm):
+                part, refusal = TermRows(term, cells, [term.effect_values(values, frame.index)]), None
+            else:
+                part = TermRows(term, cells, [values[factor.expression.code] for factor in term.numeric])
+                refusal = _NO_PRIOR if term.unpenalized else _NEW_LEVELS[new_levels]
             if (cells < 0).any():
-                rows.add_unseen(part, coded, allowed=new_levels == "prior")
+                rows.add_unseen(part, coded, refusal)
             if term.columns:
                 rows.terms.append(part)
         rows.offset, rows.trials = (None if r in skip else self.numbers(r, frame) for r in _PER_ROW_OPTIONS)
@@ -205,7 +236,7 @@ class Design:
 
     def to_dict(self) -> dict[str, Any]:
         """Return JSON values, with a key to the caller's functions that works in this process only."""
-        factors = {factor.expression.code: factor for term in self.terms for factor in term.factors}
+        factors = {factor.expression.code: factor for term in self.all_terms for factor in term.all_factors}
         position = {code: k for k, code in enumerate(factors)}
         needy = [expression for expression in self.expressions() if expression.needs_trust]
         key = None
@@ -217,6 +248,7 @@ class Design:
             return [
                 asdict(replace(term, factors=[]))
                 | {"factors": [position[f.expression.code] for f in term.factors]}
+                | ({"slopes": stored(term.slopes)} if isinstance(term, RandomTerm) else {})
                 for term in terms
             ]
 
@@ -232,6 +264,7 @@ class Design:
             "roles": {role: asdict(expression) for role, expression in self.roles.items()},
             "scope_key": key,
             **({"left_out": list(self.left_out)} if self.left_out else {}),
+            **({"random": stored(self.random)} if self.random else {}),
         }
 
     @classmethod
@@ -250,14 +283,19 @@ class Design:
     @classmethod
     def _from_values(cls, values: Mapping[str, Any]) -> "Design":
         factors = [Factor(**f | {"expression": Expression(**f["expression"])}) for f in values["factors"]]
-        terms, absorbed = (
-            tuple(Term(**term | {"factors": [factors[k] for k in term["factors"]]}) for term in stored)
-            for stored in (values["terms"], values.get("absorbed", ()))
+
+        def read(term: dict[str, Any], kind: Any = Term) -> Any:
+            return kind(**term | {"factors": [factors[k] for k in term["factors"]]})
+
+        terms, absorbed = tuple(map(read, values["terms"])), tuple(map(read, values.get("absorbed", ())))
+        random = tuple(
+            read(term | {"slopes": list(map(read, term["slopes"]))}, RandomTerm)
+            for term in values.get("random", ())
         )
-        if not terms:
+        if not (every := terms + random):
             raise LookupError("it has no terms")
-        require_small(terms + absorbed)
-        if [term.start for term in terms] != [0, *(term.columns.stop for term in terms[:-1])]:
+        require_small(every + absorbed)
+        if [term.start for term in every] != [0, *(term.columns.stop for term in every[:-1])]:
             raise LookupError("its columns do not follow one another")
         variables = {
             name: Variable(**stored | {"type": ColumnType(**stored["type"]) if stored.get("type") else None})
@@ -272,6 +310,7 @@ class Design:
             None,
             absorbed,
             tuple(map(int, values.get("left_out", ()))),
+            random,
         )
         if unknown := {name for e in design.expressions() for name in e.variables} - variables.keys():
             raise LookupError(f"it does not describe {listing(unknown)}")

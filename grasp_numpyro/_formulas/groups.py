@@ -11,7 +11,7 @@ from .terms import TermIndex
 
 def term_groups(design: Design, groups: Any) -> Groups | None:
     """Return the groups of a design's columns, in the order of the formula."""
-    if groups is False:
+    if groups is False or (groups is None and not design.terms):
         return None
     if isinstance(groups, Groups):
         if groups.by_position:
@@ -50,7 +50,7 @@ def term_priors(design: Design, unpenalized: Any) -> dict[str, Any]:
     return {label: given.get(term.name) for term in design.terms if term.unpenalized for label in term.labels}
 
 
-def _labelled_terms(design: Design, labels: Any) -> Groups:
+def _labelled_terms(design: Design, labels: Any) -> Groups | None:
     if isinstance(labels, str) or not isinstance(labels, Iterable):
         raise TypeError(
             f"groups must be a mapping {{name: [terms]}}, one label for each term, or False, not {labels!r}."
@@ -58,12 +58,12 @@ def _labelled_terms(design: Design, labels: Any) -> Groups:
     labels = list(labels)
     if len(labels) == len(design.terms):
         labels = [label for label, term in zip(labels, design.terms, strict=True) for _ in term.columns]
-    elif len(labels) != design.terms[-1].columns.stop:
+    elif len(labels) != sum(len(term.columns) for term in design.terms):
         raise ValueError(
             f"groups has {len(labels)} labels, but the formula has {len(design.terms)} terms: "
             f"{listing((term.name for term in design.terms), 20)}."
         )
-    return Groups.from_labels(labels)
+    return Groups.from_labels(labels) if labels else None
 
 
 def _columns(index: TermIndex, position: Mapping[str, int], names: Any, owner: str) -> list[int]:

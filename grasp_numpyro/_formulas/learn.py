@@ -1,6 +1,7 @@
 """Learning a formula's levels, knots and columns from the training rows."""
 
 import warnings
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass
 from itertools import pairwise
@@ -12,6 +13,7 @@ import pandas as pd
 from .._base.labels import Label, listing
 from .._base.resources import require_memory
 from .._base.warnings import DataWarning, warn
+from .bars import as_levels
 from .bases import BASES
 from .column_types import ColumnType
 from .design import Design
@@ -29,13 +31,12 @@ from .frames import (
 from .functions import Categories
 from .grid import Variable
 from .parse import ParsedFormula
+from .random_terms import RandomTerm, check_slopes, random_term
 from .references import choose_references
 from .terms import Factor, Term, TermIndex, as_column, as_numbers, require_small
 from .text import identifier, with_backticks
 from .treatment import centre_interactions, treatment_terms
 
-# X is kept sparse if it has more entries than this and at most a twentieth of them can differ from zero.
-_DENSE_ENTRIES = 20_000_000
 # How many distinct floats of a column that an expression reads are kept, to know them in another precision.
 _LANDMARKS = 100
 _MISSING_ADVICE = (
@@ -77,19 +78,21 @@ def learn_design(parsed: ParsedFormula, data: Any) -> Design:
         raise ValueError(f"A fit needs at least 2 complete rows, but the data have {len(frame)}.")
     expressions = deepcopy(parsed.expressions)
     values = {code: _learn(expression, frame, parsed.scope) for code, expression in expressions.items()}
-    used = dict.fromkeys(code for term in parsed.terms for code in term)
+    used = dict.fromkeys(code for term in parsed.products for code in term)
     factors = {code: _factor(expressions[code], values[code], frame.index) for code in used}
     codes = {c: f.codes(values[c], frame.index)[0] for c, f in factors.items() if f.levels is not None}
 
-    terms = [
-        Term(
-            [factors[c] for c in term],
-            _cells([codes[c] for c in term if c in codes]),
-            written=parsed.written.get(frozenset(term)),
-        )
-        for term in parsed.terms
+    def product(term: Sequence[str]) -> Term:
+        cells = _cells([codes[c] for c in term if c in codes])
+        return Term([factors[c] for c in term], cells, written=parsed.written.get(frozenset(term)))
+
+    terms = [product(term) for term in parsed.terms]
+    random = [
+        random_term(bar, product(bar.grouping), [product(effect) for effect in bar.effects if effect])
+        for bar in parsed.bars
     ]
-    require_small(terms)
+    require_small([*terms, *random])
+    _refuse_fixed_and_random(terms, random, parsed)
     if parsed.treatment:
         _mark_treatment(terms, parsed, values, kept)
     _leave_unpenalized(terms, parsed, frame, values)
@@ -98,16 +101,23 @@ def learn_design(parsed: ParsedFormula, data: Any) -> Design:
         term for term in terms if not term.columns and all(f.expression.code in used for f in term.factors)
     )
     terms = [term for term in terms if term.columns]
-    if not terms:
+    if not terms and not random:
         raise ValueError(f"The formula {parsed.text!r} gives no columns: its factors have only one level.")
-    for before, term in pairwise(terms):
+    for before, term in pairwise([*terms, *random]):
         term.start = before.columns.stop
 
-    variables = _variables(terms, frame, float_bits(table, frame.columns))
+    variables = _variables(
+        [*terms, *(s for term in random for s in (term, *term.slopes))],
+        frame,
+        float_bits(table, frame.columns),
+    )
     roles = {role: expressions[code] for role, code in parsed.roles.items()}
-    design = Design(parsed.text, tuple(terms), variables, roles, parsed.scope, absorbed)
+    design = Design(parsed.text, tuple(terms), variables, roles, parsed.scope, absorbed, random=tuple(random))
     for expression in design.expressions():
         _probe(expression, values[expression.code], frame, parsed.scope)
+    for term in random:
+        own = {f.expression.code: design.factor_values(f, frame) for s in term.slopes for f in s.factors}
+        check_slopes(term, term.effect_values(own, frame.index))
     return design
 
 
@@ -121,14 +131,11 @@ def training_rows(
     rows = design.evaluate(frame)
     for part in rows.terms:
         part.clear_rounding()
-    filled = sum(term.width for term in design.terms)
-    is_sparse = (
-        allow_sparse and len(rows) * rows.column_count > _DENSE_ENTRIES and 20 * filled <= rows.column_count
-    )
+    is_sparse = allow_sparse and design.is_sparse(len(rows))
     response = design.roles["response"].evaluate(frame, design.scope)
     y = as_column(response, f"The response {design.response}", frame.index).rename(design.response)
     require_memory(
-        8.0 * len(rows) * (filled if is_sparse else rows.column_count),
+        8.0 * len(rows) * (design.filled if is_sparse else rows.column_count),
         f"The formula's {rows.column_count:,} columns for {len(rows):,} rows",
         "Use smaller bases or fewer interactions, or pass a Dask frame.",
     )
@@ -155,14 +162,14 @@ def covering_rows(parsed: ParsedFormula, data: Any) -> pd.DataFrame:
     for _, column in frame.items():
         if kind_of(column) != "text" and not isinstance(column.dtype, pd.CategoricalDtype):
             positions += [column.argmin(), column.argmax()]
-    for code in dict.fromkeys(code for term in parsed.terms for code in term):
+    for code in dict.fromkeys(code for term in parsed.products for code in term):
         # A spline is never a factor, and its knots may not be defined by so few rows.
         if not code.startswith(tuple(f"{name}(" for name in BASES)) and not parsed.expressions[code].smooth:
             expression = deepcopy(parsed.expressions[code])
             value = _learn(expression, frame, parsed.scope)
             if _is_categorical(value, expression.name, frame.index):
                 levels[code] = pd.factorize(as_column(value, expression.name, frame.index))[0]
-    for term in parsed.terms:
+    for term in parsed.products:
         if cells := {code: levels[code] for code in term if code in levels}:
             positions += pd.DataFrame(cells).drop_duplicates().index.tolist()
     return frame.iloc[np.unique(np.array(positions, dtype=int))]
@@ -275,6 +282,24 @@ def _cells(codes: list[np.ndarray]) -> list[list[int]]:
     for levels in codes:
         _, first, number = np.unique(number * len(levels) + levels, return_index=True, return_inverse=True)
     return np.transpose([levels[first] for levels in codes]).tolist()
+
+
+def _refuse_fixed_and_random(terms: list[Term], random: list[RandomTerm], parsed: ParsedFormula) -> None:
+    if not random:
+        return
+    fixed = {frozenset(as_levels(f.expression.code) for f in t.factors): t for t in terms if not t.numeric}
+    for term in random:
+        if term.has_intercept and (same := fixed.get(frozenset(f.expression.code for f in term.factors))):
+            raise ValueError(
+                f"{same.name} and {term.name} both give each level an intercept, and the data cannot tell "
+                "the two apart. Keep one."
+            )
+    for name in (*parsed.unpenalized, *parsed.treatment):
+        if not TermIndex(terms).get(name) and ("|" in name or any(name in t.variables for t in random)):
+            raise ValueError(
+                f"{name!r} is only in a random term, so it can be neither unpenalized nor a treatment. Those "
+                "options name fixed terms, such as the x of y ~ x + (x | g)."
+            )
 
 
 def _mark_treatment(

@@ -11,6 +11,8 @@ MAX_COLUMNS = 1_000_000
 # A fit stores the square of this many numbers for a smooth.
 MAX_SMOOTH_KNOTS = 1_000
 MAX_TENSOR_VARIABLES = 4
+# Each effect of a random term is a hierarchy of its own, and adds to the time of compilation.
+MAX_RANDOM_EFFECTS = 12
 
 
 def require_within(count: float, limit: int, claim: str, advice: str) -> None:

@@ -42,8 +42,6 @@ def read_sides(code: str, formula: str) -> tuple[str, Any]:
             hint = "Names with spaces or signs go in backticks."
             if re.search(r"Operator `[^`]*(\^|\*\*)", reason):
                 hint = "Arithmetic goes in I(), as in I(x**-1)."
-            elif "|" in code:
-                hint = "For (1 | g) write C(g): its levels are shrunk together, as a random effect's are."
             raise ValueError(f"The formula {quoted} could not be read: {reason} {hint}") from None
 
     tokens = parsed(lambda text: list(plain.get_tokens(text)), code)
@@ -59,8 +57,6 @@ def read_sides(code: str, formula: str) -> tuple[str, Any]:
         raise ValueError(f'The formula {quoted} has no response. Write it as "y ~ terms".')
     # Given both sides at once, formulaic would pass parts of the response to `eval`.
     right = parsed(parsers.DefaultFormulaParser().get_ast, code[split + 1 :])
-    if any("|" in token.token for token in signs):
-        raise ValueError(f"The formula {quoted} has several parts. Write it without |.")
     if _symbol(left):
         raise ValueError(
             f"The formula {quoted} must have one response. For arithmetic on the left write I({_text(left)})."

@@ -10,6 +10,7 @@ from typing import Any
 from .._base.labels import listing
 from .._base.warnings import warn
 from .._families.table import family_choices
+from .bars import Bar, refuse_smooths, split_bars, take_bars
 from .expression import Expression
 from .frames import require_columns, warn_of_row_numbers
 from .functions import vocabulary
@@ -43,6 +44,7 @@ class ParsedFormula:
         written: The names of the terms that were not written as products, by their factors.
         treatment: The treatment's terms or variables, as the user named them.
         weights: Those of the frame's rows, if they were given as values and a treatment needs them.
+        bars: The random terms.
     """
 
     text: str
@@ -56,6 +58,12 @@ class ParsedFormula:
     written: dict[frozenset[str], str]
     treatment: tuple[str, ...] = ()
     weights: Any = None
+    bars: tuple[Bar, ...] = ()
+
+    @property
+    def products(self) -> list[Sequence[str]]:
+        """The factors of each fixed term, and of each grouping and slope of the random ones."""
+        return [*self.terms, *(part for bar in self.bars for part in (bar.grouping, *bar.effects) if part)]
 
     @property
     def columns(self) -> list[str]:
@@ -79,21 +87,27 @@ def read_formula(
         raise ValueError(f'missing must be "error" or "drop", not {missing!r}.')
     known = set(columns)
     roles = {role: _option_code(text, known, columns) for role, text in (options or {}).items()}
-    left, right = read_sides(to_code(formula, known), formula)
+    without_bars, named_bars = take_bars(to_code(formula, known), formula)
+    left, right = read_sides(without_bars, formula)
     sides = left_roles(left)
     left = sides["response"]
-    written = named_factors(right)
+    every_bar = [bar for bars in named_bars.values() for bar in bars]
+    written = [code for code in named_factors(right) if code not in named_bars]
+    written += [code for bar in every_bar for code in bar.codes]
+    groupings = (code for bar in every_bar for code in bar.grouping)
     # A dot stands for the columns that have no other role.
     taken = {
         name
-        for code in (*roles.values(), *sides.values(), *filter(_has_role, written))
+        for code in (*roles.values(), *sides.values(), *filter(_has_role, written), *groupings)
         for name in names_in(code)[0]
     }
     terms, not_found = expand(right, [identifier(name) for name in columns if name not in taken])
     scope = _borrowed_objects([*roles.values(), *sides.values(), *written], known)
+    refuse_smooths(every_bar, scope)
     # Also those that are only removed, where a misspelt name would leave its column in.
     expressions = {code: _expression(code, columns, known, scope) for code in written if not code.isdigit()}
     _warn_of_idle_removals(not_found, taken)
+    terms, bars = split_bars(terms, named_bars)
     terms, strata = split_strata(terms)
     if twice := roles.keys() & {*sides, *strata}:
         raise ValueError(
@@ -107,17 +121,27 @@ def read_formula(
     if intercept and not has_intercept:
         raise ValueError("The formula removes the intercept but intercept=True. Leave one of them out.")
     terms = [term for term in terms if term != ["1"]]
-    if not terms:
+    if not terms and not bars:
         raise ValueError(f"The formula {formula!r} has no predictors.")
     terms, names = spell_out(terms, scope)
-    if [left] in terms:
+    if [left] in terms or any(left in bar.codes for bar in bars):
         raise ValueError(f"The response {to_text(left)} is also a term. Remove it from the right-hand side.")
 
-    codes = list(dict.fromkeys([left, *(factor for term in terms for factor in term), *roles.values()]))
+    factors = (code for term in (*terms, *(bar.codes for bar in bars)) for code in term)
+    codes = list(dict.fromkeys([left, *factors, *roles.values()]))
     expressions = {code: expressions.get(code) or _expression(code, columns, known, scope) for code in codes}
     has_intercept = has_intercept and (intercept is None or bool(intercept))
     parsed = ParsedFormula(
-        formula, terms, has_intercept, expressions, roles, scope, tuple(unpenalized), missing == "drop", names
+        formula,
+        terms,
+        has_intercept,
+        expressions,
+        roles,
+        scope,
+        tuple(unpenalized),
+        missing == "drop",
+        names,
+        bars=bars,
     )
     require_columns(parsed.columns, columns)
     warn_of_row_numbers(parsed.columns)

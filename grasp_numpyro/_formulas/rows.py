@@ -19,12 +19,14 @@ class Unseen:
         like: The positions in X of the same column for the levels that were seen.
         rows: The rows that have the level.
         values: What its column holds in those rows.
+        cell: Its levels, if a formula made it.
     """
 
     label: str
     like: tuple[int, ...]
     rows: np.ndarray
     values: np.ndarray
+    cell: tuple[Label, ...] = ()
 
 
 @dataclass
@@ -54,33 +56,32 @@ class EncodedRows:
                 matrix[:, columns.start : columns.stop] = part.values(rows)
         return matrix
 
-    def sparse_matrix(self) -> sparse.csr_array:
-        """Return all of X without making it dense."""
-        i, j, values = map(np.concatenate, zip(*(p.entries(slice(None)) for p in self.terms), strict=True))
-        return sparse.csr_array((values, (i, j)), shape=(len(self), self.column_count))
+    def sparse_matrix(self, rows: slice = slice(None)) -> sparse.csr_array:
+        """Return these rows of X without making them dense."""
+        shape = (len(self.index[rows]), self.column_count)
+        if not self.terms:
+            return sparse.csr_array(shape)
+        i, j, values = map(np.concatenate, zip(*(part.entries(rows) for part in self.terms), strict=True))
+        return sparse.csr_array((values, (i, j)), shape=shape)
 
-    def add_unseen(self, part: TermRows, coded: list[tuple[np.ndarray, list[Label]]], allowed: bool) -> None:
-        """Record, or refuse, the rows of a term whose levels were not seen in training."""
+    def add_unseen(
+        self, part: TermRows, coded: list[tuple[np.ndarray, list[Label]]], refusal: str | None
+    ) -> None:
+        """Record the rows of a term whose levels were not seen in training, or refuse them with a reason."""
         term, rows = part.term, np.flatnonzero(part.cells < 0)
         cells = pd.DataFrame({k: codes[rows] for k, (codes, _) in enumerate(coded)})
         by_cell = {
             tuple(levels[codes[rows[found[0]]]] for codes, levels in coded): rows[found]
             for found in cells.groupby(list(cells.columns)).indices.values()
         }
-        if term.unpenalized or not allowed:
+        if refusal is not None:
             shown = listing(cell[0] if len(cell) == 1 else ":".join(map(str, cell)) for cell in by_cell)
-            advice = (
-                "The term is unpenalized, so there is no prior to draw their effect from."
-                if term.unpenalized
-                else 'Correct them, or pass new_levels="prior" to draw their effect from the prior.'
-            )
             raise ValueError(
                 f"{term.name} has levels that were not in the training data, in {len(rows)} of {len(self)} "
-                f"rows: {shown}. It was fitted with {listing(term.levels)}. {advice}"
+                f"rows: {shown}. It was fitted with {listing(term.levels)}. {refusal}"
             )
+        like = [tuple(columns) for columns in term.slot_columns.T.tolist()]
         for cell, found in by_cell.items():
             values = part.values(found)
             for k, label in enumerate(term.slot_labels(cell)):
-                self.unseen.append(
-                    Unseen(label, tuple(term.slot_columns[:, k].tolist()), found, values[:, k])
-                )
+                self.unseen.append(Unseen(label, like[k], found, values[:, k], cell))

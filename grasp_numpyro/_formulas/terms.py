@@ -97,7 +97,12 @@ class Term:
 
     @property
     def variables(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(name for factor in self.factors for name in factor.expression.variables))
+        return tuple(dict.fromkeys(name for f in self.all_factors for name in f.expression.variables))
+
+    @property
+    def all_factors(self) -> list[Factor]:
+        """Every factor that its columns depend on."""
+        return self.factors
 
     @property
     def categorical(self) -> list[Factor]:

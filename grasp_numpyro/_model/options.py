@@ -17,6 +17,7 @@ from .hierarchy import Hierarchy
 from .hyperpriors import Distribution, Hyperprior, hyperprior_from_dict
 from .layout import Layout
 from .priors import Prior, as_prior
+from .random_effects import CORRELATION, SD, RandomEffects
 from .terms import checked_slab, structure
 from .unpenalized import Treatment, find_priors, find_treatment
 
@@ -63,6 +64,10 @@ def _read_priors(values: Sequence[Any]) -> tuple[Hyperprior | None, ...]:
     return tuple(None if value is None else hyperprior_from_dict(value) for value in values)
 
 
+def _read_random(values: Sequence[Any]) -> tuple[RandomEffects, ...]:
+    return tuple(map(RandomEffects.from_dict, values))
+
+
 def _option(
     check: Callable[[Any, str], Any] | None = None, load: Callable[[Any], Any] = lambda value: value
 ) -> dict[str, Any]:
@@ -83,6 +88,7 @@ _ALWAYS_SAVED = (
     "intercept_prior",
 )
 _CATEGORIES = "categories"
+_NOT_ARGUMENTS = ("unpenalized_priors", "random")
 
 
 @dataclass(frozen=True)
@@ -113,6 +119,8 @@ class ModelOptions:
     treatment: Treatment | None = field(default=None, metadata=_option(load=Treatment.from_dict))
     # One for each unpenalized column, with None for a flat one. Empty if all are flat.
     unpenalized_priors: tuple[Any, ...] = field(default=(), metadata=_option(load=_read_priors))
+    # The random terms of a formula, whose columns are the last.
+    random: tuple[RandomEffects, ...] = field(default=(), metadata=_option(load=_read_random))
 
     def __post_init__(self) -> None:
         if not self.family.has_intercept:
@@ -121,7 +129,7 @@ class ModelOptions:
     @classmethod
     def names(cls) -> tuple[str, ...]:
         """Return the names of the options that are arguments of `fit`."""
-        return tuple(option.name for option in fields(cls) if option.name != "unpenalized_priors")
+        return tuple(option.name for option in fields(cls) if option.name not in _NOT_ARGUMENTS)
 
     @classmethod
     def from_arguments(cls, **arguments: Any) -> "ModelOptions":
@@ -162,7 +170,7 @@ class ModelOptions:
             )
         return replace(
             self,
-            groups=as_groups(groups, columns, positions),
+            groups=as_groups(groups, columns, (*positions, *self.random_columns)),
             unpenalized=positions,
             unpenalized_priors=priors if any(prior is not None for prior in priors) else (),
             treatment=treatment,
@@ -186,6 +194,11 @@ class ModelOptions:
         return tuple(sorted(set(self.unpenalized) - set(self.own_priors)))
 
     @property
+    def random_columns(self) -> range:
+        """The positions of the columns of the random terms."""
+        return range(self.random[0].start, self.random[-1].columns.max() + 1) if self.random else range(0)
+
+    @property
     def flat_intercept(self) -> bool:
         """Whether there is an intercept with a flat prior."""
         return self.intercept and self.intercept_prior is None
@@ -200,13 +213,23 @@ class ModelOptions:
         """The variables that the likelihood depends on, and so every prediction."""
         return ("beta", *["intercept"] * self.intercept, *self.family.parameters)
 
+    @property
+    def covariance_variables(self) -> tuple[str, ...]:
+        """The variables that describe the random effects' population, from which a new level is drawn."""
+        return (*[SD] * bool(self.random), *[CORRELATION] * any(term.correlated for term in self.random))
+
+    def fixed(self, columns: int) -> range:
+        """Return the positions, among this many columns, of those that are not random effects."""
+        return range(columns - len(self.random_columns))
+
     def penalized(self, columns: int) -> tuple[int, ...]:
         """Return the positions, among this many columns, that the prior shrinks."""
-        return tuple(sorted(set(range(columns)) - set(self.unpenalized)))
+        return tuple(sorted(set(self.fixed(columns)) - set(self.unpenalized)))
 
     def structure(self, columns: int, rows: float) -> tuple[Hierarchy, Layout]:
         """Size the prior for a design. This raises if the prior does not go with the groups."""
-        hierarchy, layout = structure(self.prior, self.groups, self.penalized(columns), rows)
+        penalized = self.penalized(columns)
+        hierarchy, layout = structure(self.prior if penalized else None, self.groups, penalized, rows)
         return hierarchy, layout.repeated(math.prod(self.family.predictor_shape))
 
     def saved(self) -> dict[str, Any]:

@@ -17,7 +17,8 @@ class Problem:
     `X` is an array, a `SparseDesign` or a `CompressedDesign`. Survival times come with their `risk_sets`.
 
     Attributes:
-        units: If some columns have priors in the user's units, what one of those is for each coefficient.
+        units: If some priors or results are in the user's units, what one of those is for each coefficient.
+        origins: For each random term, where the prior places its intercept along each of its effects.
         unshrunk: (combinations, columns). Any multiple of each may be added to β, under a flat prior.
         spanned: With `unshrunk`, marks the penalized columns that it leaves nothing of to shrink.
     """
@@ -32,6 +33,7 @@ class Problem:
     units: Any = None
     unshrunk: Any = None
     spanned: Any = None
+    origins: Any = ()
 
     @property
     def rows(self) -> float:

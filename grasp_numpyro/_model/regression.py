@@ -20,6 +20,7 @@ from .hyperpriors import Hyperprior
 from .options import ModelOptions
 from .priors import Prior, as_prior
 from .problem import Problem
+from .random_effects import PREFIX, declare_random_effects
 from .row_arguments import by_row, read_categories, read_risk_sets
 from .terms import Term, checked_slab, declare
 from .unpenalized import in_units
@@ -121,7 +122,7 @@ def _sample_family_parameters(options: ModelOptions) -> dict[str, Any]:
     return parameters
 
 
-def _all_coefficients(penalized: Any, problem: Problem) -> Any:
+def _all_coefficients(term: Term, problem: Problem) -> Any:
     """β for every column, and for every category if each has its own.
 
     Adding the same to all categories changes no probability. So their coefficients are centred, and those
@@ -129,10 +130,16 @@ def _all_coefficients(penalized: Any, problem: Problem) -> Any:
     """
     options, unshrunk = problem.options, problem.unshrunk
     shape, flat = options.family.predictor_shape, options.flat
-    parts, order = (
-        [penalized.reshape(*shape, -1) if shape else penalized],
-        [options.penalized(problem.X.shape[1])],
-    )
+    penalized = declare("", term) if term.layout.parts else jnp.zeros(0)
+    parts = [penalized.reshape(*shape, len(penalized) // shape[0]) if shape else penalized]
+    order = [options.penalized(problem.X.shape[1])]
+    if options.random:
+        parts.append(
+            declare_random_effects(
+                options.random, shape, term.scale, term.sparse, problem.units, problem.origins
+            )
+        )
+        order.append(tuple(options.random_columns))
     sharing: dict[Any, list[int]] = {}
     for column, prior in options.own_priors.items():
         sharing.setdefault(prior, []).append(column)
@@ -143,7 +150,7 @@ def _all_coefficients(penalized: Any, problem: Problem) -> Any:
         order.append(tuple(columns))
     if shape:
         parts = [part - part.mean(axis=0) for part in parts]
-    if not options.unpenalized:
+    if len(parts) == 1 and not options.unpenalized:
         return parts[0]
     if count := len(flat) + (0 if unshrunk is None else len(unshrunk)):
         size = (*(categories - 1 for categories in shape), count)
@@ -159,7 +166,7 @@ def _all_coefficients(penalized: Any, problem: Problem) -> Any:
 
 def is_reported(site: str) -> bool:
     """Whether a result holds a site's draws. Those that only make up β are left out."""
-    return site.partition(".")[0] not in ("z", "unpenalized")
+    return site.partition(".")[0] not in ("z", "unpenalized", PREFIX)
 
 
 def _intercept_prior(options: ModelOptions) -> dist.Distribution:
@@ -176,7 +183,7 @@ def declare_regression(problem: Problem, term: Term) -> None:
     parameters = _sample_family_parameters(options)
     term.scale, term.sparse = parameters["sigma"] if family.has_scale else 1.0, isinstance(X, SparseDesign)
     term.slab = options.slab
-    beta = _all_coefficients(declare("", term), problem)
+    beta = _all_coefficients(term, problem)
     eta = times(X, numpyro.deterministic("beta", beta)).T
     if options.intercept:
         level = numpyro.sample("intercept", _intercept_prior(options))

@@ -13,6 +13,7 @@ from .._base.resources import require_memory
 from .._data.prepared import Prepared
 from .._data.record import FORMAT_VERSION, RECORD_KEY, Record
 from .._data.scaling import to_user_units
+from .._model.random_effects import CORRELATION, SD
 from .._running.position import STATE_GROUP, state_dataset
 from .._running.runner import Run
 from .container import DATA_GROUPS, STAT_NAMES, InferenceData, assemble, group, has_group
@@ -94,7 +95,8 @@ def labelled_draws(draws: Mapping[str, np.ndarray], record: Record) -> xr.Datase
     """Name the axes of arrays of (chain, draw, ...)."""
     variables: dict[str, Any] = {}
     coords: dict[str, np.ndarray] = {}
-    leading = [name for name in (*record.options.likelihood_variables, *_LEADING_SCALES) if name in draws]
+    first = (*record.options.likelihood_variables, *record.options.covariance_variables, *_LEADING_SCALES)
+    leading = [name for name in first if name in draws]
     for name in [*leading, *sorted(set(draws) - set(leading))]:
         values = draws[name]
         axes = {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1])}
@@ -112,12 +114,16 @@ def _axis(name: str, size: int, record: Record) -> tuple[str, Any]:
     columns, groups = record.columns, record.options.groups
     if name == "intercept":
         return "category", record.classes
+    if name == SD:
+        return "random_effect", [label for term in record.options.random for label in term.sd_labels]
+    if name == CORRELATION:
+        return "random_pair", [label for term in record.options.random for label in term.correlation_labels]
     if name == "cutpoints":
         return "cutpoint", [f"{lower}|{upper}" for lower, upper in pairwise(record.classes)]
     if name == "log_lambda" and groups is not None and groups.overlap == "latent":
         pairs = zip(groups.names, groups.members, strict=True)
         return "member", [f"{columns[j]} in {owner}" for owner, members in pairs for j in members]
-    if name == "log_lambda" and record.options.unpenalized:
+    if name == "log_lambda" and len(record.penalized) < len(columns):
         return "penalized_coef", [columns[j] for j in record.penalized]
     if name in ("beta", "log_lambda"):
         return "coef", columns

@@ -1,6 +1,6 @@
 """Chains of `regression`, started and advanced in blocks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,6 +13,7 @@ from .._model.hierarchy import Hierarchy
 from .._model.layout import Layout
 from .._model.options import ModelOptions
 from .._model.problem import Problem
+from .._model.random_effects import redraw_regressions
 from .._model.regression import declare_regression
 from .._model.terms import Term
 from .program import TRACING, Program, program_for
@@ -32,6 +33,7 @@ class _Arrays(NamedTuple):
     units: Any
     unshrunk: Any
     spanned: Any
+    origins: Any
     layout: Layout
 
 
@@ -48,6 +50,9 @@ class _Regression:
     def __call__(self, data: _Arrays) -> None:
         problem = Problem(options=self.options, **{name: getattr(data, name) for name in _OF_PROBLEM})
         declare_regression(problem, Term(self.hierarchy, data.layout, 1.0))
+
+    def interweave(self, key: Any, values: Mapping[str, Any]) -> dict[str, Any]:
+        return redraw_regressions(key, self.options.random, values)
 
 
 class Chain:

@@ -7,6 +7,7 @@ user's data is rounded otherwise by another processor, so there each column's st
 import dataclasses
 import hashlib
 import json
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,6 +18,7 @@ from .._data.centring import mean_and_variance
 from .._data.prepare import compressed_by_blas
 from .._data.prepared import Prepared
 from .._data.rows import SURVIVAL_OPTIONS, Rows
+from .._data.sparsity import DENSE_ENTRIES
 from .._model.options import ModelOptions
 from .._model.problem import Problem
 from .position import Position
@@ -66,7 +68,9 @@ def given_data(prepared: Prepared, start: Position) -> dict[str, Any]:
     if rows is None:
         exact, statistics = None, _summary_statistics(prepared)
     elif record.formula is not None:
-        exact = rows.X.shape, isinstance(rows.X, np.ndarray), [part is None for part in _parts(rows)]
+        # Releases kept only larger designs sparse, and their checkpoints say so.
+        is_dense = isinstance(rows.X, np.ndarray) or math.prod(rows.X.shape) <= DENSE_ENTRIES
+        exact = rows.X.shape, is_dense, [part is None for part in _parts(rows)]
         statistics = _row_statistics(rows)
     else:
         exact, statistics = _arrays(rows), np.empty((3, 0))

@@ -6,10 +6,10 @@ kernel on the same model, with the data and the number of sweeps as arguments of
 
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +17,23 @@ import numpy as np
 from jax import Array, lax
 from numpyro.infer import NUTS
 
+from .._base import random
 from .._base.jax_settings import quick_compilation, small_program, unoptimised
 from .._kernel.kernel import ShrinkageGibbs
 from .._model.regression import is_reported
 from .._model.terms import prototype_trace
 
-# A hashable NumPyro model, and the tree of arrays that is its one argument.
-Model = Callable[[Any], None]
 Data = Any
+
+
+class Model(Protocol):
+    """A hashable NumPyro model, whose one argument is a tree of arrays."""
+
+    def __call__(self, data: Data) -> None: ...
+
+    def interweave(self, key: Array, values: Mapping[str, Array]) -> dict[str, Array]:
+        """New values of some unconstrained sites, by an update that leaves every coefficient as it is."""
+
 
 _BUFFER_BYTES = 2**21
 # On data of this size, unoptimised code starts a chain in milliseconds.
@@ -55,6 +64,7 @@ class _Gibbs:
     """What a program needs of `ShrinkageGibbs`."""
 
     def __init__(self, model: Model, sampler: str, augment: bool, data: Data) -> None:
+        self._model = model
         self.kernel = _OwnModelGibbs(model, sampler=sampler, augment=augment)
         state = jax.eval_shape(lambda data: self.start(np.zeros(2, np.uint32), 0, data), data)
         self.algorithm = self.kernel.algorithm
@@ -69,10 +79,16 @@ class _Gibbs:
         return self.kernel.precompute((data,), {})
 
     def sweep(self, state: Any, constants: Any, data: Data) -> Any:
-        return self.kernel.sample(state, (data,), {}, precomputed=constants)
+        state = self.kernel.sample(state, (data,), {}, precomputed=constants)
+        # The kernel takes the streams of this key that have the numbers of the sweeps, from 1.
+        if not (new := self._model.interweave(random.fold_in(state.rng_key, 0), state.z)):
+            return state
+        inner = state.hmc_state
+        inner = inner._replace(z=inner.z | {name: new[name] for name in new if name in inner.z})
+        return state._replace(z=state.z | new, hmc_state=inner)
 
     def values(self, state: Any, data: Data) -> dict[str, Array]:
-        return state.z
+        return self.kernel.postprocess_fn((data,), {})(state.z)
 
 
 class _Nuts:

@@ -62,7 +62,8 @@ def run(
         meanwhile: A context that is held while the chains compile and run.
     """
     chain = Chain(problem, settings.sampler, settings.num_warmup)
-    shapes = _stored_shapes(chain.shapes(), settings.store, problem.options.likelihood_variables)
+    needed = (*problem.options.likelihood_variables, *problem.options.covariance_variables)
+    shapes = _stored_shapes(chain.shapes(), settings.store, needed)
     draw_size = _draw_size(shapes, settings.num_chains)
     _check_memory(problem, chain, settings, draw_size)
     start = start or Position(0, [None] * settings.num_chains)

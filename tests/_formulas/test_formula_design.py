@@ -157,7 +157,6 @@ def test_bad_groups_are_explained(groups, message):
         ("y ~ 1", "no predictors"),
         ("y ~ x + y", "also a term"),
         ("y + z ~ x", "one response"),
-        ("y ~ x + (1 | g)", r"write C\(g\)"),
         ("y ~ x | g", "several parts"),
         ("y ~ x +", "could not be read"),
         ("y ~ Flag", "no column 'Flag'.*Did you mean flag"),

@@ -230,7 +230,6 @@ def test_the_callers_own_s_comes_first_and_a_variable_called_s_stays_a_variable(
         ("I(2 * s(x))", "term of its own"),
         ("te(x, x)", "same variable twice"),
         ("te(x, z, k=[3, 4, 5])", "one value for each variable"),
-        ("s(x) + (1 | g)", r"write C\(g\)"),
     ],
 )
 def test_refusals(term, message):
