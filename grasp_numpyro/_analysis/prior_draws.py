@@ -110,7 +110,13 @@ def _draw_under_slab(record: Record, settings: Settings, sigma: np.ndarray | Non
     options = replace(record.options, family=family, intercept=False, sigma_prior=None, intercept_prior=None)
     groups = among(options.groups, record.penalized)
     options = replace(options, groups=groups, unpenalized=(), unpenalized_priors=())
-    problem = Problem(np.zeros((2, len(record.penalized))), y, options, np.full(2, record.rows / 2))
+    problem = Problem(
+        np.zeros((2, len(record.penalized))),
+        y,
+        options,
+        np.full(2, record.rows / 2),
+        spreads=record.slab_spreads,
+    )
     chain = Chain(problem, settings.sampler, settings.num_warmup)
     state = chain.advance(chain.start(settings.seed, 0), 1, settings.num_warmup)[0]
     draws = {

@@ -34,7 +34,12 @@ class Prepared:
             spanned = np.isin(np.arange(len(record.columns)), record.spanned)
         origins = tuple(np.array(each, float) for each in record.origins)
         problem = replace(
-            self.problem, units=record.units, unshrunk=unshrunk, spanned=spanned, origins=origins
+            self.problem,
+            units=record.units,
+            unshrunk=unshrunk,
+            spanned=spanned,
+            origins=origins,
+            spreads=record.slab_spreads,
         )
         object.__setattr__(self, "problem", problem)
 

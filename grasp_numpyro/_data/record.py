@@ -35,6 +35,7 @@ class Record:
         strata: The labels of the strata of survival times, if there are any.
         unshrunk, spanned: What a treatment's first stage found, as in `Problem`. `spanned` has positions.
         blocks: The start and stop of each run of columns that is standardised as a whole.
+        spreads: With `blocks`, each column's share of the spread of its block, or 1 outside them.
         origins: Those of the random terms, as in `Problem`.
     """
 
@@ -54,6 +55,7 @@ class Record:
     unshrunk: tuple[tuple[float, ...], ...] = ()
     spanned: tuple[int, ...] = ()
     blocks: Sequence[Sequence[int]] = ()
+    spreads: Sequence[float] = ()
     origins: Sequence[Sequence[float]] = ()
 
     @property
@@ -66,6 +68,11 @@ class Record:
         """What a coefficient of 1 in the user's units is in the sampler's, if the model needs those."""
         is_needed = self.options.own_priors or self.options.random
         return np.array(self.scaling.scale) / self.scaling.y_scale if is_needed else None
+
+    @property
+    def slab_spreads(self) -> np.ndarray | None:
+        """The `spreads` of the penalized columns. A slab that ignored them would flatten every smooth."""
+        return np.array(self.spreads)[list(self.penalized)] if self.spreads and self.options.slab else None
 
     @property
     def classes(self) -> tuple[Label, ...]:

@@ -80,6 +80,10 @@ def learn_design(parsed: ParsedFormula, data: Any) -> Design:
     values = {code: _learn(expression, frame, parsed.scope) for code, expression in expressions.items()}
     used = dict.fromkeys(code for term in parsed.products for code in term)
     factors = {code: _factor(expressions[code], values[code], frame.index) for code in used}
+    for code in _beside_smooths(parsed):
+        # As a number, a boolean would give a curve to the true rows and none to the others.
+        if getattr(values[code], "dtype", None) == np.bool_ and np.ndim(values[code]) == 1:
+            factors[code] = Factor(expressions[code], _levels(pd.Series(values[code])))
     codes = {c: f.codes(values[c], frame.index)[0] for c, f in factors.items() if f.levels is not None}
 
     def product(term: Sequence[str]) -> Term:
@@ -246,6 +250,11 @@ def _factor(expression: Expression, value: Any, index: pd.Index) -> Factor:
     levels = _levels(column)
     warn_of_doubtful_levels(levels, name)
     return Factor(expression, _ordered(levels, value, name) if isinstance(value, Categories) else levels)
+
+
+def _beside_smooths(parsed: ParsedFormula) -> set[str]:
+    """The code of the factors in terms that have a smooth."""
+    return {code for term in parsed.terms if any(parsed.expressions[c].smooth for c in term) for code in term}
 
 
 def _levels(column: pd.Series) -> list[Label]:

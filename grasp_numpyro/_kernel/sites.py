@@ -9,6 +9,7 @@ from jax import Array
 
 from .._base import random
 from .._model.hyperpriors import HalfCauchy
+from .._model.terms import Term
 from .._sampler.slab import Slab
 from .._sampler.stack import Member, Stack
 from .._sampler.state import SCALE_ROLES, Scales, member_shapes, set_count
@@ -71,19 +72,21 @@ def read_stack(
     sd = [jnp.broadcast_to(trace.terms[term.name].scale, term.shape).ravel() for term in terms]
     z = [trace.sites[term.sites["z"]]["value"].ravel() for term in terms]
     scale, members = jnp.concatenate([*sd, *fixed_sd]), tuple(member_of(term, trace) for term in terms)
-    stack = Stack(members, jnp.log(scale), _slab(members, [trace.terms[t.name].slab for t in terms], scale))
+    stack = Stack(members, jnp.log(scale), _slab(members, [trace.terms[t.name] for t in terms], scale))
     return stack, [read_scales(term, trace) for term in terms], jnp.concatenate([*z, *fixed_z])
 
 
-def _slab(members: Sequence[Member], widths: Sequence[float | None], scale: Array) -> Slab | None:
-    if not any(widths):
+def _slab(members: Sequence[Member], terms: Sequence[Term], scale: Array) -> Slab | None:
+    if not any(term.slab for term in terms):
         return None
-    row, inverse_width, start = jnp.arange(len(scale)), np.zeros(len(scale)), 0
-    for member, width in zip(members, widths, strict=True):
+    row, inverse_width, start = jnp.arange(len(scale)), jnp.zeros(len(scale)), 0
+    for member, term in zip(members, terms, strict=True):
         own, layout = slice(start, start + member.size), member.layout
         if layout.column is not None:
             row = row.at[own].set((row[own][:: layout.parts, None] + layout.column).ravel())
-        inverse_width[own], start = 1 / width if width else 0, own.stop
+        spreads = jnp.ones(layout.columns) if term.spreads is None else jnp.asarray(term.spreads)
+        spreads = jnp.resize(spreads if layout.column is None else spreads[layout.column], member.size)
+        inverse_width, start = inverse_width.at[own].set(spreads / term.slab if term.slab else 0.0), own.stop
     return Slab(row, jnp.asarray(inverse_width) / scale)
 
 

@@ -21,6 +21,7 @@ class Problem:
         origins: For each random term, where the prior places its intercept along each of its effects.
         unshrunk: (combinations, columns). Any multiple of each may be added to β, under a flat prior.
         spanned: With `unshrunk`, marks the penalized columns that it leaves nothing of to shrink.
+        spreads: If some columns are standardised together, each penalized column's own spread.
     """
 
     X: Any
@@ -33,6 +34,7 @@ class Problem:
     units: Any = None
     unshrunk: Any = None
     spanned: Any = None
+    spreads: Any = None
     origins: Any = ()
 
     @property

@@ -183,6 +183,8 @@ def declare_regression(problem: Problem, term: Term) -> None:
     parameters = _sample_family_parameters(options)
     term.scale, term.sparse = parameters["sigma"] if family.has_scale else 1.0, isinstance(X, SparseDesign)
     term.slab = options.slab
+    if problem.spreads is not None:
+        term.spreads = jnp.resize(problem.spreads, term.layout.columns)  # once for each linear predictor
     beta = _all_coefficients(term, problem)
     eta = times(X, numpyro.deterministic("beta", beta)).T
     if options.intercept:

@@ -32,7 +32,10 @@ SLAB = "slab"
 
 @dataclass(eq=False)
 class Term:
-    """One call of `coefficients`. Each of its sites carries `(role, term)` in `infer[TAG]`."""
+    """One call of `coefficients`. Each of its sites carries `(role, term)` in `infer[TAG]`.
+
+    If the columns differ in spread on purpose, `spreads` has each one's, by which the slab standardises it.
+    """
 
     hierarchy: Hierarchy
     layout: Layout
@@ -43,6 +46,7 @@ class Term:
     prior: Prior | None = None
     X: Any = None
     slab: float | None = None
+    spreads: Any = None
 
 
 def structure(
@@ -96,6 +100,7 @@ def declare(prefix: str, term: Term) -> Array:
     parts = apply_stack(message)["value"]
     if term.slab is not None:
         standardised = _by_column(parts / (term.slab * term.scale), layout)
+        standardised *= 1.0 if term.spreads is None else term.spreads
         factor = dist.Unit(-jnp.sum(standardised**2, axis=-1) / 2)
         infer = {TAG: (SLAB, term), "is_auxiliary": True}
         numpyro.sample(prefix + SLAB, factor, obs=jnp.empty(factor.shape()), infer=infer)

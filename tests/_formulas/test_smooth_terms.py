@@ -154,6 +154,13 @@ def test_the_terms_that_a_smooth_stands_for(formula, terms):
     assert names(formula) == terms
 
 
+@pytest.mark.parametrize("dtype", [bool, "boolean", object])
+def test_a_boolean_in_by_gives_a_curve_for_each_of_its_values(dtype):
+    data = frame().astype({"flag": dtype})
+    np.testing.assert_array_equal(*(matrix_of(f"y ~ s(x, by={by})", data) for by in ("flag", "C(flag)")))
+    assert design_of("y ~ s(x, by=z > 1)", data).terms[1].levels == ("False", "True")
+
+
 def test_by_and_te_multiply_the_columns_of_plain_smooths():
     data = frame()
     of_x, of_z = (matrix_of(f"y ~ s({name})", data).to_numpy() for name in ("x, k=4", "z, k=3"))
