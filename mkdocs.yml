@@ -38,6 +38,7 @@ nav:
       - fitting.md
       - formulas.md
       - smooths.md
+      - random-effects.md
       - families.md
       - Survival times: survival.md
       - treatment.md

@@ -33,6 +33,7 @@ def fit_formula(
     Args:
         formula: In formulaic's notation, such as `"y ~ region + bs(age, df=8) + dose:sex"`. Names with
             spaces or signs go in backticks. It may call functions that are defined where you call this.
+            Random effects are written as in lme4, such as `(1 | clinic)` and `(time | patient)`.
         data: A pandas, polars or Dask data frame, or a mapping of columns. With a list of imputed frames,
             each gets `num_chains` chains under one design, and the result pools their draws.
         groups: `{name: [terms]}` merges terms into one group; the other terms stay groups of their own.

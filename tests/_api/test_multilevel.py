@@ -159,3 +159,27 @@ def test_every_kind_of_family(family):
     assert set(grasp.select(idata, size=2, max_draws=100).selected) == {"x", "size"}
     assert grasp.plot_effect(idata, "clinic").get_title().startswith("Intercept by clinic")
     plt.close("all")
+
+
+@pytest.mark.slow
+def test_a_treatment_given_to_whole_clinics_has_their_uncertainty():
+    frame = patients().assign(treated=lambda frame: frame["clinic"].str[1:].astype(int) % 2)
+    frame["y"] += 2 * frame["treated"]
+    idata = grasp.fit_formula("y ~ treated + x + size + (1 | clinic)", frame, treatment="treated", **RUN)
+    effect = grasp.summary(idata).effects.loc["treated"]
+    means = frame.groupby("clinic").mean()
+    X = np.column_stack([means["treated"], means["size"], np.ones(24)])
+    beta, squares = np.linalg.lstsq(X, means["y"] - means["x"])[:2]
+    error = np.sqrt(squares[0] / 21 * np.linalg.inv(X.T @ X)[0, 0])
+    assert effect["mean"] == pytest.approx(beta[0], abs=error / 3)
+    assert effect["sd"] == pytest.approx(error, rel=0.2)
+
+
+@pytest.mark.slow
+def test_imputed_frames_pool_their_random_effects():
+    frames = [patients().assign(x=lambda frame, k=k: frame.x.mask(frame.index < 3, k)) for k in (0.0, 1.0)]
+    pooled = grasp.fit_formula(FORMULA, frames, **RUN)
+    assert pooled.posterior["random_corr"].shape == (4, 1000, 1)
+    alone = grasp.predict_draws(pooled, frames[1], random_effects=False)
+    np.testing.assert_allclose(grasp.predict_draws(pooled, random_effects=False)[2:], alone[2:], atol=1e-12)
+    assert set(grasp.select(pooled, size=2).selected) == {"x", "size"}

@@ -109,8 +109,8 @@ LME4 = {
     | {"C(period)[2]": -0.992, "C(period)[3]": -1.128, "C(period)[4]": -1.580},
     "diameter ~ (1 | plate) + (1 | sample)": {"intercept": 22.972, "sigma": 0.550}
     | {"sd(1|plate)": 0.847, "sd(1|sample)": 1.932},
-    "strength ~ (1 | batch/cask)": {"intercept": 60.053, "sigma": 0.823}
-    | {"sd(1|batch)": 1.287, "sd(1|batch:cask)": 2.904},
+    # These data cannot tell the sd of the batches from 0, so its posterior mean depends on the prior.
+    "strength ~ (1 | batch/cask)": {"intercept": 60.053, "sigma": 0.823, "sd(1|batch:cask)": 2.904},
 }
 DATA = {
     "Reaction": ("sleepstudy", {"unpenalized": "Days"}),
@@ -130,7 +130,7 @@ def test_default_fits_converge_near_lme4s_estimates(formula):
     )
     table = pd.concat([found.effects, found.random, found.model]).loc[list(LME4[formula])]
     gaps = (table["mean"] - pd.Series(LME4[formula])) / table["sd"]
-    print(gaps.round(2).to_dict(), table["r_hat"].max(), table["ess_bulk"].min())
+    print(gaps.round(2).to_dict(), table["r_hat"].max(), table["ess_bulk"].min())  # for the docs
     assert gaps.abs().max() < 0.5
 
 
