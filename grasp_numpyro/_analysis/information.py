@@ -28,8 +28,8 @@ class Information(NamedTuple):
         edf: The effective degrees of freedom of each column, added over any classes.
         columns: The design, with each row weighted by the curvature of its log likelihood.
         total: The sum of those curvatures, which is the precision of a constant added to η.
-        residuals: Each row's Pearson residual, or a survival time's martingale residual, in the units that
-            η has in a row of average curvature. None for a family that is fitted from moments.
+        residuals: Each row's mean score over the average curvature, which puts it in the units of η. A row's
+            own curvature can depend on its response, and so would bias it. None for a family that is fitted from moments.
     """
 
     edf: np.ndarray
@@ -67,12 +67,11 @@ def information(fitted: Fitted) -> Information:
     # The slope of a row's score on its η. Under a heavy-tailed likelihood an outlier's slope is positive.
     curvature = np.maximum(-covariance, 0) / np.where(variance > 0, variance, np.inf)
     average = float(columns.weights @ curvature)
-    spread = np.sqrt(average * (average if fitted.family.is_survival else curvature))
     return Information(
         fitted.record.rows * edf / len(beta),
         columns.reweighted(curvature) if average else columns,
         fitted.record.rows * average,
-        mean_score / np.where(spread > 0, spread, np.nan),
+        mean_score / (average or np.nan),
     )
 
 
