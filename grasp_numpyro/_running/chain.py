@@ -34,6 +34,7 @@ class _Arrays(NamedTuple):
     unshrunk: Any
     spanned: Any
     origins: Any
+    spreads: Any
     layout: Layout
 
 

@@ -170,3 +170,30 @@ def test_every_family_finds_the_curve_and_gives_a_flat_column_one_degree_of_free
         x, values = next(each for each in ax.collections if isinstance(each, PathCollection)).get_offsets().T
         residuals = values - np.interp(x, *ax.lines[-1].get_data())
         assert abs(residuals.mean()) < 0.2 * residuals.std() and 0.3 < residuals.std() < 3
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+def test_a_slab_bounds_each_standardised_column_and_so_leaves_a_steep_curve():
+    data, rng = frame(400), np.random.default_rng(1)
+    chance = expit(3 * np.sin(9 * data.a) - 40 * np.maximum(0.3 - data.b, 0))
+    data["y"] = rng.random(400) < chance
+    idata = grasp.fit_formula("y ~ s(a) + s(b)", data, family="bernoulli", slab=2, **RUN)
+    # A slab on the coefficients of the pooled scale gives about 0.025.
+    assert np.mean((grasp.predict(idata, data, kind="mean")["mean"] - chance) ** 2) < 0.008
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+@pytest.mark.parametrize("sampler", ["auto", "nuts"])
+def test_the_posterior_under_a_slab_is_that_of_a_ridge(sampler):
+    """With a fixed τ, coefficient j has the prior precision (pooled spread² / τ² + own spread² / c²) / σ²."""
+    data = frame(40).assign(y=lambda d: 3 * np.sin(7 * d.a) + d.y)
+    X = from_formula("y ~ s(a, k=5) + b", data)[0].rows.X
+    X = X - X.mean(axis=0)
+    own = X.var(axis=0)
+    pooled = np.r_[[own[:4].sum()] * 4, own[4]]
+    exact = np.linalg.solve(X.T @ X + np.diag(pooled / 3**2 + own / 0.2**2), X.T @ data.y)
+    options = {"prior": grasp.Ridge(tau=3.0), "slab": 0.2, "sampler": sampler}
+    beta = grasp.fit_formula("y ~ s(a, k=5) + b", data, **options, **RUN).posterior["beta"].to_numpy()
+    assert np.all(np.abs(beta.mean(axis=(0, 1)) - exact) < 0.15 * beta.std(axis=(0, 1)))
