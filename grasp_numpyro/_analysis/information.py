@@ -29,7 +29,8 @@ class Information(NamedTuple):
         columns: The design, with each row weighted by the curvature of its log likelihood.
         total: The sum of those curvatures, which is the precision of a constant added to η.
         residuals: Each row's mean score over the average curvature, which puts it in the units of η. A row's
-            own curvature can depend on its response, and so would bias it. None for a family that is fitted from moments.
+            own curvature can depend on its response, and so would bias it. None for a family that is
+            fitted from moments.
     """
 
     edf: np.ndarray
