@@ -85,7 +85,7 @@ def _slab(members: Sequence[Member], terms: Sequence[Term], scale: Array) -> Sla
         if layout.column is not None:
             row = row.at[own].set((row[own][:: layout.parts, None] + layout.column).ravel())
         spreads = jnp.ones(layout.columns) if term.spreads is None else jnp.asarray(term.spreads)
-        spreads = jnp.resize(spreads if layout.column is None else spreads[layout.column], member.size)
+        spreads = jnp.resize(spreads if layout.column is None else spreads[layout.column], (member.size,))
         inverse_width, start = inverse_width.at[own].set(spreads / term.slab if term.slab else 0.0), own.stop
     return Slab(row, jnp.asarray(inverse_width) / scale)
 

@@ -184,7 +184,7 @@ def declare_regression(problem: Problem, term: Term) -> None:
     term.scale, term.sparse = parameters["sigma"] if family.has_scale else 1.0, isinstance(X, SparseDesign)
     term.slab = options.slab
     if problem.spreads is not None:
-        term.spreads = jnp.resize(problem.spreads, term.layout.columns)  # once for each linear predictor
+        term.spreads = jnp.resize(problem.spreads, (term.layout.columns,))  # once for each linear predictor
     beta = _all_coefficients(term, problem)
     eta = times(X, numpyro.deterministic("beta", beta)).T
     if options.intercept:
