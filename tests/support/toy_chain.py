@@ -33,6 +33,9 @@ class ToyChain:
     def __init__(self, problem, sampler, num_warmup):
         self.problem = problem
 
+    def continuing(self, state):
+        return self
+
     def shapes(self):
         return {"beta": self.problem.y.shape, "tau": (), "sweep": ()}
 
