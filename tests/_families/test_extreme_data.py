@@ -11,7 +11,8 @@ import grasp_numpyro as grasp
 from grasp_numpyro._families import augmentation
 from grasp_numpyro._running.chain import Chain
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::grasp_numpyro.ConvergenceWarning")]
+pytestmark = pytest.mark.slow
+must_converge = pytest.mark.filterwarnings("error::grasp_numpyro.ConvergenceWarning")
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(5000, 6))
@@ -57,6 +58,7 @@ def weighted():
         pytest.param(*weighted(), id="weights"),
     ],
 )
+@must_converge
 def test_strong_data(y, options, reference):
     posterior, fitted = grasp.fit(X[:300], y, **options, **OPTIONS).posterior, reference.fit()
     draws = np.dstack([posterior["intercept"], posterior["beta"][..., :3]]).reshape(-1, 4)
@@ -66,6 +68,7 @@ def test_strong_data(y, options, reference):
 
 
 @pytest.mark.ci
+@must_converge
 def test_five_events():
     idata = grasp.fit(X, RARE, family="bernoulli", **OPTIONS)
     # Under a flat intercept the expected number of events is Gamma(5), as nearly as they are Poisson.
@@ -74,7 +77,6 @@ def test_five_events():
 
 
 @pytest.mark.ci
-@pytest.mark.filterwarnings("ignore::grasp_numpyro.ConvergenceWarning")
 def test_a_checkpoint_in_which_rare_events_were_augmented_goes_on(tmp_path):
     """Releases before 0.3 augmented them."""
     run = {"num_warmup": 100, "num_samples": 200, "num_chains": 1, "checkpoint": tmp_path / "run"}

@@ -27,6 +27,7 @@ class ToyProblem:
     weights: None = None
     offset: None = None
     trials: None = None
+    risk_sets: None = None
 
 
 class ToyChain:
