@@ -87,7 +87,10 @@ class Record:
         """Return the record as one JSON object, in which each of the model's options is a key."""
         values: dict[str, Any] = {"format_version": FORMAT_VERSION}
         for name, value in vars(self).items():
-            values |= self.options.saved() if name == "options" else {name: value}
+            if name == "options":
+                values |= self.options.saved()
+            elif value or name not in _OPTIONAL:
+                values[name] = value
         return json.dumps(values | {"scaling": asdict(self.scaling)}, default=lambda value: value.to_dict())
 
     @classmethod
@@ -98,11 +101,8 @@ class Record:
             version = values.pop("format_version")
             if version <= FORMAT_VERSION:
                 for name, read in _READERS.items():
-                    values[name] = None if values[name] is None else read(values[name])
-                if values.get("strata") is not None:
-                    values["strata"] = tuple(values["strata"])
-                values["unshrunk"] = tuple(map(tuple, values.get("unshrunk", ())))
-                values["spanned"] = tuple(values.get("spanned", ()))
+                    if name in values or name not in _OPTIONAL:
+                        values[name] = None if values[name] is None else read(values[name])
                 own = {
                     name: value for name, value in values.items() if name not in ModelOptions.saved_names()
                 }
@@ -119,4 +119,10 @@ def _read_scaling(values: dict[str, Any]) -> Scaling:
     return Scaling(tuple(values["centre"]), tuple(values["scale"]), values["y_centre"], values["y_scale"])
 
 
-_READERS: dict[str, Any] = {"columns": tuple, "scaling": _read_scaling, "constant": tuple, "labels": tuple}
+_READERS: dict[str, Any] = {
+    **dict.fromkeys(("columns", "constant", "labels", "strata", "spanned"), tuple),
+    "scaling": _read_scaling,
+    "unshrunk": lambda directions: tuple(map(tuple, directions)),
+}
+# Written only if not empty, so that saving an earlier release's fit again leaves its record as it was.
+_OPTIONAL = ("response", "dropped", "strata", "unshrunk", "spanned", "blocks", "spreads", "origins")
