@@ -27,6 +27,8 @@ from .tracing import BoundModel
 
 _LEAST_ACCEPTANCE = 0.05
 _MOST_REPEATS = 4
+# Up to this, the likelihood costs less than the rest of a sweep.
+_FEW_ROWS = 2000
 # Above this, θ is proposed together with β, which saves an evaluation of the likelihood.
 _NEARLY_ALWAYS = 0.93
 
@@ -62,8 +64,8 @@ def _period(q: Approximation) -> Array:
 
 
 def _repeats(plan: Plan, q: Approximation) -> Array:
-    """Enough of the engine's proposals for about one to be accepted, or two beside the costlier NUTS."""
-    accepted = 2.0 if plan.needs_inner else 1.0
+    """Enough of the engine's proposals for about two to be accepted, or one where they cost the most."""
+    accepted = 2.0 if plan.needs_inner or plan.rows <= _FEW_ROWS else 1.0
     wanted = jnp.where(q.acceptance[0] > _LEAST_ACCEPTANCE, jnp.round(accepted / q.acceptance[0]), 1)
     return jnp.minimum(wanted, _MOST_REPEATS).astype(int)
 
