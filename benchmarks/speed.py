@@ -76,7 +76,8 @@ def section_rows(section: str, quick: bool, patience: float) -> Iterator[Row]:
             yield Row((name, "auto"), "family", [name, wide, quick])
     elif section == "composed":
         for name in MODELS:
-            yield Row((name, "gibbs"), "composed", [name, "gibbs", *plan(6, 500)])
+            # The beta's log-gammas are slow, and its warm-up alone would take the others' time.
+            yield Row((name, "gibbs"), "composed", [name, "gibbs", *plan(18 if name == "beta" else 6, 500)])
             yield Row((name, "nuts"), "composed", [name, "nuts", *plan(12, 150)])
     elif section == "defaults":
         for name in WORKLOADS[:4]:
