@@ -1,5 +1,6 @@
 """A composed model gets its own posterior or an error, however it reads its latent sites."""
 
+import math
 from functools import partial
 
 import jax
@@ -16,6 +17,7 @@ from numpyro.infer import MCMC, NUTS, DiscreteHMCGibbs
 from oracle import Hierarchy, Weighted
 from random_models import random_model
 from scipy import stats
+from scipy.special import logsumexp
 
 import grasp_numpyro as grasp
 from grasp_numpyro._kernel import dependence
@@ -240,7 +242,12 @@ def test_a_random_model_gets_its_exact_posterior(seed):
             )
 
         draws = jax.jit(lambda keys: jax.lax.map(one, keys, batch_size=10_000))
-        return Weighted.of(*jax.tree.map(np.asarray, draws(jax.random.split(jax.random.key(seed), count))))
+        keys = jax.random.split(jax.random.key(seed), count)
+        # The posterior of some models is far from their prior, and the first draws say how many they need.
+        log_weights = np.asarray(draws(keys)[1])
+        effective = np.exp(2 * logsumexp(log_weights) - logsumexp(2 * log_weights))
+        keys = jax.random.split(jax.random.key(seed), count * math.ceil(0.01 * count / effective))
+        return Weighted.of(*jax.tree.map(np.asarray, draws(keys)))
 
     # Adaptation would shrink the steps to nothing where a site decides a mask or an order.
     inner = NUTS(model, step_size=0.25, adapt_step_size=False, adapt_mass_matrix=False, max_tree_depth=4)
