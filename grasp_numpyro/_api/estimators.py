@@ -83,7 +83,7 @@ class _GRASPEstimator(BaseEstimator):
         num_warmup: int = NUM_WARMUP,
         num_samples: int = NUM_SAMPLES,
         num_chains: int = NUM_CHAINS,
-        thinning: int = 1,
+        thinning: int | None = None,
         target_ess: float | None = None,
         sampler: str = "auto",
         random_state: Any = 0,
@@ -191,7 +191,7 @@ class GRASPRegressor(RegressorMixin, _GRASPEstimator):
         num_warmup: The sweeps that each chain discards.
         num_samples: The sweeps of each chain after that.
         num_chains: The number of chains.
-        thinning: Keep one sweep in this many.
+        thinning: Keep one sweep in this many. The default keeps all, unless the fit is very wide.
         target_ess: Go on until every variable has this bulk ESS.
         sampler: `"auto"`, `"paper"` or `"nuts"`.
         random_state: An integer is the `seed` of `fit`. None or a `RandomState` draws a seed.
@@ -216,7 +216,7 @@ class GRASPRegressor(RegressorMixin, _GRASPEstimator):
         num_warmup: int = NUM_WARMUP,
         num_samples: int = NUM_SAMPLES,
         num_chains: int = NUM_CHAINS,
-        thinning: int = 1,
+        thinning: int | None = None,
         target_ess: float | None = None,
         sampler: str = "auto",
         random_state: Any = 0,

@@ -36,7 +36,7 @@ def fit(
     num_warmup: int = NUM_WARMUP,
     num_samples: int = NUM_SAMPLES,
     num_chains: int = NUM_CHAINS,
-    thinning: int = 1,
+    thinning: int | None = None,
     seed: int = 0,
     sampler: str = "auto",
     progress_bar: bool = True,
@@ -80,14 +80,16 @@ def fit(
         num_warmup: The sweeps that each chain discards.
         num_samples: The sweeps of each chain after that, of which `num_samples // thinning` are kept.
         num_chains: The number of chains. Each starts from a different point.
-        thinning: Keep one sweep in this many.
+        thinning: Keep one sweep in this many. The default keeps all, unless a very wide fit's draws would
+            take over a third of the memory.
         seed: The same seed gives the same draws.
         sampler: `"auto"` (fastest), `"paper"` (the paper's sweep alone) or `"nuts"`. All have the same
             posterior.
         progress_bar: Whether to show progress.
         log_likelihood: Whether to store the pointwise log likelihood, which `arviz.loo` needs. By default it
             is stored if draws × rows is at most ten million.
-        store: The variables to keep besides those that prediction needs. The default is all.
+        store: The variables to keep besides those that prediction needs, or `"all"`. The default is all, but
+            such a fit leaves out the local scales `log_lambda`. A warning says what it does not keep.
         target_ess: Go on until every variable has this bulk ESS and an R-hat of at most 1.01.
         max_samples: The most sweeps that `target_ess` may take. The default is 20 × `num_samples`.
         executor: A `concurrent.futures` executor or `dask.distributed` client to run the chains on.

@@ -107,7 +107,7 @@ def pool_evenly(
     recorded = Settings(**read_record(parts[0]).settings)
     lengths = [group(part, "posterior").sizes["draw"] for part in parts]
     for k, length in enumerate(lengths):
-        if sweeps := (max(lengths) - length) * recorded.thinning:
+        if sweeps := (max(lengths) - length) * recorded.stride:
             parts[k] = _resume(parts[k], num_samples=sweeps, progress_bar=progress_bar, executor=executor)
             raise_if_interrupted(parts[k])
     return pool(parts)
@@ -129,7 +129,7 @@ def _resume(
     chain = Chain(prepared.problem, recorded.sampler, recorded.num_warmup)
     groups = _groups_to_extend(idata, record, list(chain.shapes()))
     posterior = groups["posterior"]
-    done = posterior.sizes["draw"] * recorded.thinning
+    done = posterior.sizes["draw"] * recorded.stride
 
     length, max_samples = _lengths(done, recorded, num_samples, target_ess is not None, max_samples)
     settings = replace(
@@ -169,13 +169,13 @@ def _lengths(
     if asked is not None:
         asked = whole_number(asked, "num_samples", least=1)
     if not has_target:
-        unfinished = recorded.num_draws * recorded.thinning - done
+        unfinished = recorded.num_draws * recorded.stride - done
         return asked or (unfinished if unfinished > 0 else done), limit
     limit = (
         GROWTH_LIMIT * max(done, asked or 0) if limit is None else whole_number(limit, "max_samples", least=1)
     )
     # A first step only: the runner takes the rest from the ESS that it finds.
-    return asked or min(max(done // 4, recorded.thinning), limit), limit
+    return asked or min(max(done // 4, recorded.stride), limit), limit
 
 
 def _groups_to_extend(idata: InferenceData, record: Record, sampled: list[str]) -> dict[str, xr.Dataset]:

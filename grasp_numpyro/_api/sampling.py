@@ -46,6 +46,7 @@ def sample_posterior(
         earlier=old,
         meanwhile=importing_meanwhile,
     )
+    settings = finished.settings
     whole = settings if old is None else _whole_run(record, old.sizes["draw"], settings, finished)
     prepared = replace(prepared, record=replace(record, settings=whole.to_dict()))
     idata = build_result(prepared, finished, log_likelihood, earlier)
@@ -67,11 +68,11 @@ def _as_the_checkpoint_began(prepared: Prepared, settings: Settings) -> Prepared
 
 def _whole_run(record: Record, old_draws: int, further: Settings, finished: Run) -> Settings:
     """The settings of the one run that an earlier result and its continuation amount to."""
-    new_sweeps = max(finished.draws["beta"].shape[1] * further.thinning, further.num_samples)
+    new_sweeps = max(finished.draws["beta"].shape[1] * further.stride, further.num_samples)
     return replace(
         Settings(**record.settings),
         num_warmup=further.num_warmup,
-        num_samples=old_draws * further.thinning + new_sweeps,
+        num_samples=old_draws * further.stride + new_sweeps,
         num_chains=further.num_chains,
         target_ess=None,
         max_samples=None,

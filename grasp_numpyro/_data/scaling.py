@@ -38,10 +38,14 @@ def pooled_spreads(sd: np.ndarray, blocks: Iterable[Sequence[int]]) -> np.ndarra
 
 
 def to_user_units(
-    draws: dict[str, np.ndarray], scaling: Scaling, constant: tuple[int, ...]
+    draws: dict[str, np.ndarray], scaling: Scaling, constant: tuple[int, ...], overwrite: bool = False
 ) -> dict[str, np.ndarray]:
-    """Return the sampler's draws in the user's units. The coefficient of a constant column becomes 0."""
-    beta = draws["beta"] * (scaling.y_scale / np.array(scaling.scale))
+    """Return the sampler's draws in the user's units. The coefficient of a constant column becomes 0.
+
+    With `overwrite` the coefficients are converted in place, since they may fill much of the memory.
+    """
+    factors = scaling.y_scale / np.array(scaling.scale)
+    beta = np.multiply(draws["beta"], factors, out=draws["beta"] if overwrite else None)
     beta[..., list(constant)] = 0.0
     converted = draws | {"beta": beta}
     shift = beta @ np.array(scaling.centre) if any(scaling.centre) else np.zeros(())

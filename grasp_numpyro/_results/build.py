@@ -28,12 +28,10 @@ _LEADING_SCALES = ("tau", "log_lambda", "log_delta", "a_local", "b_local")
 def build_result(
     prepared: Prepared, run: Run, log_likelihood: bool | None = None, earlier: InferenceData | None = None
 ) -> InferenceData:
-    """Return the result of a run. With `earlier`, the run's draws follow that result's."""
+    """Return the result of a run, whose draws it takes over. With `earlier`, they follow that result's."""
     record, rows = prepared.record, prepared.rows
-    groups = {
-        "posterior": labelled_draws(to_user_units(run.draws, record.scaling, record.constant), record),
-        "sample_stats": labelled_draws(run.stats, record),
-    }
+    draws = to_user_units(run.draws, record.scaling, record.constant, overwrite=True)
+    groups = {"posterior": labelled_draws(draws, record), "sample_stats": labelled_draws(run.stats, record)}
     if earlier is not None:
         groups = {name: _appended(earlier, name, new) for name, new in groups.items()}
         log_likelihood = has_group(earlier, "log_likelihood") if log_likelihood is None else log_likelihood

@@ -110,7 +110,7 @@ class Sampling:
         """Sample until every chain has at least `count` draws."""
         settings = self._settings
         self._capacity = max(self._capacity, count)
-        end = settings.num_warmup + (self._first_draw + count) * settings.thinning
+        end = settings.num_warmup + (self._first_draw + count) * settings.stride
         self._restart_bar(end)
         while self.position.sweeps < end:
             self._run_block(*self._plan_block(end))
@@ -125,11 +125,11 @@ class Sampling:
         self._bar.n = self._bar.last_print_n = self._bar.initial = (sweeps - self._first_sweep) * chains
 
     def _draws_at(self, sweeps: int) -> int:
-        return max(sweeps - self._settings.num_warmup, 0) // self._settings.thinning
+        return max(sweeps - self._settings.num_warmup, 0) // self._settings.stride
 
     def _plan_block(self, end: int) -> tuple[int, int, bool]:
         """The next block's draws, the sweeps for each, and whether the draws are kept."""
-        sweeps, thinning = self.position.sweeps, self._settings.thinning
+        sweeps, thinning = self.position.sweeps, self._settings.stride
         warmup_left = self._settings.num_warmup - sweeps
         if warmup_left > 0:
             return 1, min(self._block_sweeps, warmup_left), False

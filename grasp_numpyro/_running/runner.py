@@ -24,6 +24,7 @@ from .executors import Workers
 from .identity import former_digest, given_data, model_digest, problem_digest
 from .position import Position
 from .settings import Settings
+from .storage import planned_memory, stored_shapes, within_allowance
 
 # Beside a scaled design, a direct solve holds the cross-products, the system, its factor and a temporary.
 _SQUARE_MATRICES = 4
@@ -38,6 +39,7 @@ class Run:
     position: Position
     interrupted: bool
     algorithm: Mapping[str, str]
+    settings: Settings
 
 
 def run(
@@ -62,8 +64,9 @@ def run(
         meanwhile: A context that is held while the chains compile and run.
     """
     chain = Chain(problem, settings.sampler, settings.num_warmup)
-    needed = (*problem.options.likelihood_variables, *problem.options.covariance_variables)
-    shapes = _stored_shapes(chain.shapes(), settings.store, needed)
+    asked, memory = settings, planned_memory(settings.checkpoint)
+    settings = within_allowance(asked, chain.shapes(), problem.options, memory)
+    shapes = stored_shapes(chain.shapes(), settings.store, problem.options)
     draw_size = _draw_size(shapes, settings.num_chains)
     _check_memory(problem, chain, settings, draw_size)
     start = start or Position(0, [None] * settings.num_chains)
@@ -79,7 +82,8 @@ def run(
         stack.enter_context(one_blas_thread())
         checkpoint = None
         if settings.checkpoint is not None:
-            checkpoint = stack.enter_context(_open(settings.checkpoint, problem, settings, prepared, start))
+            plan = settings.to_dict() | ({} if settings is asked else {"memory": memory})
+            checkpoint = stack.enter_context(_open(settings.checkpoint, problem, plan, prepared, start))
             if (saved := checkpoint.position()) and saved.states[0] is not None:
                 chain = chain.continuing(saved.states[0])
         workers = stack.enter_context(Workers(settings.executor, chain, settings.num_chains))
@@ -102,7 +106,7 @@ def run(
             "resume(idata) goes on from there.",
             ConvergenceWarning,
         )
-    return Run(*sampling.first(sampling.count), sampling.position, interrupted, chain.algorithm())
+    return Run(*sampling.first(sampling.count), sampling.position, interrupted, chain.algorithm(), settings)
 
 
 def _sample(
@@ -125,22 +129,8 @@ def _sample(
         sampling.extend_to(count)
 
 
-def _stored_shapes(
-    shapes: dict[str, tuple], store: tuple[str, ...] | None, needed: tuple[str, ...]
-) -> dict[str, tuple]:
-    """The shapes of the variables to keep: those in `store`, and those that prediction needs."""
-    if store is None:
-        return shapes
-    if unknown := [name for name in store if name not in shapes]:
-        raise ValueError(
-            f"store names {', '.join(map(repr, unknown))}, which this model does not sample. "
-            f"It samples {', '.join(shapes)}."
-        )
-    return {name: shape for name, shape in shapes.items() if name in store or name in needed}
-
-
 def _draw_size(shapes: dict[str, tuple], chains: int) -> int:
-    """The bytes for one draw of every chain. Putting the coefficients in the user's units copies them."""
+    """The bytes for one draw of every chain. Checking a target, or a summary, copies the coefficients."""
     return 8 * chains * (sum(map(math.prod, shapes.values())) + math.prod(shapes["beta"]))
 
 
@@ -164,7 +154,7 @@ def _check_memory(problem: Problem, chain: Chain, settings: Settings, draw_size:
 def _open(
     path: str | os.PathLike[str],
     problem: Problem,
-    settings: Settings,
+    plan: Mapping[str, Any],
     prepared: Prepared | None,
     start: Position,
 ) -> Checkpoint:
@@ -172,7 +162,7 @@ def _open(
     description = {
         "data": problem_digest(problem, prepared, start),
         "model": model_digest(problem.options),
-        **settings.to_dict(),
+        **plan,
     }
     if prepared is None:
         return Checkpoint(path, description)

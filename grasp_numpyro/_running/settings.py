@@ -23,12 +23,15 @@ _SEED_LIMIT = 2**63
 
 @dataclass(frozen=True)
 class Settings:
-    """How long to run, where, and what to keep. As in NumPyro, `num_samples // thinning` draws are kept."""
+    """How long to run, where, and what to keep. As in NumPyro, `num_samples // thinning` draws are kept.
+
+    A `thinning` or a `store` of None keeps everything, unless `storage.within_allowance` decides otherwise.
+    """
 
     num_warmup: int = NUM_WARMUP
     num_samples: int = NUM_SAMPLES
     num_chains: int = NUM_CHAINS
-    thinning: int = 1
+    thinning: int | None = None
     seed: int = 0
     sampler: str = "auto"
     progress_bar: bool = True
@@ -43,7 +46,7 @@ class Settings:
             "num_warmup": whole_number(self.num_warmup, "num_warmup", least=0),
             "num_samples": whole_number(self.num_samples, "num_samples", least=1),
             "num_chains": whole_number(self.num_chains, "num_chains", least=1),
-            "thinning": whole_number(self.thinning, "thinning", least=1),
+            "thinning": None if self.thinning is None else whole_number(self.thinning, "thinning", least=1),
             "store": _names(self.store),
             "target_ess": _target(self.target_ess),
         }
@@ -56,7 +59,7 @@ class Settings:
             raise ValueError(
                 f"sampler must be one of {', '.join(map(repr, SAMPLERS))}, not {self.sampler!r}."
             )
-        if self.thinning > self.num_samples:
+        if self.stride > self.num_samples:
             raise ValueError(
                 f"thinning={self.thinning} would keep none of num_samples={self.num_samples}: "
                 "num_samples counts the sweeps before thinning, so it must be at least thinning."
@@ -69,16 +72,21 @@ class Settings:
         object.__setattr__(self, "seed", _seed(self.seed, self.checkpoint))
 
     @property
+    def stride(self) -> int:
+        """The sweeps from one kept draw to the next."""
+        return self.thinning or 1
+
+    @property
     def num_draws(self) -> int:
         """The draws that each chain keeps, unless `target_ess` asks for more."""
-        return self.num_samples // self.thinning
+        return self.num_samples // self.stride
 
     @property
     def max_draws(self) -> int:
         """The most draws that each chain may keep."""
         if self.target_ess is None:
             return self.num_draws
-        return (self.max_samples or GROWTH_LIMIT * self.num_samples) // self.thinning
+        return (self.max_samples or GROWTH_LIMIT * self.num_samples) // self.stride
 
     def to_dict(self) -> dict[str, Any]:
         """The settings that decide the draws, as JSON values. `Settings(**values)` reads them."""
@@ -86,7 +94,7 @@ class Settings:
             "num_warmup": self.num_warmup,
             "num_samples": self.num_samples,
             "num_chains": self.num_chains,
-            "thinning": self.thinning,
+            "thinning": self.stride,
             "seed": self.seed,
             "sampler": self.sampler,
             "store": None if self.store is None else list(self.store),

@@ -219,6 +219,6 @@ def test_bad_settings_are_named(options, words):
 
 
 def test_counts_may_be_numpy_integers_or_whole_floats_and_the_seed_none():
-    chosen = settings(num_samples=1e3, num_chains=np.int32(2), seed=None)
+    chosen = settings(num_samples=1e3, num_chains=np.int32(2), thinning=2.0, seed=None)
     assert [type(value) for value in (chosen.num_samples, chosen.num_chains, chosen.seed)] == [int] * 3
     assert Settings(**chosen.to_dict(), progress_bar=False) == chosen
