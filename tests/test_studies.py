@@ -101,8 +101,9 @@ def test_the_trust_design_keeps_every_row_and_level(data_folder):
     assert np.bincount(groups).tolist() == [3] * 5 + [10] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "subset", [["--data", "crisis", "--methods", "GRASP"], pytest.param([], marks=pytest.mark.slow)]
+    "subset", [pytest.param(["--data", "crisis", "--methods", "GRASP"], marks=pytest.mark.ci), []]
 )
 def test_the_quick_real_data_study(subset, data_folder):
     results = real_data_study.main(["--quick", "--output", str(data_folder / "out"), *subset])

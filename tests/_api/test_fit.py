@@ -93,6 +93,8 @@ def test_arviz_summarises_and_compares(idata):
     assert np.sum(az.loo(idata, pointwise=True).pareto_k < 0.7) == 80
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_arviz_plots(idata):
     short = idata.sel(draw=slice(0, 99))
     az.plot_trace(short, var_names=["beta", "sigma"])

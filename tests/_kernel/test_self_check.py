@@ -202,7 +202,9 @@ def test_after_a_mismatch_the_inner_kernel_gives_the_posterior_of_the_model():
     assert kernel.updates["g.z"] == "NUTS"
 
 
-@pytest.mark.parametrize("traced", [False, pytest.param(True, marks=IN_CI)])
+@pytest.mark.slow
+@pytest.mark.ci
+@pytest.mark.parametrize("traced", [False, True])
 def test_a_mismatch_that_only_the_chain_reaches_is_an_error_in_warmup(traced):
     """The index is out of range only for a lag above 5, which the check at `init` never tries."""
 

@@ -49,7 +49,15 @@ def assert_continues(name, idata, kept):
             assert abs(shares.mean() - level) < 5 * error, f"{label} below its {level} quantile"
 
 
-@pytest.mark.parametrize("name", cases.CASES)
+@pytest.mark.parametrize(
+    "name",
+    [
+        name
+        if name in ("gaussian", "bernoulli")
+        else pytest.param(name, marks=[pytest.mark.slow, pytest.mark.ci])
+        for name in cases.CASES
+    ],
+)
 def test_a_saved_fit_and_its_checkpoint_go_on(name, tmp_path):
     """One test does both, so that one process compiles the chain."""
     loaded = grasp.load(FOLDER / f"{name}.nc")

@@ -92,7 +92,7 @@ PRIORS = {
 }
 QUICK = {
     "auto": {"default", "gigg", "group_only_fixed_tau_latent", "horseshoe_plus_truncated_tau_product"},
-    "paper": {"default", "lasso"},
+    "paper": {"lasso"},
 }
 SLOW = {"auto": (pytest.mark.slow, pytest.mark.ci), "paper": pytest.mark.slow}
 # With a tiny shape the paper's sweep takes thousands of steps to cross a scale's tail.
@@ -105,7 +105,7 @@ TINY_SHAPES = {
     "product_without_partition",
     "latent",
 }
-SAMPLERS = ["auto", pytest.param("paper", marks=pytest.mark.slow)]
+SAMPLERS = [pytest.param(sampler, marks=marks) for sampler, marks in SLOW.items()]
 
 
 def compressed(X, y):
@@ -118,7 +118,9 @@ def compressed(X, y):
 @pytest.mark.parametrize(
     ("name", "sampler"),
     [
-        pytest.param(name, sampler, marks=() if name in quick else SLOW[sampler])
+        pytest.param(
+            name, sampler, marks=() if name in quick else SLOW["auto" if name == "default" else sampler]
+        )
         for sampler, quick in QUICK.items()
         for name in PRIORS
     ],

@@ -50,7 +50,7 @@ def sampler(model, thinning=1, **options):
 @pytest.mark.parametrize(
     ("members", "design", "sigma_prior"),
     [
-        pytest.param(LATENT, X, Jeffreys(), id="latent"),
+        pytest.param(LATENT, X, Jeffreys(), id="latent", marks=IN_CI),
         pytest.param(PLAIN, X, Jeffreys(), id="plain", marks=pytest.mark.slow),
         pytest.param(LATENT, sparse.csr_array(X), Jeffreys(), id="iterative", marks=IN_CI),
         pytest.param(PLAIN, X, dist.LogUniform(0.01, 100), id="sigma_by_nuts", marks=IN_CI),
