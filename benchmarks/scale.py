@@ -1,7 +1,8 @@
-"""Time and peak memory for more rows than fit in memory, and for a wide sparse design.
+"""Time and peak memory for very many rows, and for a wide sparse design.
 
     python benchmarks/scale.py rows      # 20 million × 100 from Dask, beside Dask's own X'X
     python benchmarks/scale.py sparse    # 20,000 × 20,000 at 1%; add --bayesbridge-python PATH to compare
+    python benchmarks/scale.py logistic  # a default fit of 100,000 × 1,000 in memory; most of a CPU hour
 
 Each figure comes from a new process, so that its peak memory is its own. Needs Linux or macOS.
 """
@@ -98,6 +99,29 @@ def tall_fit(rows: int, columns: int, compiled: bool) -> Figures:
     return figures | error(idata.posterior["beta"].mean(("chain", "draw")).to_numpy())
 
 
+def logistic_fit(rows: int, columns: int) -> Figures:
+    """The columns of a group have correlation ½. A sweep's cost includes its share of all else in the fit."""
+    import grasp_numpyro as grasp
+    from grasp_numpyro._running.diagnostics import worst_mixing
+    from grasp_numpyro._running.settings import NUM_WARMUP
+
+    rng, groups = np.random.default_rng(0), np.arange(columns) // GROUP_SIZE
+    X, beta = rng.standard_normal((rows, columns)), true_coefficients(columns) / 10
+    X += rng.standard_normal((rows, groups[-1] + 1))[:, groups]
+    y = X @ beta + rng.logistic(size=rows) > 1
+    product = np.median([timed(lambda: X @ beta)[1]["CPU s"] for _ in range(21)])
+    idata, figures = timed(lambda: grasp.fit(X, y, groups=groups, family="bernoulli", progress_bar=False))
+    rhat, ess = worst_mixing(idata.posterior)
+    chains, draws = idata.posterior["intercept"].shape
+    sweep = figures["CPU s"] / (chains * (NUM_WARMUP + draws))
+    return figures | {
+        "draws": draws,
+        "products a sweep": sweep / product,
+        "R-hat − 1": rhat - 1,
+        "least ESS": ess,
+    }
+
+
 def sparse_data(size: int) -> tuple[sparse.csr_matrix, np.ndarray]:
     rng, filled = np.random.default_rng(0), size // 100
     columns = np.concatenate([np.sort(rng.choice(size, filled, replace=False)) for _ in range(size)])
@@ -144,7 +168,11 @@ def error(estimate: np.ndarray) -> Figures:
 
 CASES: dict[str, Callable[..., Figures]] = {
     case.__name__: case
-    for case in (dask_product, reading, frame_product, frame_reading, tall_fit, sparse_fit, bayesbridge_fit)
+    for cases in (
+        (dask_product, reading, frame_product, frame_reading, tall_fit),
+        (logistic_fit, sparse_fit, bayesbridge_fit),
+    )
+    for case in cases
 }
 
 
@@ -201,7 +229,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("design", nargs="?", choices=["rows", "sparse"], help="the default is both")
+    parser.add_argument(
+        "design", nargs="?", choices=["rows", "sparse", "logistic"], help="the default is the first two"
+    )
     parser.add_argument("--rows", type=int, default=20_000_000)
     parser.add_argument("--columns", type=int, default=100)
     parser.add_argument("--size", type=int, default=20_000, help="the rows and columns of the sparse design")
@@ -212,10 +242,12 @@ def main() -> None:
     if args.case:
         print(json.dumps(measure_here(*json.loads(args.case))))
         return
-    if args.design != "sparse":
+    if args.design in (None, "rows"):
         compare_rows(args.rows, args.columns)
-    if args.design != "rows":
+    if args.design in (None, "sparse"):
         compare_sparse(args.size, args.sweeps, args.bayesbridge_python)
+    if args.design == "logistic":
+        measure("default fit", logistic_fit, 100_000, 1000)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ Warm-up measures how often they are accepted. That fixes how many a sweep makes,
 sweeps the other updates still run, which frees a chain from any tail that the approximation misses.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -20,7 +21,7 @@ from .._base import random
 from .._sampler import approximation, schedule
 from .._sampler.approximation import Approximation, Target
 from .._sampler.sweep import is_saturated, paper_updates
-from .plan import Plan
+from .plan import FEW_APPROXIMATED_COLUMNS, Plan
 from .sites import read_stack, stack_values, unstack
 from .steps import Report, Tunings
 from .tracing import BoundModel
@@ -29,8 +30,14 @@ _LEAST_ACCEPTANCE = 0.05
 _MOST_REPEATS = 4
 # Up to this, the likelihood costs less than the rest of a sweep.
 _FEW_ROWS = 2000
-# Above this, θ is proposed together with β, which saves an evaluation of the likelihood.
+# With so many, it costs as much as a few runs of the engine's moves.
+_ROWS_FOR_A_ROUND = 30_000
+# Above this, θ is proposed together with β, and a large Q is expanded no more. Each saves evaluations.
 _NEARLY_ALWAYS = 0.93
+# A Cholesky factorisation costs as much as a product with columns² / this many rows.
+_FACTORISATION_SPEED = 50
+# A large Q is expanded in every sweep only on the way to the data, and for so many sweeps at most.
+_MOST_NEWTON_STEPS = 32
 
 
 class Approximated(NamedTuple):
@@ -50,7 +57,8 @@ def is_due(q: Approximation, sweep: Array, num_warmup: Array, nuts_warmup: int |
     # In step with thinning, so that the kept draws show any divergences.
     due = (sweep + 1 - num_warmup) % _period(q) == 0
     if not nuts_warmup:
-        return due
+        # Newton's steps need no help.
+        return due & ~(_is_on_its_way(q, sweep) & (3 * sweep < num_warmup))
     windows = build_adaptation_schedule(nuts_warmup)
     adapts = (
         (sweep % 4 == 0) | (sweep >= windows[-1].start) | jnp.isin(sweep, np.array([w.end for w in windows]))
@@ -59,8 +67,42 @@ def is_due(q: Approximation, sweep: Array, num_warmup: Array, nuts_warmup: int |
 
 
 def _period(q: Approximation) -> Array:
-    """The other updates run in one of so many sweeps: 1 below 30% acceptance, up to 32 above 86%."""
-    return 2 ** jnp.clip(jnp.floor((q.acceptance.min() - 0.16) / 0.14), 0, 5).astype(int)
+    """The other updates run in one of so many sweeps: 1 below 30% acceptance, up to 32 above 86%.
+
+    Against a proposal, their cost grows with the columns. So many columns lengthen any period but 1 in
+    proportion, and the longest twice over.
+    """
+    doublings = jnp.clip(jnp.floor((q.acceptance.min() - 0.16) / 0.14), 0, 5).astype(int)
+    return 2**doublings * math.ceil(len(q.gram) / FEW_APPROXIMATED_COLUMNS) ** ((doublings + 3) // 4)
+
+
+def _is_large(q: Approximation) -> bool:
+    return len(q.gram) > FEW_APPROXIMATED_COLUMNS
+
+
+def _is_on_its_way(q: Approximation, sweep: Array) -> Array:
+    """Whether a large Q is still waiting for Newton's steps to reach the data."""
+    return _is_large(q) & (q.expansions == 0) & (sweep < _MOST_NEWTON_STEPS)
+
+
+def _learns(q: Approximation, sweep: Array) -> Array:
+    """Whether this sweep of warm-up expands the likelihood."""
+    if not _is_large(q):
+        return sweep % _period(q) == 0
+    is_power_of_two = sweep & (sweep - 1) == 0
+    return _is_on_its_way(q, sweep) | (is_power_of_two & (q.acceptance.min() < _NEARLY_ALWAYS))
+
+
+def _joint_share(plan: Plan) -> float:
+    """The share of proposals that draw all of β, where the other updates are too rare to do it."""
+    if plan.columns <= FEW_APPROXIMATED_COLUMNS:
+        return 0.0
+    return min(_FACTORISATION_SPEED * plan.rows / plan.columns**2, 1.0)
+
+
+def _rounds(plan: Plan) -> int:
+    """How many times a proposal runs the engine's moves, which cost little beside a large likelihood."""
+    return min(max(plan.rows // _ROWS_FOR_A_ROUND, 1), 3) if plan.columns > FEW_APPROXIMATED_COLUMNS else 1
 
 
 def _repeats(plan: Plan, q: Approximation) -> Array:
@@ -125,11 +167,12 @@ def approximate_steps(
     def move() -> tuple[Any, ...]:
         position = approximation.position_at(target, scales, z, theta)
         learned, position, climbing = lax.cond(
-            warming & (sweep % _period(q) == 0),
+            warming & _learns(q, sweep),
             lambda: approximation.learn(target, q, position, 3 * sweep < num_warmup),
             lambda: (q, position, jnp.array(False)),
         )
         steps = schedule.whole_proposal(len(z), stack.most_groups, stack.has_overlap)
+        steps = steps._replace(passes=steps.passes * _rounds(plan))
         together = ~warming & (q.acceptance[1] > _NEARLY_ALWAYS)
         widened = learned.to_power(jnp.where(warming, 1, _power(power_key, q)))
         position, found = approximation.proposals(
@@ -141,8 +184,11 @@ def approximate_steps(
             _relevance(plan, tunings),
             _repeats(plan, q),
             together,
+            _joint_share(plan),
         )
-        acceptance = jnp.where(warming, (1 - rate) * q.acceptance + rate * found, q.acceptance)
+        # The rates on the way to the data would cause costly expansions long after.
+        weight = jnp.where(_is_on_its_way(q, sweep), 1, rate)
+        acceptance = jnp.where(warming, (1 - weight) * q.acceptance + weight * found, q.acceptance)
         return learned._replace(acceptance=acceptance), *position[:2], position.x[len(z) :], climbing
 
     pays = (2 * sweep < num_warmup) | (q.acceptance[0] > _LEAST_ACCEPTANCE)

@@ -20,7 +20,10 @@ from .tracing import BoundModel
 # Beyond this order a Cholesky factorisation in every sweep costs more than conjugate gradients.
 LARGEST_FACTORISATION = 4000
 # A chain's state holds a normal approximation of so many coefficients and other values at most.
-_MOST_APPROXIMATED_COLUMNS, _MOST_APPROXIMATED_OTHERS = 256, 64
+_MOST_APPROXIMATED_COLUMNS, _MOST_APPROXIMATED_OTHERS = 2048, 64
+# Beyond this many coefficients it is costly to learn, and is tried only on dense designs with several rows
+# for each.
+FEW_APPROXIMATED_COLUMNS, _ROWS_FOR_A_COLUMN = 256, 5
 
 
 @dataclass(frozen=True)
@@ -219,18 +222,21 @@ def _labels(structure: ModelStructure, block: Block | None, terms: Mapping[str, 
 def _approximated(
     bound: BoundModel, structure: ModelStructure, block: Block | None, terms: Mapping[str, TermPlan]
 ) -> dict[str, int] | None:
-    """`Plan.approximated`, for a small and smooth model that is not Gaussian as it stands."""
+    """`Plan.approximated`, for a smooth model of moderate size that is not Gaussian as it stands."""
     sizes = {name: size for name, size in structure.free_sizes.items() if size is not None}
     is_gaussian = (
         block is not None
         and len(block.terms) == len(terms)
         and not any(structure.augmentations[site].draw for site in block.likelihood)  # type: ignore[union-attr]
     )
+    affordable = (
+        0 if structure.sparse else min(structure.values / _ROWS_FOR_A_COLUMN, _MOST_APPROXIMATED_COLUMNS)
+    )
     applies = (
         not is_gaussian
         and not structure.bounded
         and len(sizes) == len(structure.free_sizes)
-        and _columns(terms.values()) <= _MOST_APPROXIMATED_COLUMNS
+        and _columns(terms.values()) <= max(FEW_APPROXIMATED_COLUMNS, affordable)
         and sum(sizes.values()) <= _MOST_APPROXIMATED_OTHERS
         and not any(isinstance(key, Coefficients) for term in terms.values() for key in term.scale_inputs)
         and has_hessian(bound, structure, list(terms), list(sizes))

@@ -29,6 +29,8 @@ _LEAST_EIGENVALUE = 1e-13
 _MOST_HALVINGS = 60
 # A longer step in the log of a parameter can land where its density is all rounding error.
 _LONGEST_STEP = 2.0
+# A Cholesky pivot loses the digits by which it falls short of its diagonal.
+_LEAST_PIVOT = 1e-8
 
 
 class Target(NamedTuple):
@@ -197,6 +199,18 @@ def _line_search(target: Target, start: Position, step: Array, tries: Array) -> 
     return lax.while_loop(lambda c: (c[0] < tries) & ~c[1], attempt, (0, False, start))[2]
 
 
+def joint_draw(key: Array, gram: Array, cross: Array, sd: Array, z: Array) -> Array:
+    """A draw of z = β/sd under the log likelihood cross·β − β'·gram·β/2.
+
+    Where that would lose more than eight digits, which depends on the scales alone, z stays as it is.
+    """
+    matrix = jnp.eye(len(z)) + sd[:, None] * gram * sd
+    factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    half = solve_triangular(factor, sd * cross, lower=True) + random.normals(key, z.shape)
+    is_accurate = jnp.all(jnp.diag(factor) ** 2 > _LEAST_PIVOT * jnp.diag(matrix))
+    return jnp.where(is_accurate, solve_triangular(factor, half, lower=True, trans=1), z)
+
+
 def proposals(
     key: Array,
     schedule: Schedule,
@@ -206,12 +220,16 @@ def proposals(
     relevance: Array,
     repeats: Array,
     together: Any = False,
+    joint_share: float = 0.0,
 ) -> tuple[Position, Array]:
     """Surrogate transitions by the engine, so many times, and then one independence proposal for θ.
 
     The engine moves the scales and β under Q, and θ follows by the shear, whose Jacobian is 1. The proposal
     for θ is its conditional under Q. If no θ sets the scale, the two can be made `together`, since under Q
     what the shear leaves of θ is independent of β. Each is accepted with probability min(1, (π/Q)* / (π/Q)).
+
+    The `joint_share` of the engine's proposals also draw all of β under Q. A fair coin puts that draw before
+    or after the engine's moves, so that the whole is reversible.
 
     Also gives their mean acceptance probabilities.
     """
@@ -225,7 +243,25 @@ def proposals(
 
     def by_engine(key: Array, old: Position) -> tuple[list[Scales], Array]:
         stack = replace(target.stack, log_scale=old.log_scale)
-        return engine.sweep(key, schedule, stack, old.scales, old.z, system, relevance)[:2]
+
+        def move(key: Array, scales: list[Scales], z: Array) -> tuple[list[Scales], Array]:
+            return engine.sweep(key, schedule, stack, scales, z, system, relevance)[:2]
+
+        def draw(key: Array, scales: list[Scales], z: Array) -> tuple[list[Scales], Array]:
+            return scales, joint_draw(key, q.gram, system["cross"], stack.sd(scales), z)
+
+        if not joint_share:
+            return move(key, *old[:2])
+        order_key, step_key = random.split(key)
+        choice, coin = random.uniforms(order_key, (2,))
+        draws = choice < joint_share
+
+        def step(turn: Array, carry: tuple[list[Scales], Array]) -> tuple[list[Scales], Array]:
+            return lax.cond(
+                draws & (turn == (coin < 0.5)), draw, move, random.fold_in(step_key, turn), *carry
+            )
+
+        return lax.fori_loop(0, 1 + draws, step, old[:2])
 
     def propose(turn: Array, carry: tuple[Position, Array]) -> tuple[Position, Array]:
         (old, chances), is_engine = carry, turn < repeats

@@ -5,6 +5,7 @@ probability min(1, (L/Q)(β*) / (L/Q)(β)), which is exact for any Q that does n
 (Liu, 2001, on surrogate transitions).
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -20,7 +21,7 @@ from .schedule import Schedule
 from .stack import Stack
 from .state import Scales
 
-# The Hessian's columns are found so many values of the likelihood's rows at a time.
+# Each 256 columns of the Hessian allow so many values of the likelihood's rows at a time.
 _BATCH_VALUES = 2**21
 # β is rounded by about 10⁻¹⁴ of itself, and so log Q by that share of Σ|β_j ∂log Q/∂β_j|.
 _LARGEST_SENSITIVITY = 1e10
@@ -95,9 +96,11 @@ def expand(likelihood: LogLikelihood, beta: Array, indexes: Array) -> tuple[Arra
         jnp.zeros(len(indexes)),
     )
     # Batches of equal size leave no remainder to compile.
-    most = max(_BATCH_VALUES // max(likelihood.rows, len(beta)), 1)
-    size = max(each for each in range(1, min(most, len(indexes)) + 1) if len(indexes) % each == 0)
-    hessian = lax.map(along, jnp.eye(len(indexes)), batch_size=size)
+    count = len(indexes)
+    most = max(_BATCH_VALUES * math.ceil(count / 256) // max(likelihood.rows, len(beta)), 1)
+    batches = math.ceil(count / most)
+    size = math.ceil(count / batches)
+    hessian = lax.map(along, jnp.eye(batches * size, count), batch_size=size)[:count]
     return gradient, -(hessian + hessian.T) / 2
 
 
