@@ -122,21 +122,26 @@ def logistic_fit(rows: int, columns: int) -> Figures:
     }
 
 
-def sparse_data(size: int) -> tuple[sparse.csr_matrix, np.ndarray]:
+def sparse_data(size: int, family: str) -> tuple[sparse.csr_matrix, np.ndarray]:
     rng, filled = np.random.default_rng(0), size // 100
-    columns = np.concatenate([np.sort(rng.choice(size, filled, replace=False)) for _ in range(size)])
+    columns = np.empty((size, filled), np.int32)
+    for row in columns:
+        row[:] = np.sort(rng.choice(size, filled, replace=False))
     X = sparse.csr_matrix(
-        (rng.normal(size=columns.size), columns, filled * np.arange(size + 1)), (size, size)
+        (rng.normal(size=columns.size), columns.ravel(), filled * np.arange(size + 1)), (size, size)
     )
-    return X, X @ true_coefficients(size) + rng.normal(size=size)
+    eta = X @ true_coefficients(size)
+    return X, eta + rng.normal(size=size) if family == "gaussian" else 1.0 * (eta > rng.logistic(size=size))
 
 
-def sparse_fit(size: int, sweeps: int) -> Figures:
+def sparse_fit(size: int, sweeps: int, family: str) -> Figures:
     import grasp_numpyro as grasp
 
-    X, y = sparse_data(size)
+    X, y = sparse_data(size, family)
     options: dict[str, Any] = {
         "groups": np.arange(size) // GROUP_SIZE,
+        "family": family,
+        "slab": None if family == "gaussian" else 2,
         "num_chains": 1,
         "progress_bar": False,
     }
@@ -146,15 +151,15 @@ def sparse_fit(size: int, sweeps: int) -> Figures:
     return figures | error(idata.posterior["beta"].mean(("chain", "draw")).to_numpy())
 
 
-def bayesbridge_fit(size: int, sweeps: int) -> Figures:
+def bayesbridge_fit(size: int, sweeps: int, family: str) -> Figures:
     from bayesbridge import BayesBridge, RegressionCoefPrior, RegressionModel
 
-    X, y = sparse_data(size)
+    X, y = sparse_data(size, family)
 
     def sample() -> np.ndarray:
-        bridge = BayesBridge(
-            RegressionModel(y, X, family="linear"), RegressionCoefPrior(bridge_exponent=0.25)
-        )
+        kind, slab = ("linear", np.inf) if family == "gaussian" else ("logit", 2.0)
+        prior = RegressionCoefPrior(bridge_exponent=0.25, regularizing_slab_size=slab)
+        bridge = BayesBridge(RegressionModel(y, X, family=kind), prior)
         options = {"seed": 0, "coef_sampler_type": "cg", "init": {"global_scale": 0.01}}
         return bridge.gibbs(sweeps, sweeps // 2, **options)[0]["coef"]
 
@@ -217,12 +222,12 @@ def compare_rows(rows: int, columns: int) -> None:
 
 
 def compare_sparse(size: int, sweeps: int, bayesbridge_python: str | None) -> None:
-    ours = measure(f"fit, one chain of {sweeps} sweeps", sparse_fit, size, sweeps)
-    if bayesbridge_python is not None:
-        theirs = measure(
-            f"bayesbridge, {sweeps} sweeps", bayesbridge_fit, size, sweeps, python=bayesbridge_python
-        )
-        print_ratio("fit / bayesbridge", ours, theirs)
+    for family in ("gaussian", "bernoulli"):
+        ours = measure(f"fit, {family}, {sweeps} sweeps", sparse_fit, size, sweeps, family)
+        if bayesbridge_python is not None:
+            label = f"bayesbridge, {family}, {sweeps} sweeps"
+            theirs = measure(label, bayesbridge_fit, size, sweeps, family, python=bayesbridge_python)
+            print_ratio("fit / bayesbridge", ours, theirs)
 
 
 def main() -> None:

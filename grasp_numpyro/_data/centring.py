@@ -16,7 +16,7 @@ from .._sampler.products import cross_products, suits_engine
 from .inputs import Matrix
 
 # Few enough rows for a shifted block to stay in cache until it is multiplied.
-_BLOCK_ROWS = 4096
+_BLOCK_ROWS, _BLOCK_ENTRIES = 4096, 2**17
 # With fewer rows the products take milliseconds either way.
 _NATIVE_ROWS = 20_000
 # Correcting for a drift of up to 4 standard deviations after multiplying costs about one digit.
@@ -108,17 +108,18 @@ def shift_sparse(
 
 def _sparse_gaps(X: sparse.csr_array, share: np.ndarray, origin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean of X − origin and of its square."""
-    entry_share, gaps = np.repeat(share, np.diff(X.indptr)), X.data - origin[X.indices]
-
-    def by_column(values: np.ndarray | None) -> np.ndarray:
-        return np.bincount(X.indices, values, minlength=X.shape[1])
-
+    totals, step = np.zeros((4, X.shape[1])), max(_BLOCK_ENTRIES * X.shape[0] // max(X.nnz, 1), 1)
+    for start in range(0, X.shape[0], step):
+        block = X[start : start + step]
+        entry_share = np.repeat(share[start : start + step], np.diff(block.indptr))
+        gaps = block.data - origin[block.indices]
+        terms = np.sign(entry_share), entry_share, entry_share * gaps, entry_share * gaps**2
+        for total, values in zip(totals, terms, strict=True):
+            np.add.at(total, block.indices, values)
+    count, filled, drift, square = totals
     # A full column must get exactly none: rounding here would be multiplied by the squared mean.
-    full = by_column(entry_share > 0) == np.count_nonzero(share)
-    zeros = np.where(full, 0.0, np.maximum(1 - by_column(entry_share), 0.0))
-    return by_column(entry_share * gaps) - zeros * origin, by_column(
-        entry_share * gaps**2
-    ) + zeros * origin**2
+    zeros = np.where(count == np.count_nonzero(share), 0.0, np.maximum(1 - filled, 0.0))
+    return drift - zeros * origin, square + zeros * origin**2
 
 
 def _dense_products(

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from .._base.aligned import aligned_zeros
 from .._base.labels import listing
 from .._base.warnings import warn
 from .._model.random_effects import INTERCEPT, RandomEffects
@@ -91,7 +92,7 @@ def scaled_columns(record: Record, X: Matrix) -> tuple[Matrix, np.ndarray]:
     centre, factor = np.array(record.scaling.centre), 1 / np.array(record.scaling.scale)
     factor[list(record.constant)] = 0.0
     if isinstance(X, np.ndarray):
-        scaled = np.subtract(X, centre, order="C")
+        scaled = np.subtract(X, centre, out=aligned_zeros(X.shape))
         scaled *= factor
         return scaled, np.zeros(len(centre))
     shifted, shift = shift_sparse(X, centre, np.sqrt(mean_and_variance(X, None)[1]))

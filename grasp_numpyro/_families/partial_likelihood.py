@@ -102,7 +102,8 @@ def _resized(matrix: sparse.csr_array, *shape: int) -> sparse.csr_array:
 def _tiles(matrix: Any) -> tuple[Tiles, Tiles]:
     def padded(tiles: Tiles) -> Tiles:
         extra = _rounded(max(len(tiles.row), 1)) - len(tiles.row)
-        return Tiles(*(np.pad(part, [(0, 0)] * (part.ndim - 1) + [(0, extra)]) for part in tiles))
+        data, column = (np.pad(part, [(0, extra), (0, 0)]) for part in tiles[:2])
+        return Tiles(data, column, np.pad(tiles.row, (0, extra), constant_values=tiles.row.max(initial=0)))
 
     return padded(Tiles.of(matrix)), padded(Tiles.of(matrix.T))
 

@@ -15,11 +15,8 @@ from .._base.sparse_product import Tiles, sparse_product
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class SparseDesign:
-    """(matrix − centre) / scale, held as the matrix's non-zero entries in row order."""
+    """(matrix − centre) / scale, held as the tiles of the matrix and of its transpose."""
 
-    data: Any
-    row: Any
-    column: Any
     centre: Any
     scale: Any
     tiles: tuple[Tiles, Tiles]
@@ -27,21 +24,20 @@ class SparseDesign:
 
     @classmethod
     def from_scipy(cls, matrix: Any, centre: Any = 0.0, scale: Any = 1.0) -> "SparseDesign":
-        entries = scipy.sparse.csr_array(matrix).tocoo()
-        rows, columns = entries.shape
+        matrix = scipy.sparse.csr_array(matrix)
+        rows, columns = matrix.shape
+        transposed = Tiles.of(matrix.T)  # first, so that its temporary copy is gone before the other is made
         return cls(
-            entries.data.astype(float),
-            entries.row.astype(np.int32),
-            entries.col.astype(np.int32),
             np.broadcast_to(centre, columns).astype(float),
             np.broadcast_to(scale, columns).astype(float),
-            (Tiles.of(entries), Tiles.of(entries.T)),
+            (Tiles.of(matrix), transposed),
             (rows, columns),
         )
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """The matrix, before centring and scaling."""
-        return scipy.sparse.csr_array((self.data, (self.row, self.column)), shape=self.shape)
+        data, row, column = self.tiles[0].entries()
+        return scipy.sparse.csr_array((data, (row, column)), shape=self.shape)
 
     def times(self, vector: Array) -> Array:
         scaled = jnp.asarray(vector) / jnp.asarray(self.scale)

@@ -175,8 +175,8 @@ def _column_moments(X: Any) -> tuple[Any, Any]:
     if isinstance(X, SparseDesign):
         matrix = X.to_scipy()
         mean = matrix.mean(axis=0)
-        stored = np.bincount(X.column, minlength=X.shape[1])
-        squares = np.bincount(X.column, (X.data - mean[X.column]) ** 2, X.shape[1])
+        stored = np.bincount(matrix.indices, minlength=X.shape[1])
+        squares = np.bincount(matrix.indices, (matrix.data - mean[matrix.indices]) ** 2, X.shape[1])
         sd = np.sqrt((squares + (X.shape[0] - stored) * mean**2) / X.shape[0])
     else:
         mean, sd = X.mean(axis=0), X.std(axis=0)

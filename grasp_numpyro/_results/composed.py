@@ -219,7 +219,7 @@ def _designs(terms: Mapping[str, TermInfo]) -> xr.Dataset:
     for name, term in terms.items():
         X = None if term.X is None else as_design(term.X)
         if isinstance(X, SparseDesign):
-            parts = {"X": X.data, "X_row": X.row, "X_column": X.column}
+            parts = dict(zip(("X", "X_row", "X_column"), X.tiles[0].entries(), strict=True))
             variables |= {f"{name}.{part}": (f"{name}.entry", values) for part, values in parts.items()}
         elif X is not None:
             variables[f"{name}.X"] = ((f"{name}.row", f"{name}.coef"), np.array(X, float))

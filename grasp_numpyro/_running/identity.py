@@ -19,6 +19,7 @@ from .._data.prepare import compressed_by_blas
 from .._data.prepared import Prepared
 from .._data.rows import SURVIVAL_OPTIONS, Rows
 from .._data.sparsity import DENSE_ENTRIES
+from .._model.design import SparseDesign
 from .._model.options import ModelOptions
 from .._model.problem import Problem
 from .position import Position
@@ -59,6 +60,11 @@ def problem_digest(problem: Problem, prepared: Prepared | None, start: Position)
 def former_digest(prepared: Prepared, start: Position) -> str:
     """`problem_digest` as those releases computed it."""
     former = compressed_by_blas(prepared)
+    if isinstance(X := former.problem.X, SparseDesign):
+        in_order = SparseDesign.from_scipy(X.to_scipy())
+        tiles = [(data.T, column.T, row) for data, column, row in in_order.tiles]
+        arrays = *X.tiles[0].entries(), X.centre, X.scale, tiles
+        return problem_digest(dataclasses.replace(former.problem, X=arrays), former, start)
     return problem_digest(former.problem, former, start)
 
 

@@ -10,11 +10,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._base import random
+from .metropolis import LogLikelihood
+from .slab import Slab
 from .solvers import Solution
 
 CG_TOLERANCE = 1e-6
@@ -33,15 +36,32 @@ class Iterative:
     def given(self, target: Array) -> "Iterative":
         return replace(self, target=target)
 
-    def probe_squares(self, key: Array) -> Array:
-        """An unbiased estimate of the columns' squared norms."""
-        images = lax.map(
-            lambda key: self.backward(random.normals(key, self.target.shape)), random.split(key, _PROBES)
-        )
-        return jnp.mean(images**2, axis=0)
+    def probe_squares(self, key: Array, rate: Array) -> Array:
+        """An unbiased estimate of the columns' squared norms, with probes in proportion to its weight."""
+        count = jnp.ceil(_PROBES * rate).astype(int)
 
-    def log_likelihood(self, beta: Array, sigma: Array) -> Array:
-        return -jnp.sum((self.target - self.forward(beta)) ** 2) / (2 * sigma**2)
+        def add(probe: Array, total: Array) -> Array:
+            return total + self.backward(random.normals(random.fold_in(key, probe), self.target.shape)) ** 2
+
+        return lax.fori_loop(0, count, add, jnp.zeros_like(self.backward(self.target))) / jnp.maximum(
+            count, 1
+        )
+
+    def log_likelihood(self, sigma: Array, slab: Slab | None, columns: int) -> LogLikelihood:
+        """The likelihood of so many coefficients, with any slab."""
+
+        def function(beta: Array) -> Array:
+            misfit = jnp.sum((self.target - self.forward(beta)) ** 2)
+            return (0 if slab is None else slab.log_density(beta)) - misfit / (2 * sigma**2)
+
+        def gram(indexes: Array) -> Array:
+            block = jax.vmap(self.forward)(jax.nn.one_hot(indexes, columns, dtype=float)) / sigma
+            if slab is None:
+                return block @ block.T
+            row, weight = (part.at[indexes].get(mode="fill", fill_value=0) for part in slab)
+            return block @ block.T + (row[:, None] == row) * jnp.outer(weight, weight)
+
+        return LogLikelihood(function, len(self.target), gram)
 
     def solve(self, key: Array, scale: Array, sigma: Array) -> Solution:
         """The mean is solved for in units of `sigma`, the noise scale as it stands."""

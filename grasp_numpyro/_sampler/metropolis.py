@@ -23,15 +23,21 @@ from .state import Scales
 
 # Each 256 columns of the Hessian allow so many values of the likelihood's rows at a time.
 _BATCH_VALUES = 2**21
+# A block's columns are formed all at once up to so many values.
+_MOST_COLUMN_VALUES = 2**23
 # β is rounded by about 10⁻¹⁴ of itself, and so log Q by that share of Σ|β_j ∂log Q/∂β_j|.
 _LARGEST_SENSITIVITY = 1e10
 
 
 class LogLikelihood(NamedTuple):
-    """A function of all the coefficients, and about how many rows it sums over."""
+    """A function of all the coefficients, and about how many rows it sums over.
+
+    A quadratic may come with `gram`, which gives minus its Hessian in some coefficients from their columns.
+    """
 
     function: Callable[[Array], Array]
     rows: int
+    gram: Callable[[Array], Array] | None = None
 
 
 class Current(NamedTuple):
@@ -91,17 +97,32 @@ def centred_proposals(
 
 def expand(likelihood: LogLikelihood, beta: Array, indexes: Array) -> tuple[Array, Array]:
     """The gradient and minus the Hessian at β, in the listed coefficients. One past the last is padding."""
-    gradient, along = jax.linearize(
-        jax.grad(lambda step: likelihood.function(beta.at[indexes].add(step, mode="drop"))),
-        jnp.zeros(len(indexes)),
-    )
-    # Batches of equal size leave no remainder to compile.
     count = len(indexes)
+    slope = jax.grad(lambda step: likelihood.function(beta.at[indexes].add(step, mode="drop")))
+    if likelihood.gram is not None and count * max(likelihood.rows, len(beta)) <= _MOST_COLUMN_VALUES:
+        return slope(jnp.zeros(count)), likelihood.gram(indexes)
+    gradient, along = jax.linearize(slope, jnp.zeros(count))
+    # Batches of equal size leave no remainder to compile.
     most = max(_BATCH_VALUES * math.ceil(count / 256) // max(likelihood.rows, len(beta)), 1)
     batches = math.ceil(count / most)
     size = math.ceil(count / batches)
     hessian = lax.map(along, jnp.eye(batches * size, count), batch_size=size)[:count]
     return gradient, -(hessian + hessian.T) / 2
+
+
+def with_overlooked(
+    relevance: Array, likelihood: LogLikelihood, beta: Array, precision: Array, is_warmup: Array
+) -> Array:
+    """The columns' odds of being in the block, raised in warm-up for those that are off and should not be.
+
+    Only the block switches a column on at once. The evidence for one is about its squared score over 2.
+    """
+
+    def raised() -> Array:
+        evidence = jax.grad(likelihood.function)(beta) ** 2 / (2 * precision)
+        return jnp.fmax(relevance, jax.nn.sigmoid(evidence - 2 * math.log(len(beta))))
+
+    return lax.cond(is_warmup, raised, lambda: relevance)
 
 
 def _is_semidefinite(matrix: Array) -> Array:

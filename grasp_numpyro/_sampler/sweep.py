@@ -76,7 +76,7 @@ def gaussian_sweep(
     sweep_key, draw_key, probe_key = random.split(key, 3)
     (scales, z, tuning), (system, sigma, dof) = point, likelihood
     if isinstance(system, Iterative):
-        squares = lax.cond(rate > 0, system.probe_squares, lambda _: tuning.curvature, probe_key)
+        squares = system.probe_squares(probe_key, rate)
         tuning = tuning._replace(curvature=_average(tuning.curvature, squares, rate))
         system = replace(system, norms=jnp.sqrt(tuning.curvature))
         likelihood = Gaussian(system, sigma, dof)
@@ -90,8 +90,11 @@ def gaussian_sweep(
         scales, draw, chances = paper.sweep(sweep_key, stack, scales, z, likelihood)
     elif isinstance(system, Iterative):
         # The engine cannot multiply by this design. A quadratic is its own expansion about any point.
-        log_likelihood = LogLikelihood(
-            lambda beta: system.log_likelihood(beta, sigma) + stack.log_slab(beta), len(system.target)
+        log_likelihood = system.log_likelihood(sigma, stack.slab, len(z))
+        tuning = tuning._replace(
+            relevance=metropolis.with_overlooked(
+                tuning.relevance, log_likelihood, stack.sd(scales) * z, precision, rate > 0
+            )
         )
         point, chances = _proposals(
             sweep_key,

@@ -33,3 +33,16 @@ def test_products_and_derivatives_are_those_of_the_dense_matrix(density):
         ):
             np.testing.assert_allclose(found, expected, atol=1e-12)
     np.testing.assert_allclose(times(design, beta), beta @ dense.T, atol=1e-4)
+
+
+def test_a_batch_of_vectors_with_no_entry_one_or_several():
+    """A matrix of this size multiplies a unit vector by its column alone."""
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=(1500, 60)) * (rng.random((1500, 60)) < np.linspace(0, 1, 60))
+    beta = np.vstack([np.diag(rng.normal(size=60)), np.zeros(60), np.arange(60) > 57])
+    design = SparseDesign.from_scipy(sparse.csr_array(matrix))
+    np.testing.assert_array_equal(design.to_scipy().toarray(), matrix)
+    with jax.enable_x64(True):
+        found, transposed = jax.vjp(jax.jit(lambda beta: times(design, beta)), beta)
+        np.testing.assert_allclose(found, beta @ matrix.T, atol=1e-12)
+        np.testing.assert_allclose(transposed(found)[0], found @ matrix, atol=1e-9)

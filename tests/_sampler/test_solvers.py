@@ -6,9 +6,13 @@ import mpmath
 import numpy as np
 import pytest
 from agreement import float64  # noqa: F401
+from scipy import sparse
 
+import grasp_numpyro as grasp
 from grasp_numpyro._base import random
 from grasp_numpyro._sampler.iterative import CG_TOLERANCE, Iterative
+from grasp_numpyro._sampler.metropolis import expand
+from grasp_numpyro._sampler.slab import Slab
 from grasp_numpyro._sampler.solvers import Tall, Wide
 
 SIGMA, COUNT, KEY = 0.7, 20_000, jax.random.key(0)
@@ -86,3 +90,27 @@ def test_conjugate_gradients_keep_their_stated_tolerance_on_a_hard_problem():
     assert found.converged
     assert np.hypot(np.linalg.norm(error), np.linalg.norm(design @ (scale * error))) < CG_TOLERANCE
     assert float(found.misfit) == pytest.approx(float(direct.misfit), rel=1e-8)
+
+
+def test_a_blocks_gram_from_its_columns_is_the_hessian_of_the_likelihood_and_the_slab():
+    design, target, beta = map(jnp.asarray, problem(6, 8))
+    slab = Slab(jnp.array([0, 1, 1, 3, 4, 5, 0, 7]), jnp.array([1.0, 2, 2, 0, 3, 4, 1, 5]))
+    likelihood = iterative(design).given(target).log_likelihood(SIGMA, slab, 8)
+    indexes = jnp.array([6, 0, 2, 5, 1, 8, 8])
+    found, derived = jax.jit(
+        lambda: [expand(each, beta, indexes) for each in (likelihood, likelihood._replace(gram=None))]
+    )()
+    for one, other in zip(found, derived, strict=True):
+        np.testing.assert_allclose(one, other, atol=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_warmup_finds_the_few_strong_columns_among_thousands(seed):
+    rng, size = np.random.default_rng(0), 6000
+    X = sparse.random_array((size, size), density=0.005, rng=rng, data_sampler=rng.standard_normal)
+    beta = 3.0 * (np.arange(size) % 1000 == 0)
+    options = {"num_warmup": 8, "num_samples": 2, "num_chains": 1, "progress_bar": False, "seed": seed}
+    with pytest.warns(grasp.ConvergenceWarning):
+        idata = grasp.fit(X, X @ beta + rng.normal(size=size), groups=np.arange(size) // 10, **options)
+    assert idata.posterior["beta"].to_numpy()[..., beta > 0].min() > 2
