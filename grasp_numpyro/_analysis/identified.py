@@ -67,7 +67,7 @@ def _recode_groups(found: Identified, fitted: Fitted) -> Identified:
         positions = positions[columns.spread[positions] > 0]
         if len(positions) < 2 or taken[positions].any():
             continue
-        of_sum = columns.take(positions).mean_square(np.ones((1, len(positions))))[0]
+        of_sum = columns.weights @ columns.take(positions).values(np.ones(len(positions))) ** 2
         if of_sum > (_ROUNDING * columns.spread[positions].max()) ** 2:
             continue
         beta = beta.copy() if beta is found.beta else beta

@@ -1,5 +1,6 @@
 """How the explained variation divides among the groups, and how much of the response it is."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from .._families.categories import WithCategories
 from .columns import Columns, blocks_of
 from .fitted import Fitted, thinned
 from .parts import Parts
+from .stacks import stacks
 
 
 class Importance(NamedTuple):
@@ -32,25 +34,36 @@ def importance(fitted: Fitted) -> Importance:
     fraction of all credit. Without the max this is the Shapley value of var(f), under which a group that
     offsets the others comes out negative, or near zero however much the fit needs it.
     """
-    columns, beta = fitted.columns.compact, _by_predictor(fitted.flat("beta"))
-    covariance = _covariances(columns, beta)
+    columns, parts, draws = fitted.columns.compact, Parts(fitted), fitted.flat("beta")
+    stacked, spread = list(stacks(columns, list(parts.members.values()))), columns.spread[parts.positions]
+    divisions, predictors = _divisions(fitted, parts.members), math.prod(draws.shape[1:-1])
+    share, effect_sd, sparsity = np.empty((3, len(parts.members), len(draws)))
+    for block in blocks_of(len(draws), predictors * max(len(spread), len(columns.ones))):
+        beta = _by_predictor(draws[block])
+        covariance, credit = _covariances(columns, beta), np.empty((len(share), len(beta)))
+        # With the draws last, a sum over a small group still runs along whole rows.
+        all_parts = np.ascontiguousarray(_by_predictor(parts.end_to_end(block)).T)
+        by_column = np.ascontiguousarray(covariance.T)
+        for stack in stacked:
+            groups, part, own_spread = stack.groups, all_parts[stack.places], spread[stack.places]
+            variance = stack.variance(part.reshape(*stack.places.shape, -1))
+            variance = variance.reshape(len(groups), predictors, -1).mean(axis=1)
+            shared = np.einsum("gjkd,gjkd->gd", part, by_column[parts.positions[stack.places]]) / predictors
+            credit[groups], effect_sd[groups, block] = np.maximum(variance, shared), np.sqrt(variance)
+            sizes = np.abs(part).max(axis=2) * own_spread[..., None]
+            sparsity[groups, block] = _hoyer(sizes, np.count_nonzero(own_spread, axis=1))
+        for division, is_rest in divisions:
+            total = credit[division].sum(axis=0)
+            if is_rest.any():
+                total += _credit(columns, beta * is_rest, covariance)
+            share[division, block] = _ratio(credit[division], total)
+    return Importance(parts.members, share.T, effect_sd.T, sparsity.T)
 
-    def measure(positions: np.ndarray, part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        variance = columns.take(positions).mean_square(part.reshape(-1, len(positions)))
-        variance = variance.reshape(part.shape[:2]).mean(axis=1)
-        shared = np.einsum("dkj,dkj->d", part, covariance[..., positions]) / part.shape[1]
-        return variance, np.maximum(variance, shared)
 
-    parts = Parts(fitted)
-    variance, credit, share, sparsity = np.empty((4, len(parts.members), len(beta)))
-    for g, (positions, part) in enumerate(parts.each()):
-        variance[g], credit[g] = measure(positions, part := _by_predictor(part))
-        spread = columns.spread[positions]
-        sparsity[g] = _hoyer((np.abs(part).max(axis=1) * spread)[:, spread > 0])
-    for groups, rest in _divisions(fitted, parts.members):
-        total = credit[groups].sum(axis=0) + (measure(rest, beta[..., rest])[1] if len(rest) else 0.0)
-        share[groups] = _ratio(credit[groups], total)
-    return Importance(parts.members, share.T, np.sqrt(variance).T, sparsity.T)
+def _credit(columns: Columns, part: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """The credit of one part of the coefficients that is as wide as the design."""
+    variance = columns.mean_square(part.reshape(-1, part.shape[-1])).reshape(part.shape[:2]).mean(axis=1)
+    return np.maximum(variance, np.einsum("dkj,dkj->d", part, covariance) / part.shape[1])
 
 
 def shares_within(fitted: Fitted, positions: np.ndarray, part: np.ndarray) -> np.ndarray:
@@ -107,9 +120,9 @@ def _covariances(columns: Columns, beta: np.ndarray) -> np.ndarray:
 
 
 def _divisions(fitted: Fitted, members: dict[Label, np.ndarray]) -> list[tuple[list[int], np.ndarray]]:
-    """Sets of groups whose parts, with the listed other columns, add up to f. Product overlap has several."""
+    """Sets of groups whose parts, with the marked other columns, add up to f. Product overlap has several."""
     if fitted.overlap != "product":
-        return [(list(range(len(members))), np.empty(0, int))]
+        return [(list(range(len(members))), np.zeros(len(fitted.labels), bool))]
     divisions: list[tuple[list[int], np.ndarray]] = []
     for g, positions in enumerate(members.values()):
         fitting = next((division for division in divisions if division[1][positions].all()), None)
@@ -118,19 +131,20 @@ def _divisions(fitted: Fitted, members: dict[Label, np.ndarray]) -> list[tuple[l
         groups, free = fitting
         groups.append(g)
         free[positions] = False
-    return [(groups, np.flatnonzero(free)) for groups, free in divisions]
+    return divisions
 
 
-def _hoyer(coefficients: np.ndarray) -> np.ndarray:
-    """(√m − L1/L2) / (√m − 1): 0 when the m coefficients are equally large, 1 when only one is not zero."""
-    draws, count = coefficients.shape
-    if count < 2:
-        return np.full(draws, np.nan)
-    sizes = np.abs(coefficients)
+def _hoyer(sizes: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """(√m − L1/L2) / (√m − 1): 0 when the m coefficients are equally large, 1 when only one is not zero.
+
+    `sizes` is groups × columns × draws, and each group's m, in `counts`, leaves out its constant columns.
+    """
+    root = np.sqrt(np.where(counts < 2, np.nan, counts))[:, None]
     # The coefficients of a group that is switched off can be too small to square.
-    sizes = _ratio(sizes, sizes.max(axis=1, keepdims=True))
-    l1_over_l2 = np.maximum(_ratio(sizes.sum(axis=1), np.linalg.norm(sizes, axis=1)), 1.0)
-    return (np.sqrt(count) - l1_over_l2) / (np.sqrt(count) - 1)
+    largest = sizes.max(axis=1, keepdims=True)
+    sizes = sizes / np.where(largest > 0, largest, 1.0)
+    l1_over_l2 = _ratio(sizes.sum(axis=1), np.sqrt(np.einsum("gjd,gjd->gd", sizes, sizes)))
+    return (root - np.maximum(l1_over_l2, 1.0)) / (root - 1)
 
 
 def _ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:

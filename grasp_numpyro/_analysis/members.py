@@ -3,23 +3,38 @@
 import numpy as np
 import pandas as pd
 
+from .._base.labels import Label
 from .fitted import Fitted
 from .importance import importance, shares_within
 from .parts import Parts
-from .tables import estimates
+from .tables import ESTIMATES, estimate_array
 
 
 def member_table(fitted: Fitted, prob: float) -> pd.DataFrame:
     """A row for each column of each group. Groups, and the columns within them, fall in importance."""
     parts, measures = Parts(fitted), importance(fitted)
-    names, tables = list(parts.members), {}
-    for g in measures.ranking():
-        ((positions, part),) = parts.each([names[g]])
-        share = measures.share[:, [g]] * shares_within(fitted, positions, part)
-        fraction = np.broadcast_to(parts.fractions(names[g]), part.shape).reshape(-1, len(positions))
-        table = {"importance": share.mean(axis=0), "fraction": fraction.mean(axis=0)}
-        if part.ndim == 2:  # with classes, a column has no single coefficient
-            table |= {str(name): column.to_numpy() for name, column in estimates(part, prob).items()}
-        index = pd.Index([fitted.labels[j] for j in positions], dtype=object)
-        tables[names[g]] = pd.DataFrame(table, index).iloc[np.argsort(-table["importance"], kind="stable")]
-    return pd.concat(tables, names=["group", "coef"])
+    names, ranking, tables, labels = list(parts.members), measures.ranking(), [], []
+    has_estimates = fitted.draws["beta"].ndim == 3  # with classes, a column has no single coefficient
+    beta = fitted.flat("beta")
+    for g in ranking:
+        positions, fraction = parts.members[names[g]], parts.fractions(names[g])
+        part = beta.take(positions, axis=-1) * fraction
+        share = measures.share[:, g] @ shares_within(fitted, positions, part) / len(part)
+        table = [share, np.broadcast_to(fraction, part.shape).reshape(-1, len(positions)).mean(axis=0)]
+        order = np.argsort(-share, kind="stable")
+        if has_estimates:
+            table.append(estimate_array(part, prob))
+        tables.append(np.column_stack(table)[order])
+        labels += [(names[g], fitted.labels[j]) for j in positions[order]]
+    found = pd.DataFrame(
+        np.vstack(tables), _index(labels), ["importance", "fraction", *ESTIMATES * has_estimates]
+    )
+    return found.drop(columns="median", errors="ignore")
+
+
+def _index(pairs: list[tuple[Label, Label]]) -> pd.MultiIndex:
+    """The levels keep the rows' order, so that pandas finds a group without sorting or warning."""
+    codes, levels = zip(
+        *(pd.Index(each, dtype=object).factorize() for each in zip(*pairs, strict=True)), strict=True
+    )
+    return pd.MultiIndex(levels, codes, names=["group", "coef"])

@@ -27,6 +27,12 @@ class Parts:
         self._sizes = np.array([len(own) for own in latent.values()], int)
         self._starts = np.r_[0, np.cumsum(self._sizes)]
         self._column = np.concatenate([*latent.values(), np.empty(0, int)])
+        self._group = np.repeat(np.arange(len(latent)), self._sizes)
+        self._by_column = np.argsort(self._column, kind="stable")
+        self._held, self._firsts, self._counts = np.unique(
+            self._column[self._by_column], return_index=True, return_counts=True
+        )
+        self.positions = np.concatenate(list(self.members.values()))
         self.is_split = np.bincount(self._column, minlength=len(fitted.labels)) > 1
 
     def each(self, names: Iterable[Label] | None = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -35,30 +41,46 @@ class Parts:
             positions = self.members[name]
             yield positions, self._draws["beta"][..., positions] * self.fractions(name)
 
+    def end_to_end(self, draws: slice) -> np.ndarray:
+        """Some draws of the parts of all groups, whose columns are `positions`."""
+        parts = self._draws["beta"][draws].take(self.positions, axis=-1)
+        if self.is_split.any():
+            own = self._log_variance(draws, slice(None))
+            parts[..., : own.shape[-1]] *= np.exp(own - self._log_sums(own).take(self._column, axis=-1))
+        return parts
+
     def fractions(self, name: Label) -> np.ndarray | float:
         """The draws of a group's fraction of each of its coefficients."""
         if name not in self._number or not self.is_split[self.members[name]].any():
             return 1.0
         g = self._number[name]
-        own = self._log_variance(slice(None), slice(*self._starts[g : g + 2]), np.full(self._sizes[g], g))
+        own = self._log_variance(slice(None), slice(*self._starts[g : g + 2]))
         return np.exp(own - self._log_total[..., self.members[name]])
 
-    def _log_variance(self, draws: slice, memberships: slice | np.ndarray, groups: np.ndarray) -> np.ndarray:
-        leading = self._draws["beta"][draws].shape[:-1]
+    def _log_variance(self, draws: slice, memberships: slice) -> np.ndarray:
+        leading, groups = self._draws["beta"][draws].shape[:-1], self._group[memberships]
         total = np.zeros((*leading, len(groups)))
         if "log_lambda" in self._draws:
             total += self._draws["log_lambda"][draws][..., memberships]
         if "log_delta" in self._draws:
-            total += np.expand_dims(self._draws["log_delta"][draws][:, groups], tuple(range(1, len(leading))))
-        return 2 * total  # λ and δ scale the standard deviation
+            of_group = self._draws["log_delta"][draws].take(groups, axis=1)
+            total += np.expand_dims(of_group, tuple(range(1, len(leading))))
+        total *= 2  # λ and δ scale the standard deviation
+        return total
+
+    def _log_sums(self, log_variance: np.ndarray) -> np.ndarray:
+        """Each column's log variance, from those of all memberships."""
+        values = log_variance.take(self._by_column, axis=-1)
+        largest = np.maximum.reduceat(values, self._firsts, axis=-1)
+        values -= largest.repeat(self._counts, axis=-1)
+        sums = np.add.reduceat(np.exp(values, out=values), self._firsts, axis=-1)
+        total = np.zeros((*values.shape[:-1], len(self.is_split)))
+        total[..., self._held] = largest + np.log(sums)
+        return total
 
     @cached_property
     def _log_total(self) -> np.ndarray:
-        order = np.argsort(self._column, kind="stable")
-        groups = np.repeat(np.arange(len(self._sizes)), self._sizes)[order]
-        columns, firsts = np.unique(self._column[order], return_index=True)
-        total = np.zeros(self._draws["beta"].shape)
-        for block in blocks_of(len(total), 8 * len(order)):
-            values = self._log_variance(block, order, groups)
-            total[block][..., columns] = np.logaddexp.reduceat(values, firsts, axis=-1)
+        total = np.empty(self._draws["beta"].shape)
+        for block in blocks_of(len(total), 8 * len(self._column)):
+            total[block] = self._log_sums(self._log_variance(block, slice(None)))
         return total

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._base.labels import Label, listing
 from .._base.warnings import warn
-from .axes import name_above, plain
+from .axes import alternating, name_above, plain
 from .fitted import Fitted
 
 if TYPE_CHECKING:
@@ -58,7 +58,9 @@ def read_places(fitted: Fitted, along: Any) -> pd.DataFrame:
     return found.sort_values(["code", "position"]).rename_axis(str(table.columns[0]))
 
 
-def draw_along(ax: "Axes", places: pd.DataFrame, table: pd.DataFrame, names: list[Label], most: int) -> None:
+def draw_along(
+    ax: "Axes", places: pd.DataFrame, table: pd.DataFrame, names: list[Label], most: int, may_grow: bool
+) -> None:
     """Draw each row of `table` at its place, with the sections end to end, and name the highest."""
     spans = places.groupby("code")["position"].agg(["min", "max"])
     lengths = (spans["max"] - spans["min"]).to_numpy()
@@ -71,9 +73,9 @@ def draw_along(ax: "Axes", places: pd.DataFrame, table: pd.DataFrame, names: lis
         labels = plain(list(places["section"].unique()), 12)[::step]
         crowded = sum(map(len, labels)) > 60
         ax.set_xticks((starts + lengths / 2)[::step], labels, fontsize="small", rotation=90 * crowded)
-    colors = [f"C{k % 2}" for k in section]
+    colors = alternating(section)
     ax.vlines(x, table["lower"], table["upper"], colors=colors, linewidth=0.8, alpha=0.5)
     ax.scatter(x, table["mean"], s=10, c=colors, linewidths=0, zorder=3)
     ax.set_xmargin(0.015)
     ax.set_xlabel(plain([places.index.name])[0])
-    name_above(ax, x, names, table["mean"].to_numpy(), most)
+    name_above(ax, x, names, table["mean"].to_numpy(), most, may_grow)

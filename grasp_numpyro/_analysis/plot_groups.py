@@ -9,6 +9,7 @@ from .._base.arguments import check_probability, whole_number
 from .._base.labels import Label, column_references
 from .axes import (
     GUIDE,
+    alternating,
     as_plain_text,
     axes_for_rows,
     axes_or_new,
@@ -67,8 +68,9 @@ def plot_importance(
     measures = importance(fitted)
     ranking, names = measures.ranking(), list(measures.members)
     if places is not None:
+        is_new, most = ax is None, min(max_groups, _MOST_NAMED_GROUPS)
         ax, table = axes_or_new(ax, 9.0, 4.8), estimates(measures.share, prob).iloc[places.index]
-        draw_along(ax, places, table, [names[g] for g in places.index], min(max_groups, _MOST_NAMED_GROUPS))
+        draw_along(ax, places, table, [names[g] for g in places.index], most, is_new)
         ax.set_ylabel(f"Share of explained variation\n({interval_name(prob)})")
         return ax
     shown, rest = ranking[:max_groups], ranking[max_groups:]
@@ -147,20 +149,21 @@ def plot_coefficients(
     label = as_plain_text(f"{label}\n({'per standard deviation, ' * standardize}{interval_name(prob)})")
     edges = np.cumsum([0, *map(len, members.values())]) - 0.5
     grouped = fitted.groups is not None
-    colors = [f"C{g % 2 if grouped else 0}" for g, own in enumerate(members.values()) for _ in own]
+    colors = alternating(grouped * np.repeat(np.arange(len(members)), list(map(len, members.values()))))
     versus = np.where(parts.is_split, "", recoded.versus)
     labels = [
         f"{prefix}{fitted.labels[j]}{versus[j] and ' vs '}{versus[j]}"
         for prefix, j in zip(prefixes, positions, strict=True)
     ]
     if len(positions) > _MOST_NAMED_COLUMNS:
-        ax = axes_or_new(ax, 9.0, 4.8)
+        is_new, ax = ax is None, axes_or_new(ax, 9.0, 4.8)
         names: list[Any] = list(members)
         if len(members) == 1:
             names, edges = labels, np.arange(len(positions) + 1) - 0.5
-        _draw_side_by_side(ax, table, colors, names, edges, exponentiate)
+        _draw_side_by_side(ax, table, colors, names, edges, exponentiate, is_new)
         ax.set(
-            ylabel=label, xlabel=f"{len(positions):,} columns" + (f" in {len(members):,} groups" * grouped)
+            ylabel=label,
+            xlabel=f"{len(np.unique(positions)):,} columns" + (f" in {len(members):,} groups" * grouped),
         )
         return ax
     ax = axes_for_rows(ax, labels, extra_width=1.2 * grouped)
@@ -187,7 +190,13 @@ def _shown_members(fitted: Fitted, groups: Any) -> dict[Label, np.ndarray]:
 
 
 def _draw_side_by_side(
-    ax: "Axes", table: pd.DataFrame, colors: list[str], names: list[Label], edges: np.ndarray, ratios: bool
+    ax: "Axes",
+    table: pd.DataFrame,
+    colors: Any,
+    names: list[Label],
+    edges: np.ndarray,
+    ratios: bool,
+    may_grow: bool,
 ) -> None:
     places, crowded = np.arange(len(table)), len(table) > 300
     ax.axhline(null := float(ratios), **GUIDE)
@@ -210,4 +219,4 @@ def _draw_side_by_side(
     sizes = np.abs(np.log(table["mean"]) if ratios else table["mean"])
     sizes = np.maximum.reduceat(np.asarray(sizes), np.ceil(edges[:-1]).astype(int))
     ax.set_xticks([])
-    name_above(ax, middles, names, sizes, _MOST_NAMED_GROUPS)
+    name_above(ax, middles, names, sizes, _MOST_NAMED_GROUPS, may_grow)

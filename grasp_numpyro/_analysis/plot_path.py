@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .axes import GUIDE, axes_for_rows, name_rows
+from .tables import shorten
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,9 +17,12 @@ def plot_path(
 ) -> "Axes":
     """Draw a row for each size, named by what entered, so that long names stay level."""
     first, is_validated = path.index[0], "elpd_diff" in path
-    labels = [f"{k}: + {name}" for k, name in path["entered"].iloc[1:].items()]
+    # The names are cut before they are numbered, or two that differ could come to look alike.
+    names = shorten(list(path["entered"].iloc[1:]), 40)
+    labels = [f"{k}: + {name}" for k, name in zip(path.index[1:], names, strict=True)]
     labels.insert(0, f"{first}: kept" if first else "0: nothing")
-    ax = axes_for_rows(ax, labels)
+    longest = max(map(len, labels))
+    ax = axes_for_rows(ax, labels, longest=longest)
     loss, rows = path["elpd_diff" if is_validated else "loss"].to_numpy(), np.arange(len(path))
     ax.axvline(0, **GUIDE)
     ax.plot(loss, rows, color="C0", marker="o", markerfacecolor="white", markersize=5)
@@ -42,7 +46,7 @@ def plot_path(
         linear_below = 10 ** np.floor(np.log10(max(loss[loss > 0].min(), loss[0] * 1e-5)))
         ax.set_xscale("symlog", linthresh=linear_below, linscale=0.5)
         ax.set_xlim(-0.25 * linear_below, 1.5 * loss[0])
-    name_rows(ax, labels)
+    name_rows(ax, labels, longest)
     lost = "Held-out elpd lost" if is_validated else f"Added {loss_name}"
     ax.set(xlabel=f"{lost}, against the full fit", ylabel="Size")
     ax.legend(loc="best", frameon=False, fontsize="small")

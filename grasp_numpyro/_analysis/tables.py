@@ -43,10 +43,16 @@ def estimate_array(draws: np.ndarray, prob: float) -> np.ndarray:
     """The same as an array with the columns `ESTIMATES`."""
     check_probability(prob, "prob")
     table = np.empty((draws.shape[1], len(ESTIMATES)))
-    for block in blocks_of(draws.shape[1], len(draws)):
-        values = np.ascontiguousarray(draws[:, block].T)
-        middle, *bounds = np.quantile(values, [0.5, (1 - prob) / 2, (1 + prob) / 2], axis=1)
-        table[block] = np.column_stack([values.mean(axis=1), middle, values.std(axis=1), *bounds])
+    places = (len(draws) - 1) * np.array([0.5, (1 - prob) / 2, (1 + prob) / 2])
+    below, above = np.floor(places).astype(int), np.ceil(places).astype(int)
+    for block in blocks_of(draws.shape[1], 16 * len(draws)):
+        values = np.array(draws[:, block].T, float, order="C")
+        mean, sd = values.mean(axis=1), values.std(axis=1)
+        # NumPy sorts faster than np.quantile selects. NaN comes last.
+        values.sort(axis=1)
+        quantiles = values[:, below] + (places - below) * (values[:, above] - values[:, below])
+        middle, *bounds = np.where(np.isnan(values[:, -1]), np.nan, quantiles.T)
+        table[block] = np.column_stack([mean, middle, sd, *bounds])
     return table
 
 

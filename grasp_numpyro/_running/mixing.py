@@ -5,17 +5,21 @@ takes one variable at a time, would take longer than the sampler.
 """
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from scipy import fft, special
 
+from .._base.resources import usable_cores
+
 MIN_DRAWS = 4
 # The attribute that marks the posterior of a fit to imputed frames.
 CHAINS_KEY = "chains_per_imputation"
 # Variables are taken in batches of about this many values, which stay in the processor's cache.
 _BATCH_VALUES = 2**16
+_BATCHES_PER_THREAD = 100
 _FIRST_PAIRS = 50
 
 
@@ -48,12 +52,20 @@ def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         total = 2 * chains * half
         scores = _rank_scores(total)
         step = max(_BATCH_VALUES // total, 1)
-        for first in range(0, size, step):
+
+        def fill(first: int) -> None:
             batch = slice(first, first + step)
             part = columns[:, :, batch].transpose(2, 0, 1)
             halves = np.empty((len(part), chains, 2, half))
             halves[:, :, 0], halves[:, :, 1] = part[:, :, :half], part[:, :, length - half :]
             rhat[batch], ess[batch] = _batch(halves.reshape(len(part), 2 * chains, half), scores)
+
+        firsts = range(0, size, step)
+        if (threads := min(usable_cores(), len(firsts) // _BATCHES_PER_THREAD)) > 1:
+            with ThreadPoolExecutor(threads) as pool:
+                list(pool.map(fill, firsts))
+        else:
+            list(map(fill, firsts))
     return rhat.reshape(shape), ess.reshape(shape)
 
 
