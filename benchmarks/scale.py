@@ -2,7 +2,7 @@
 
     python benchmarks/scale.py rows      # 20 million × 100 from Dask, beside Dask's own X'X
     python benchmarks/scale.py sparse    # 20,000 × 20,000 at 1%; add --bayesbridge-python PATH to compare
-    python benchmarks/scale.py logistic  # a default fit of 100,000 × 1,000 in memory; most of a CPU hour
+    python benchmarks/scale.py logistic  # default fits from Dask and in memory; most of a CPU hour
 
 Each figure comes from a new process, so that its peak memory is its own. Needs Linux or macOS.
 """
@@ -122,6 +122,22 @@ def logistic_fit(rows: int, columns: int) -> Figures:
     }
 
 
+def dask_logistic_fit(rows: int, columns: int) -> Figures:
+    import dask.array as da
+    from dask.callbacks import Callback
+
+    import grasp_numpyro as grasp
+    from grasp_numpyro._running.diagnostics import worst_mixing
+
+    X, _ = tall_data(rows, columns)
+    noise = da.random.default_rng(1).logistic(size=rows, chunks=BLOCK_ROWS)
+    y, groups, passes = X @ true_coefficients(columns) + noise > 6, np.arange(columns) // GROUP_SIZE, []
+    with Callback(start=lambda graph: passes.append(None)):
+        idata, figures = timed(lambda: grasp.fit(X, y, groups=groups, family="bernoulli", progress_bar=False))
+    rhat, ess = worst_mixing(idata.posterior)
+    return figures | {"passes": len(passes), "R-hat − 1": rhat - 1, "least ESS": ess}
+
+
 def sparse_data(size: int, family: str) -> tuple[sparse.csr_matrix, np.ndarray]:
     rng, filled = np.random.default_rng(0), size // 100
     columns = np.empty((size, filled), np.int32)
@@ -175,7 +191,7 @@ CASES: dict[str, Callable[..., Figures]] = {
     case.__name__: case
     for cases in (
         (dask_product, reading, frame_product, frame_reading, tall_fit),
-        (logistic_fit, sparse_fit, bayesbridge_fit),
+        (logistic_fit, dask_logistic_fit, sparse_fit, bayesbridge_fit),
     )
     for case in cases
 }
@@ -252,7 +268,8 @@ def main() -> None:
     if args.design in (None, "sparse"):
         compare_sparse(args.size, args.sweeps, args.bayesbridge_python)
     if args.design == "logistic":
-        measure("default fit", logistic_fit, 100_000, 1000)
+        measure("from Dask, 200,000 × 100", dask_logistic_fit, 200_000, 100)
+        measure("in memory, 100,000 × 1,000", logistic_fit, 100_000, 1000)
 
 
 if __name__ == "__main__":

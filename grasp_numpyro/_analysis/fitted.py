@@ -80,6 +80,11 @@ class Fitted:
         return range(self.random[0].start if self.random else len(self.labels))
 
     @property
+    def lacks_response(self) -> bool:
+        """Whether the likelihood cannot be evaluated, because the rows stayed on Dask's workers."""
+        return self.family is not None and self.y is None
+
+    @property
     def absorbs_constant(self) -> bool:
         """Whether the model has an intercept or its like, as a composed one is taken to have."""
         return self.record is None or self.record.options.intercept or self.record.options.absorbs_shifts
@@ -213,7 +218,9 @@ def _training_rows(imputation: int, idata: Any) -> tuple[Columns, dict[str, Any]
         matrix, shift, ones = X.matrix * scale, centre, X.ones
     else:
         matrix, shift = X * scale, centre
-    by_row = {"y": scaling.y_centre + scaling.y_scale * np.asarray(problem.y)}
+    by_row = (
+        {"y": scaling.y_centre + scaling.y_scale * np.asarray(problem.y)} if prepared.has_likelihood else {}
+    )
     if prepared.rows is not None and not problem.options.family.has_scale:
         rows = prepared.rows.counted()
         by_row = {name: getattr(rows, name) for name in ("y", *ROW_OPTIONS)}

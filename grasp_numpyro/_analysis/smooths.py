@@ -34,7 +34,7 @@ def in_smooths(fitted: Fitted) -> np.ndarray:
 
 
 def _rows(fitted: Fitted, formula: Design) -> Iterator[tuple[str, list[float]]]:
-    if not (terms := [term for term in formula.terms if term.smooths]):
+    if fitted.lacks_response or not (terms := [term for term in formula.terms if term.smooths]):
         return
     edf, columns, precision, _ = information(fitted)
     beta = fitted.flat("beta")

@@ -112,6 +112,11 @@ def _fixed_part(fitted: Fitted) -> Fitted:
 
 
 def _projector(idata: Any, fitted: Fitted) -> Projector:
+    if fitted.lacks_response:
+        raise ValueError(
+            "select needs the training rows under this family, and they stayed on Dask's workers. "
+            "summary(idata) ranks the groups without them."
+        )
     family, parameters = fitted.family, fitted.parameters()
     is_squared = family is None or isinstance(family, LocationScale)
     columns, factors = _design(idata, fitted, is_squared)

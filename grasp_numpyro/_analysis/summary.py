@@ -256,8 +256,10 @@ def _model_tables(
             shown.append(rows(moved, names))
         else:
             shown.append(plain[-1])
-    r2 = rows(bayesian_r2(fitted, fitted.family), ["r2"])
-    return pd.concat([*plain, r2]), pd.concat([*shown, r2])
+    last = _table(fitted, fitted.flat("beta")[:, :0], prob, pd.Index([], object))
+    if not fitted.lacks_response:
+        last = rows(bayesian_r2(fitted, fitted.family), ["r2"])
+    return pd.concat([*plain, last]), pd.concat([*shown, last])
 
 
 def _owners(fitted: Fitted) -> list[Any]:

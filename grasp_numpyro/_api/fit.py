@@ -51,7 +51,8 @@ def fit(
 
     Args:
         X: The predictors, with no column for the intercept: an array, a pandas or polars frame, or a SciPy
-            sparse matrix. For the Gaussian family also `Moments`, or a Dask array or frame.
+            sparse matrix. For a Gaussian, binary or count response also a Dask array or frame, and for the
+            first `Moments`.
         y: The response. Leave it out with `Moments`. pandas inputs are aligned by their index.
         groups: One label for each column, a mapping `{name: [columns]}`, a `Groups`, or None for no groups.
         prior: The shrinkage prior. The default is `GRASP()`, which learns all its shapes.

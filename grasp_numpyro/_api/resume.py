@@ -125,6 +125,11 @@ def _resume(
     diagnose: bool = False,
 ) -> InferenceData:
     prepared = stored_prepared(idata)
+    if not prepared.has_likelihood:
+        raise ValueError(
+            "resume needs the rows, which stayed on Dask's workers. Fit again with a larger num_samples, or "
+            "with target_ess."
+        )
     record, recorded = prepared.record, Settings(**prepared.record.settings)
     chain = Chain(prepared.problem, recorded.sampler, recorded.num_warmup)
     groups = _groups_to_extend(idata, record, list(chain.shapes()))

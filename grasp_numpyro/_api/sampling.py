@@ -14,6 +14,7 @@ from .._running.checkpoint import stored_description
 from .._running.diagnostics import warn_if_unmixed
 from .._running.identity import model_digest
 from .._running.position import Position
+from .._running.reweighted import run_reweighted
 from .._running.runner import Run, run
 from .._running.settings import Settings
 from .._running.treatment import with_first_stage
@@ -37,7 +38,7 @@ def sample_posterior(
     if earlier is None:
         prepared = with_first_stage(prepared, settings)
     record, old = prepared.record, None if earlier is None else group(earlier, "posterior")
-    finished = run(
+    finished = (run if prepared.remote is None else run_reweighted)(
         prepared.problem,
         settings,
         reported=partial(to_user_units, scaling=record.scaling, constant=record.constant),

@@ -9,38 +9,37 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base.blas import one_blas_thread
 from .._base.optional import require
 from .._families.base import Family
 from .._families.table import family_choices
 from .inputs import is_dask
 from .moments import Moments
-
-# How many partial results one task merges. A fixed tree makes the rounding the same on any scheduler.
-_FAN_IN = 8
+from .remote import in_block, reduce_blocks
 
 
-def require_moments_suffice(family: Family) -> None:
+def require_dask_suffices(family: Family) -> None:
     """Refuse, before anything is read, a family that would have to gather the rows."""
-    if not family.fits_from_moments:
-        allowed = family_choices(lambda other: other.fits_from_moments)
+    if not _suits_dask(family):
         raise ValueError(
-            f"Dask data can only be fitted with {allowed}: family={family.name!r} needs every row in each "
-            "sweep. If the rows fit in memory, load them with .compute() first."
+            f"Dask data can only be fitted with {family_choices(_suits_dask)}: family={family.name!r} needs "
+            "every row in each sweep. If the rows fit in memory, load them with .compute() first."
         )
 
 
 def read_moments(X: Any, y: Any, *, weights: Any = None, offset: Any = None) -> Moments:
     """Summarise Dask data in one pass, or two if the blocks' lengths must be counted to pair them up."""
+    return reduce_blocks(sum, each_block(_moments, X, y, {"weights": weights, "offset": offset}))
+
+
+def each_block(function: Callable[..., Any], X: Any, y: Any, vectors: Mapping[str, Any]) -> list[Any]:
+    """Return the delayed `function(X, y, *vectors)` of each block of rows."""
     if y is None:
         raise TypeError("y is missing. Pass the response, one value for each row of X.")
-    X, vectors = _by_rows(X), {"y": y, "weights": weights, "offset": offset}
-    if _are_frames(X, vectors):
-        boxed = _map_partitions(_boxed_moments, X, vectors, pd.Series(dtype=object))
-        parts = [block.iloc[0] for block in boxed.to_delayed()]
-    else:
-        parts = _map_blocks(_moments, X, vectors)
-    return reduce_blocks(sum, parts)
+    X, vectors = _by_rows(X), {"y": y, **vectors}
+    if not _are_frames(X, vectors):
+        return _map_blocks(function, X, vectors)
+    boxed = _map_partitions(partial(_boxed, function), X, vectors, pd.Series(dtype=object))
+    return [block.iloc[0] for block in boxed.to_delayed()]
 
 
 def predict_lazily(
@@ -65,30 +64,16 @@ def predict_lazily(
     return frames.from_delayed(numbered, meta, divisions)
 
 
-def reduce_blocks(merge: Callable[[list[Any]], Any], parts: Sequence[Any]) -> Any:
-    """Compute `merge` of the delayed `parts`, in order, without ever holding many of them."""
-    delayed = require("dask", "dask").delayed
-    while len(parts) > 1:
-        parts = [delayed(merge)(parts[first : first + _FAN_IN]) for first in range(0, len(parts), _FAN_IN)]
-    return parts[0].compute()
-
-
-@one_blas_thread()
-def in_block(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a function on one block, and say so if it finds fault with the data."""
-    try:
-        return function(*arguments)
-    except (ValueError, TypeError) as error:
-        error.add_note("The counts and row numbers are those of one block of the Dask data.")
-        raise
-
-
 def _moments(X: Any, y: Any, weights: Any, offset: Any) -> Moments:
     return Moments.from_rows(X, y, weights=weights, offset=offset)
 
 
-def _boxed_moments(*block: Any) -> pd.Series:
-    return pd.Series([_moments(*block)], dtype=object)
+def _boxed(function: Callable[..., Any], *block: Any) -> pd.Series:
+    return pd.Series([function(*block)], dtype=object)
+
+
+def _suits_dask(family: Family) -> bool:
+    return family.fits_from_moments or family.fits_from_blocks
 
 
 def _call(X: Any, offset: Any, trials: Any, function: Callable[..., pd.DataFrame]) -> pd.DataFrame:

@@ -24,6 +24,7 @@ from .propriety import (
 from .record import Record
 from .regression_data import RegressionData
 from .rows import Rows
+from .scaling import is_constant
 from .slab import choose_slab, slab_without_response
 from .sparsity import is_quicker_by_rows
 from .standardize import (
@@ -44,8 +45,10 @@ def prepare(data: RegressionData, options: ModelOptions, *, is_fold: bool = Fals
     """
     record = _new_record(data, options)
     if isinstance(data.values, Centred):
+        if data.remote is not None and is_constant(data.values.mean(), data.values.sd())[-1]:
+            raise ValueError("y is constant, so there is nothing to fit.")
         warn_of_constant_columns((prepared := _compressed(record, data.values, None)).record)
-        return prepared
+        return replace(prepared, remote=data.remote)
     used = data.rows.counted()
     if options.family.fits_from_moments and _is_tall(record, used):
         prepared = _compressed(record, summarise(used, record.columns), data.rows)
@@ -120,7 +123,7 @@ def _compressed(record: Record, centred: Centred, rows: Rows | None) -> Prepared
     record = with_scaling(record, centred.mean(), centred.sd())
     check_flat_columns(record, centred.of_columns(record.options.flat))
     roots = correlation_roots(centred)
-    if roots.exact:
+    if roots.exact and record.options.family.has_scale:
         warn_of_exact_fit(np.sqrt(roots.unexplained))
     return Prepared(Problem(*compress(centred, roots, record), record.options), record, rows)
 

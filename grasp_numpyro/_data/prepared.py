@@ -10,6 +10,7 @@ from .._model.design import SparseDesign
 from .._model.problem import Problem
 from .record import Record
 from .regression_data import TrainingFrame
+from .remote import RemoteRows
 from .rows import Rows
 from .standardize import scaled_columns
 
@@ -18,7 +19,8 @@ from .standardize import scaled_columns
 class Prepared:
     """The sampler's problem, how it relates to the user's, and the user's rows if they are at hand.
 
-    `chose_slab` says that separation was looked for, and that it decided whether there is a slab.
+    `chose_slab` says that separation was looked for, and that it decided whether there is a slab. With
+    `remote` rows, the problem only describes the design, and the likelihood has to be read from those.
     """
 
     problem: Problem
@@ -26,6 +28,7 @@ class Prepared:
     rows: Rows | None
     frame: TrainingFrame | None = None
     chose_slab: bool = False
+    remote: RemoteRows | None = None
 
     def __post_init__(self) -> None:
         record, unshrunk, spanned = self.record, None, None
@@ -42,6 +45,11 @@ class Prepared:
             spreads=record.slab_spreads,
         )
         object.__setattr__(self, "problem", problem)
+
+    @property
+    def has_likelihood(self) -> bool:
+        """Whether the problem holds it. A result of remote rows keeps only their design's summary."""
+        return self.rows is not None or self.record.options.family.fits_from_moments
 
     def with_slab(self, slab: float | None) -> "Prepared":
         """Return the same fit with another slab."""

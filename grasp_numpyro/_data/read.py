@@ -13,9 +13,10 @@ from .._base.labels import listing
 from .._base.warnings import warn
 from .._families.base import Family
 from .._families.table import family_choices
-from .dask import read_moments, require_moments_suffice
+from .dask import read_moments, require_dask_suffices
 from .inputs import check_finite, column_labels, is_dask, read_design, shared_index
 from .moments import Moments, contents
+from .read_remote import read_remote
 from .regression_data import RegressionData, TrainingFrame
 from .response import read_rows
 from .rows import Rows
@@ -25,7 +26,9 @@ from .totals import MOST_COLUMNS, sum_of_others, warn_of_totals
 def read_data(X: Any, y: Any, family: Family, **by_row: Any) -> RegressionData:
     """Check and convert the arguments of `fit` that hold data. `by_row` has weights and the like."""
     if is_dask(X):
-        require_moments_suffice(family)
+        require_dask_suffices(family)
+        if family.fits_from_blocks:
+            return read_remote(X, y, family, **by_row)
         weights, offset = by_row.pop("weights", None), by_row.pop("offset", None)
         X, y = read_moments(X, y, weights=weights, offset=offset), None
     if isinstance(X, Moments):

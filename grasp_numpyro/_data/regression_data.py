@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._base.labels import Label
 from .centring import Centred
+from .remote import RemoteRows
 from .rows import Rows
 
 
@@ -39,6 +40,7 @@ class RegressionData:
         categories: The labels of the response's classes or grades, if it has any.
         strata: The labels of the strata of survival times, if there are any.
         blocks: The start and stop of each run of columns that is standardised as a whole.
+        remote: The rows on Dask's workers, if the likelihood needs more of them than their summary.
     """
 
     values: Rows | Centred
@@ -53,6 +55,7 @@ class RegressionData:
     categories: tuple[Label, ...] = ()
     strata: tuple[Label, ...] | None = None
     blocks: tuple[tuple[int, int], ...] = ()
+    remote: RemoteRows | None = None
 
     @property
     def rows(self) -> Rows:

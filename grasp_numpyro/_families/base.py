@@ -47,6 +47,8 @@ class Family(ABC):
         has_scale: Whether y = η + σ · noise. Set by `LocationScale`.
         fits_from_moments: Whether the likelihood depends on the rows only through their means and
             cross-products, with σ² as the variance of the noise.
+        fits_from_blocks: Whether it can be fitted in a few passes over rows that stay on Dask's workers. Its
+            log density must be concave in η, and its own parameters positive numbers.
         is_discrete: Whether the response is a whole number.
         is_proportion: Whether the inverse link is a probability of success.
         is_binary: Whether the response has just two outcomes, which may be given as labels.
@@ -67,6 +69,7 @@ class Family(ABC):
     ratio_name: ClassVar[str | None] = None
     has_scale: ClassVar[bool] = False
     fits_from_moments: ClassVar[bool] = False
+    fits_from_blocks: ClassVar[bool] = False
     is_discrete: ClassVar[bool] = False
     is_proportion: ClassVar[bool] = False
     is_binary: ClassVar[bool] = False

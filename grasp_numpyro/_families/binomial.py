@@ -21,6 +21,7 @@ class Binomial(Family):
     name = "binomial"
     link_scale = "the log odds"
     ratio_name = "odds ratio"
+    fits_from_blocks = True
     is_discrete = True
     is_proportion = True
     takes_trials = True

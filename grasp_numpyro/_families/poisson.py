@@ -19,6 +19,7 @@ class Poisson(Family):
     name = "poisson"
     link_scale = "the log mean"
     ratio_name = "rate ratio"
+    fits_from_blocks = True
     is_discrete = True
     is_non_negative = True
 

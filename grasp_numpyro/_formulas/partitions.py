@@ -1,5 +1,8 @@
-"""A formula on a Dask frame, in two passes: one learns the levels and knots, one sums the cross-products."""
+"""A formula on a Dask frame, whose first pass learns the levels and knots for the later ones."""
 
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,11 +11,14 @@ from pandas.api.types import union_categoricals
 
 from .._base.labels import listing
 from .._base.optional import require
-from .._data.dask import in_block, reduce_blocks
 from .._data.moments import Moments
+from .._data.read_remote import read_block, summarise_blocks
+from .._data.regression_data import RegressionData
+from .._data.remote import in_block, reduce_blocks
+from .._families.base import Family
 from .design import Design
 from .frames import column_names, read_columns
-from .learn import covering_rows, learn_design, report_dropped, training_rows
+from .learn import TrainingRows, covering_rows, learn_design, report_dropped, training_rows
 from .parse import ParsedFormula
 
 # Knots and centres come from a uniform sample of this many rows, which places a quantile to about 0.002.
@@ -33,6 +39,20 @@ class _Subsample(NamedTuple):
 
 def read_partitions(parsed: ParsedFormula, data: Any) -> tuple[Design, Moments, int]:
     """Learn a formula from all partitions of a Dask frame, summarise its design, and count dropped rows."""
+    design, parts, dropped = _learned(parsed, data, _moments)
+    return design, reduce_blocks(sum, parts), dropped
+
+
+def read_remote_partitions(
+    parsed: ParsedFormula, data: Any, family: Family
+) -> tuple[Design, RegressionData, int]:
+    """The same for a family that has to come back to the rows."""
+    design, blocks, dropped = _learned(parsed, data, partial(_Block, family))
+    return design, replace(summarise_blocks(blocks), columns=tuple(design.labels), named=True), dropped
+
+
+def _learned(parsed: ParsedFormula, data: Any, function: Callable[..., Any]) -> tuple[Design, list[Any], int]:
+    """The design, the delayed `function(parsed, design, partition)` of each, and the dropped rows."""
     dask = require("dask", "dask")
     used = [
         column
@@ -56,8 +76,8 @@ def read_partitions(parsed: ParsedFormula, data: Any) -> tuple[Design, Moments, 
     _require_row_wise(design, read_columns(frame, parsed.columns))
 
     learned = dask.delayed(design, traverse=False)
-    parts = [dask.delayed(in_block)(_moments, shared, learned, part) for part in partitions]
-    return design, reduce_blocks(sum, parts), dropped
+    parts = [dask.delayed(in_block)(function, shared, learned, part) for part in partitions]
+    return design, parts, dropped
 
 
 def _complete(parsed: ParsedFormula, part: pd.DataFrame) -> pd.DataFrame:
@@ -116,11 +136,33 @@ def _require_row_wise(design: Design, frame: pd.DataFrame) -> None:
         )
 
 
-def _moments(parsed: ParsedFormula, design: Design, part: pd.DataFrame) -> Moments:
-    complete, width = _complete(parsed, part), len(design.labels)
-    total = Moments.from_rows(np.empty((0, width)), np.empty(0))
-    step = max(_SLAB_VALUES // width, 1)
+def _slabs(parsed: ParsedFormula, design: Design, part: pd.DataFrame) -> Iterator[TrainingRows]:
+    complete, step = _complete(parsed, part), max(_SLAB_VALUES // len(design.labels), 1)
     for start in range(0, len(complete), step):
-        rows = training_rows(parsed, design, complete.iloc[start : start + step])
+        yield training_rows(parsed, design, complete.iloc[start : start + step])
+
+
+def _moments(parsed: ParsedFormula, design: Design, part: pd.DataFrame) -> Moments:
+    total = Moments.from_rows(np.empty((0, len(design.labels))), np.empty(0))
+    for rows in _slabs(parsed, design, part):
         total += Moments.from_rows(rows.X, rows.y, weights=rows.weights, offset=rows.offset)
     return total
+
+
+@dataclass(frozen=True, eq=False)
+class _Block:
+    """A partition that is expanded as it is read."""
+
+    family: Family
+    parsed: ParsedFormula
+    design: Design
+    part: pd.DataFrame
+
+    def __iter__(self) -> Iterator[RegressionData]:
+        for rows in _slabs(self.parsed, self.design, self.part):
+            if rows.order and rows.order not in ([0], [1], [0, 1]):
+                raise TypeError(
+                    f"With a Dask frame the response {rows.y.name} must hold numbers or booleans, "
+                    'not levels. Recode it, for example as I(y == "yes").'
+                )
+            yield read_block(self.family, rows.X, rows.y, rows.weights, rows.offset, rows.trials)

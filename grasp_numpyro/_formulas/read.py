@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._base.labels import listing
-from .._data.dask import require_moments_suffice
+from .._data.dask import require_dask_suffices
 from .._data.frames import has_arbitrary_categories
 from .._data.inputs import aligned_vector, is_dask
 from .._data.read import read_in_memory, read_summary
@@ -23,7 +23,7 @@ from .frames import as_table, column_names, kind_of, level_label, read_columns, 
 from .groups import term_list
 from .learn import learn_design, report_dropped, training_rows
 from .parse import ParsedFormula, read_formula
-from .partitions import read_partitions
+from .partitions import read_partitions, read_remote_partitions
 
 
 class FormulaData(NamedTuple):
@@ -70,9 +70,13 @@ def read_formula_data(
     if is_dask(frame):
         if given:
             raise TypeError(f"With a Dask frame, give {listing(given)} as the name of a column.")
-        require_moments_suffice(family)
-        design, moments, dropped = read_partitions(parsed, frame)
-        data, kept = read_summary(moments, design.labels), None
+        require_dask_suffices(family)
+        kept = None
+        if family.fits_from_blocks:
+            design, data, dropped = read_remote_partitions(parsed, frame, family)
+        else:
+            design, moments, dropped = read_partitions(parsed, frame)
+            data = read_summary(moments, design.labels)
     else:
         if treatment and np.ndim(given.get("weights", 1.0)):
             index = frame.index if isinstance(frame, pd.DataFrame) else None

@@ -123,8 +123,8 @@ def test_a_missing_value_names_its_column():
 
 def test_other_families_are_refused_before_anything_is_read():
     unreadable = da.from_delayed(dask.delayed(pytest.fail)("read"), (10, 2), float)
-    with pytest.raises(ValueError, match=r"'poisson' needs every row.*compute\(\)"):
-        fit(unreadable, np.ones(10), family="poisson")
+    with pytest.raises(ValueError, match=r"'laplace' needs every row.*compute\(\)"):
+        fit(unreadable, np.ones(10), family="laplace")
 
 
 def first_column_plus_offset(X, offset, trials):
