@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from scipy import stats
 
 from .._base.jax_settings import own_settings
 from .._base.labels import listing
@@ -39,7 +38,7 @@ class _UnitNormal(Family):
         return eta
 
     def log_density(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Any) -> np.ndarray:
-        return stats.norm.logpdf(y, eta)
+        return -((y - eta) ** 2 + np.log(2 * np.pi)) / 2
 
 
 class _Roots(NamedTuple):
@@ -97,7 +96,9 @@ class StandIn:
     def log_weights(self, likelihood: RemoteLikelihood, points: np.ndarray) -> np.ndarray:
         """Return the log of the posterior over the prior times Q, up to a constant, in one pass."""
         linear, logs = np.split(points, [_width(self.record)], axis=1)
-        log_q = stats.t.logpdf(logs, _DEGREES, self.location, self.scale).sum(axis=1)
+        log_q = (
+            -(_DEGREES + 1) / 2 * np.log1p(((logs - self.location) / self.scale) ** 2 / _DEGREES).sum(axis=1)
+        )
         log_q -= np.square(self.target - linear @ self.roots.root.T).sum(axis=1) / 2
         return likelihood.at(points) + _own_prior(self.record, logs)[0].sum(axis=1) - log_q
 

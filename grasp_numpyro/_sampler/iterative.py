@@ -1,9 +1,9 @@
 """The Gaussian draw of the coefficients by conjugate gradients, for designs that are only multiplied by.
 
 The system is that of `solvers.py`, A = I + Z'Z, which is already preconditioned by the prior as Nishimura
-and Suchard (2023) advise. A rough diagonal of A preconditions it further. Since A ⪰ I, a residual shorter
-than `CG_TOLERANCE` bounds the error of every linear combination of the coefficients by that many of its
-conditional standard deviations.
+and Suchard (2023) advise. A rough diagonal of A preconditions it further, with A itself in the largest
+columns. Since A ⪰ I, a residual shorter than `CG_TOLERANCE` bounds the error of every linear combination of
+the coefficients by that many of its conditional standard deviations.
 """
 
 from collections.abc import Callable
@@ -14,24 +14,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
 from .._base import random
-from .metropolis import LogLikelihood
+from .metropolis import MOST_COLUMN_VALUES, LogLikelihood
 from .slab import Slab
 from .solvers import Solution
 
 CG_TOLERANCE = 1e-6
 _PROBES = 16
+_LARGEST_COLUMNS = 64
 
 
 @dataclass(frozen=True)
 class Iterative:
-    """The products with the rows and their transpose, and the columns' norms, which need only be rough."""
+    """The products with the rows and their transpose, and the columns' norms, which need only be rough.
+
+    Unless the caller `draws_sigma`, the mean alone is not needed, and one solve gives the whole draw.
+    """
 
     forward: Callable[[Array], Array]
     backward: Callable[[Array], Array]
     target: Any = None
     norms: Any = 0.0
+    draws_sigma: bool = True
 
     def given(self, target: Array) -> "Iterative":
         return replace(self, target=target)
@@ -55,24 +61,49 @@ class Iterative:
             return (0 if slab is None else slab.log_density(beta)) - misfit / (2 * sigma**2)
 
         def gram(indexes: Array) -> Array:
-            block = jax.vmap(self.forward)(jax.nn.one_hot(indexes, columns, dtype=float)) / sigma
+            of_rows = self._gram(indexes, columns) / sigma**2
             if slab is None:
-                return block @ block.T
+                return of_rows
             row, weight = (part.at[indexes].get(mode="fill", fill_value=0) for part in slab)
-            return block @ block.T + (row[:, None] == row) * jnp.outer(weight, weight)
+            return of_rows + (row[:, None] == row) * jnp.outer(weight, weight)
 
         return LogLikelihood(function, len(self.target), gram)
+
+    def _gram(self, indexes: Array, columns: int) -> Array:
+        block = jax.vmap(self.forward)(jax.nn.one_hot(indexes, columns, dtype=float))
+        return block @ block.T
+
+    def _preconditioner(self, scale: Array) -> Callable[[Array], Array]:
+        diagonal, rows = 1 + (scale * self.norms) ** 2, len(self.target)
+        # With many more rows than columns, forming a few columns can cost as much as the iterations.
+        if (
+            not max(rows / 2, 4 * _LARGEST_COLUMNS)
+            <= len(scale)
+            <= MOST_COLUMN_VALUES / (2 * _LARGEST_COLUMNS)
+        ):
+            return lambda residual: residual / diagonal
+        largest, identity = (
+            lax.top_k(diagonal.astype(np.float32), _LARGEST_COLUMNS)[1],
+            np.eye(_LARGEST_COLUMNS),
+        )
+        block = self._gram(largest, len(scale)) * jnp.outer(scale[largest], scale[largest])
+        # The larger diagonal keeps the factor from failing on twin columns.
+        root = solve_triangular(
+            jnp.linalg.cholesky(identity + block * (1 + 1e-10 * identity)), identity, lower=True
+        )
+        return lambda residual: (residual / diagonal).at[largest].set(root @ residual[largest] @ root)
 
     def solve(self, key: Array, scale: Array, sigma: Array) -> Solution:
         """The mean is solved for in units of `sigma`, the noise scale as it stands."""
         prior_key, noise_key = random.split(key)
-        diagonal = 1 + (scale * self.norms) ** 2
+        precondition = self._preconditioner(scale)
         limit = 1000 + 20 * min(len(scale), len(self.target))
 
         def step(carry: Any) -> Any:
             count, x, residual, direction, previous = carry
-            size = residual @ (residual / diagonal)
-            direction = residual / diagonal + size / previous * direction
+            scaled = precondition(residual)
+            size = residual @ scaled
+            direction = scaled + size / previous * direction
             image = direction + scale * self.backward(self.forward(scale * direction))
             length = size / (direction @ image)
             return count + 1, x + length * direction, residual - length * image, direction, size
@@ -90,6 +121,9 @@ class Iterative:
 
         by_row = jnp.stack([self.target / sigma, random.normals(noise_key, self.target.shape)])
         by_column = np.array([[0.0], [1.0]]) * random.normals(prior_key, scale.shape)
+        if not self.draws_sigma:
+            z, converged = conjugate_gradients((by_row.sum(axis=0), by_column[1]))
+            return Solution(jnp.zeros_like(z), z, jnp.array(jnp.nan), converged)
         (mean, noise), converged = lax.map(conjugate_gradients, (by_row, by_column))
         mean = mean * sigma
         residual = self.target - self.forward(scale * mean)

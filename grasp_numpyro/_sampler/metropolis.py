@@ -24,7 +24,7 @@ from .state import Scales
 # Each 256 columns of the Hessian allow so many values of the likelihood's rows at a time.
 _BATCH_VALUES = 2**21
 # A block's columns are formed all at once up to so many values.
-_MOST_COLUMN_VALUES = 2**23
+MOST_COLUMN_VALUES = 2**23
 # β is rounded by about 10⁻¹⁴ of itself, and so log Q by that share of Σ|β_j ∂log Q/∂β_j|.
 _LARGEST_SENSITIVITY = 1e10
 
@@ -99,7 +99,7 @@ def expand(likelihood: LogLikelihood, beta: Array, indexes: Array) -> tuple[Arra
     """The gradient and minus the Hessian at β, in the listed coefficients. One past the last is padding."""
     count = len(indexes)
     slope = jax.grad(lambda step: likelihood.function(beta.at[indexes].add(step, mode="drop")))
-    if likelihood.gram is not None and count * max(likelihood.rows, len(beta)) <= _MOST_COLUMN_VALUES:
+    if likelihood.gram is not None and count * max(likelihood.rows, len(beta)) <= MOST_COLUMN_VALUES:
         return slope(jnp.zeros(count)), likelihood.gram(indexes)
     gradient, along = jax.linearize(slope, jnp.zeros(count))
     # Batches of equal size leave no remainder to compile.
@@ -166,10 +166,18 @@ def block_proposals(
     cross = gradient + gram @ centre
     system = engine.partial_system(norms, indexes, gram, cross)
 
+    # Where Q is the likelihood itself, the repeats make one proposal, which saves evaluating it.
+    repeats, runs = (repeats, 1) if likelihood.gram is None else (1, repeats)
+
     def propose(turn: Array, current: Current) -> Current:
         sweep_key, accept_key = random.split(random.fold_in(move_key, turn))
-        swept = engine.sweep(sweep_key, schedule, stack, *current[:2], system, relevance)
-        new = Current.at(stack, *swept[:2], likelihood)
+
+        def move(run: Array, state: Any) -> Any:
+            return engine.sweep(random.fold_in(sweep_key, run), schedule, stack, *state, system, relevance)[
+                :2
+            ]
+
+        new = Current.at(stack, *lax.fori_loop(0, runs, move, current[:2]), likelihood)
         change_of_q = change_of_quadratic(of_block(current.beta), of_block(new.beta), centre, gradient, gram)
         return accept_or_reject(accept_key, current, new, change_of_q)[0]
 

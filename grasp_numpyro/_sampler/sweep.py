@@ -78,7 +78,7 @@ def gaussian_sweep(
     if isinstance(system, Iterative):
         squares = system.probe_squares(probe_key, rate)
         tuning = tuning._replace(curvature=_average(tuning.curvature, squares, rate))
-        system = replace(system, norms=jnp.sqrt(tuning.curvature))
+        system = replace(system, norms=jnp.sqrt(tuning.curvature), draws_sigma=dof is not None)
         likelihood = Gaussian(system, sigma, dof)
     precision = (system.norms / sigma) ** 2 + (0 if stack.slab is None else stack.slab.weight**2)
     precision = jnp.maximum(precision, _LEAST_PRECISION)

@@ -1,5 +1,8 @@
 """The three solvers against dense algebra, and against exact arithmetic where that fails."""
 
+from dataclasses import replace
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import mpmath
@@ -90,6 +93,39 @@ def test_conjugate_gradients_keep_their_stated_tolerance_on_a_hard_problem():
     assert found.converged
     assert np.hypot(np.linalg.norm(error), np.linalg.norm(design @ (scale * error))) < CG_TOLERANCE
     assert float(found.misfit) == pytest.approx(float(direct.misfit), rel=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+def test_one_solve_gives_the_draw_where_sigma_is_known():
+    design, target, scale = problem(6, 8)
+    apart, once = (
+        solve(
+            lambda rows, wanted=wanted: replace(iterative(rows), draws_sigma=wanted),
+            design,
+            target,
+            scale,
+            KEY,
+        )
+        for wanted in (True, False)
+    )
+    np.testing.assert_allclose(
+        *(each.mean / SIGMA + each.noise for each in (apart, once)), atol=3 * CG_TOLERANCE
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+def test_conjugate_gradients_converge_with_huge_twin_columns():
+    rng = np.random.default_rng(0)
+    design, scale = rng.normal(size=(150, 400)), np.full(400, 0.01)
+    design[:, 1], scale[:2] = design[:, 0], 1e4
+    target = rng.normal(size=150)
+    found, direct = (
+        jax.jit(partial(solve, build))(design, target, scale, KEY) for build in (iterative, Wide.of)
+    )
+    assert found.converged
+    np.testing.assert_allclose(design @ (scale * found.mean), design @ (scale * direct.mean), atol=1e-5)
 
 
 def test_a_blocks_gram_from_its_columns_is_the_hessian_of_the_likelihood_and_the_slab():
