@@ -172,12 +172,11 @@ def block_proposals(
     def propose(turn: Array, current: Current) -> Current:
         sweep_key, accept_key = random.split(random.fold_in(move_key, turn))
 
-        def move(run: Array, state: Any) -> Any:
-            return engine.sweep(random.fold_in(sweep_key, run), schedule, stack, *state, system, relevance)[
-                :2
-            ]
+        def move(run: Array, old: tuple[list[Scales], Array]) -> tuple[list[Scales], Array]:
+            return engine.sweep(random.fold_in(sweep_key, run), schedule, stack, *old, system, relevance)[:2]
 
-        new = Current.at(stack, *lax.fori_loop(0, runs, move, current[:2]), likelihood)
+        scales, z = lax.fori_loop(0, runs, move, current[:2])
+        new = Current.at(stack, scales, z, likelihood)
         change_of_q = change_of_quadratic(of_block(current.beta), of_block(new.beta), centre, gradient, gram)
         return accept_or_reject(accept_key, current, new, change_of_q)[0]
 
