@@ -1,4 +1,4 @@
-"""Gene sets from a GMT file: a line for each set, with its name, a description and its members."""
+"""Gene sets from a mapping or a GMT file, cut to the columns that were measured."""
 
 import codecs
 import csv
@@ -8,13 +8,13 @@ import os
 import re
 import zlib
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from .._base.arguments import whole_number
-from .._base.labels import Label, listing, plain_label, repeated
+from .._base.labels import Label, is_missing, listing, plain_label, repeated
 from .._base.warnings import warn
 
 _NO_SET = "(no set)"
@@ -54,12 +54,38 @@ def column_names(columns: Any) -> tuple[Label, ...]:
 def read_gene_sets(
     path: str | os.PathLike[str], columns: Sequence[Label], min_size: int, max_size: int | None
 ) -> dict[str, list[Label]]:
+    """Cut the sets of a GMT file, which has a line for each: its name, a description and its members."""
+    file = Path(path).expanduser()
+    return _cut(*_with_distinct_names(_read(file)), file.name, columns, min_size, max_size)
+
+
+def cut_gene_sets(
+    members: Mapping[Any, Any], columns: Sequence[Label], min_size: int, max_size: int | None
+) -> dict[Any, list[Label]]:
+    """Cut sets that are given as {name: [genes]}."""
+    sets = []
+    for name, genes in members.items():
+        listed = [genes] if isinstance(genes, str) or not isinstance(genes, Iterable) else genes
+        # A table of numbered genes holds them as floats once it has a gap.
+        present = (plain_label(gene) for gene in listed if not is_missing(gene))
+        texts = (
+            f"{gene:.0f}" if isinstance(gene, float) and gene.is_integer() else str(gene) for gene in present
+        )
+        sets.append(_GeneSet(name, "", tuple(dict.fromkeys(texts))))
+    return _cut(sets, [], "members", columns, min_size, max_size)
+
+
+def _cut(
+    sets: list[_GeneSet],
+    notes: list[str],
+    source: str,
+    columns: Sequence[Label],
+    min_size: int,
+    max_size: int | None,
+) -> dict[str, list[Label]]:
     """Return the columns of each set that is kept, then those in no set. Warn of what was dropped."""
     least = whole_number(min_size, "min_size", 0) or 1
     most = len(columns) if max_size is None else whole_number(max_size, "max_size", least)
-    file = Path(path).expanduser()
-    sets, notes = _with_distinct_names(_read(file))
-
     by_text = {str(name).strip(): name for name in columns} | {str(name): name for name in columns}
     cut = {each.name: [by_text[gene] for gene in each.members if gene in by_text] for each in sets}
     absent = list(dict.fromkeys(gene for each in sets for gene in each.members if gene not in by_text))
@@ -67,12 +93,12 @@ def read_gene_sets(
     if not any(cut.values()):
         found = f"Its members are like {listing(absent)}, and the columns like {listing(columns)}."
         advice = "Both must use the same identifiers."
-        raise ValueError(" ".join([f"No member of a set in {file.name} is a column.", found, advice, *notes]))
+        raise ValueError(" ".join([f"No member of a set in {source} is a column.", found, advice, *notes]))
     kept = {name: members for name, members in cut.items() if least <= len(members) <= most}
     if not kept:
         sizes = [len(members) for members in cut.values()]
         raise ValueError(
-            f"No set in {file.name} lies within min_size={min_size} and max_size={max_size}. Cut to the "
+            f"No set in {source} lies within min_size={min_size} and max_size={max_size}. Cut to the "
             f"columns, they have {min(sizes)} to {max(sizes)} members."
         )
 
@@ -87,8 +113,8 @@ def read_gene_sets(
     }
     lines = [f"{what}: {len(items)} ({listing(items)})." for what, items in report.items() if items]
     if lines or notes:
-        warn("\n".join([f"Kept {len(kept)} of the {len(sets)} sets in {file.name}.", *lines, *notes]))
-    return kept | ({_NO_SET: rest} if rest else {})
+        warn("\n".join([f"Kept {len(kept)} of the {len(sets)} sets in {source}.", *lines, *notes]))
+    return kept | ({_NO_SET: kept.get(_NO_SET, []) + rest} if rest else {})
 
 
 def _read(file: Path) -> Iterator[_GeneSet]:

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from .._base.labels import ColumnIndex, Label, column_references, is_missing, listing, plain_label, repeated
-from .gene_sets import column_names, read_gene_sets
+from .gene_sets import column_names, cut_gene_sets, read_gene_sets
 
 Overlap = Literal["product", "latent"] | None
 
@@ -81,7 +81,15 @@ class Groups:
         return cls(tuple(names), members, "product" if more else None, by_position=True)
 
     @classmethod
-    def from_members(cls, members: Mapping[Any, Iterable[Any]], overlap: Overlap = None) -> "Groups":
+    def from_members(
+        cls,
+        members: Mapping[Any, Iterable[Any]],
+        overlap: Overlap = None,
+        *,
+        columns: Iterable[Any] | None = None,
+        min_size: int = 1,
+        max_size: int | None = None,
+    ) -> "Groups":
         """Build groups from the columns of each.
 
         Args:
@@ -90,14 +98,28 @@ class Groups:
             overlap: Needed if a column is in several groups. With `"product"` its prior variance has a
                 factor from each of them, so that any one can switch it off. With `"latent"` its coefficient
                 is a sum of one part for each, so that any one can switch it on.
+            columns: The names of the design's columns, to which the groups are then cut as in `from_gmt`.
+                Members that are not among them are dropped, and columns in no group become `"(no set)"`.
+            min_size: With `columns`, groups that have fewer of them are dropped.
+            max_size: With `columns`, groups that have more of them are dropped.
 
         Returns:
             The groups.
+
+        Warns:
+            DataWarning: With `columns`, to report what was dropped.
         """
         if not isinstance(members, Mapping):
             raise TypeError(f"members must be a mapping {{name: [columns]}}, not {type(members).__name__}.")
-        columns: tuple[Any, ...] = tuple(members.values())
-        return cls(tuple(members), columns, overlap)
+        names = () if columns is None else column_names(columns)
+        if columns is not None:
+            members = cut_gene_sets(members, names, min_size, max_size)
+        elif (min_size, max_size) != (1, None):
+            raise ValueError(
+                "min_size and max_size count the measured members, so they need columns=X.columns."
+            )
+        listed: tuple[Any, ...] = tuple(members.values())
+        return cls(tuple(members), listed, overlap, _columns=names)
 
     @classmethod
     def from_gmt(

@@ -130,3 +130,18 @@ def test_the_sets_find_their_columns_in_frames_arrays_and_formulas(read):
     entrez = read("a\t\t7157\t1\nb\t\t0\t1", [7157, 1, 0])
     for design in (X.iloc[:, :3].set_axis([7157, 1, 0], axis=1), X.to_numpy()[:, :3]):
         assert prepared_fit(design, y, groups=entrez).record.options.groups.members == ((0, 1), (1, 2))
+
+
+def test_sets_in_a_mapping_are_cut_as_those_of_a_file_are():
+    table = pd.DataFrame({"set": list("aaaabbbcd"), "gene": [7157, 472, 472, 1, 472, 4609, None, 9, None]})
+    members, columns = table.groupby("set")["gene"].agg(list).to_dict(), ["9", "7157", "472", "4609"]
+    with pytest.warns(DataWarning, match=r"(?s)Kept 2 of the 4 sets.*\('1'\).*\('d'\).*min_size=2.*no set"):
+        groups = Groups.from_members(members, "latent", columns=columns, min_size=2)
+    assert groups == Groups.from_members(
+        {"a": ["7157", "472"], "b": ["472", "4609"], "(no set)": ["9"]}, "latent"
+    )
+    rng = np.random.default_rng(0)
+    fitted = prepared_fit(rng.normal(size=(20, 4)), rng.normal(size=20), groups=groups).record.options.groups
+    assert fitted.members == ((1, 2), (2, 3), (0,))
+    with pytest.raises(ValueError, match="need columns="):
+        Groups.from_members(members, "latent", max_size=2)
