@@ -44,6 +44,7 @@ nav:
       - treatment.md
       - priors.md
       - overlap.md
+      - wide.md
       - summaries.md
       - comparing.md
       - selection.md
