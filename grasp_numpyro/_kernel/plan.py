@@ -117,6 +117,14 @@ class Plan:
         return _columns(self.terms)
 
     @property
+    def has_diagonal_proposals(self) -> bool:
+        """Whether the block is iterative, tall and mostly penalized, and draws σ, as for a large factor."""
+        if not (self.use_engine and self.block and self.block.solver == "iterative" and self.block.sigma):
+            return False
+        normal = sum(self.latent[name].size for name in self.block.normal)
+        return normal < _columns(self.block.terms) < self.rows / 2
+
+    @property
     def needs_inner(self) -> bool:
         return bool(self.inner or self.other_terms)
 

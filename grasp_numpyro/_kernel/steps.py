@@ -33,7 +33,7 @@ class Tunings(NamedTuple):
         normal = sum(plan.latent[name].size for name in plan.block.normal) if plan.block else 0
         sizes = plan.approximated
         return cls(
-            Tuning.start(plan.columns - other + normal),
+            Tuning.start(plan.columns - other + normal, expands=plan.has_diagonal_proposals),
             Tuning.start(other, expands=plan.expands),
             None if sizes is None else Approximation.start(plan.columns, sum(sizes.values())),
         )

@@ -40,7 +40,7 @@ _BUFFER_BYTES = 2**21
 _FEW_VALUES = 100_000
 # The arrays that a state has gained since `STATE_RELEASE`, oldest first. They are saved last, so that an
 # earlier state is the start of a later one.
-_ADDED_ARRAYS = (".tunings.other.reference", ".tunings.approximation")
+_ADDED_ARRAYS = (".tunings.other.reference", ".tunings.approximation", ".tunings.block.reference")
 
 
 def _flatten(state: Any) -> tuple[list[Array], Callable[[list[Array]], Any]]:

@@ -43,8 +43,8 @@ class Iterative:
         return replace(self, target=target)
 
     def probe_squares(self, key: Array, rate: Array) -> Array:
-        """An unbiased estimate of the columns' squared norms, with probes in proportion to its weight."""
-        count = jnp.ceil(_PROBES * rate).astype(int)
+        """An unbiased estimate of the columns' squared norms, with more probes if it will weigh more."""
+        count = jnp.ceil(_PROBES * jnp.sqrt(rate)).astype(int)
 
         def add(probe: Array, total: Array) -> Array:
             return total + self.backward(random.normals(random.fold_in(key, probe), self.target.shape)) ** 2

@@ -62,8 +62,12 @@ def accept_or_reject(key: Array, old: Any, new: Any, change_of_q: Any) -> tuple[
 
 
 def change_of_quadratic(before: Array, after: Array, centre: Array, gradient: Array, gram: Array) -> Array:
-    """The change in log Q. It is infinite where rounding would decide, which refuses the reverse move too."""
-    slope = gradient - gram @ ((after + before) / 2 - centre)
+    """The change in log Q."""
+    return _change_along(before, after, gradient - gram @ ((after + before) / 2 - centre))
+
+
+def _change_along(before: Array, after: Array, slope: Array) -> Array:
+    """It is infinite where rounding would decide, which refuses the reverse move too."""
     resolved = (jnp.abs(before) + jnp.abs(after)) @ jnp.abs(slope) < _LARGEST_SENSITIVITY
     return jnp.where(resolved, (after - before) @ slope, jnp.inf)
 
@@ -93,6 +97,45 @@ def centred_proposals(
     batches = np.minimum(np.arange(schedule.batches + 2), schedule.batches)
     current, chances = lax.scan(propose, current, (random.split(key, len(batches)), batches))
     return current, jnp.minimum(chances[:-2].mean(), chances[-2:].mean())
+
+
+def diagonal_proposals(
+    key: Array,
+    schedule: Schedule,
+    stack: Stack,
+    current: Current,
+    likelihood: LogLikelihood,
+    precision: Array,
+    reference: Array,
+) -> Current:
+    """The same moves with Q the expansion about `reference` that takes the columns for orthogonal.
+
+    In units of standard errors Q is exp(k e − e²/2) in each column, and with e integrated out that is
+    Normal(k; 0, 1 + s). So the engine, holding w = k, moves the scales under Q's marginal likelihood. Each e
+    then keeps its quantile under Q. This suits the levels of a factor, however many.
+    """
+    norms = jnp.sqrt(precision)
+    k = norms * reference + jax.grad(likelihood.function)(reference) / norms
+    system = engine.partial_system(norms)
+
+    def mean_and_spread(scales: list[Scales]) -> tuple[Array, Array]:
+        """Those of z under Q."""
+        sd = stack.sd(scales) * norms
+        return k * sd / (1 + sd**2), lax.rsqrt(1 + sd**2)
+
+    def propose(old: Current, inputs: Any) -> tuple[Current, Array]:
+        move_key, accept_key = random.split(inputs[0])
+        mean, spread = mean_and_spread(old.scales)
+        scales = engine.sweep(
+            move_key, schedule, stack, old.scales, k * spread, system, jnp.ones_like(k), batch=inputs[1]
+        ).scales
+        new_mean, new_spread = mean_and_spread(scales)
+        new = Current.at(stack, scales, new_mean + new_spread * (old.z - mean) / spread, likelihood)
+        change_of_q = _change_along(old.beta, new.beta, norms * (k - norms * (old.beta + new.beta) / 2))
+        return accept_or_reject(accept_key, old, new, change_of_q)
+
+    batches = np.arange(schedule.batches + 1)
+    return lax.scan(propose, current, (random.split(key, len(batches)), batches))[0]
 
 
 def expand(likelihood: LogLikelihood, beta: Array, indexes: Array) -> tuple[Array, Array]:

@@ -154,6 +154,15 @@ def centred_proposal(columns: int, groups: int) -> Schedule:
     )
 
 
+def diagonal_proposal(columns: int, groups: int) -> Schedule:
+    """The same under a diagonal quadratic. The shapes of wide groups move in small steps and need many."""
+    schedule = centred_proposal(columns, groups)
+    if columns <= schedule.largest_collapsed * groups:
+        return schedule
+    steps, batches = JointMoves(63, _WITHIN_GROUPS), min(max(columns // 800, 2), 8)
+    return schedule._replace(rounds=6, local_level=steps, batches=batches)
+
+
 def whole_proposal(columns: int, groups: int, overlap: bool) -> Schedule:
     """All the added moves, under a quadratic approximation in all the columns."""
     return _as_proposal(whole_sweep(columns, groups, overlap))

@@ -31,7 +31,7 @@ class Tuning(NamedTuple):
         relevance: How often each coefficient's prior variance is large enough for the data to matter.
         curvature: The log likelihood's curvature in each coefficient, where no matrix gives it.
         log_damping: The log of the centring precision over the curvature.
-        reference: The coefficients' mean, about which a likelihood that is not Gaussian is expanded. It is
+        reference: The coefficients' mean, about which a likelihood without a matrix is expanded. It is
             NaN until a sweep has set it, and None where it is not needed.
     """
 
@@ -107,7 +107,20 @@ def gaussian_sweep(
             tuning.relevance,
         )
         scales, _, tuning = point
+        if (reference := tuning.reference) is not None:
+            steps = schedule.diagonal_proposal(len(z), stack.most_groups)
+            current = Current.at(stack, scales, point.z, log_likelihood)
+            scales = metropolis.diagonal_proposals(
+                random.fold_in(key, 3),
+                steps,
+                stack,
+                current,
+                log_likelihood,
+                precision,
+                jnp.nan_to_num(reference),
+            ).scales
         draw = joint_draw(scales)
+        tuning = _with_reference(tuning, stack.sd(scales) * draw.z * draw.sigma / sigma, rate)
     else:
         steps = schedule.whole_sweep(len(z), stack.most_groups, stack.has_overlap)
         steps = steps._replace(passes=steps.passes * schedule.repeats(len(z), len(system.target)))
@@ -144,9 +157,7 @@ def general_sweep(
     else:
         scales, z, chances = paper.update_hierarchies(key, stack, scales, z)
         point = Point(scales, z, tuning)
-    if (old := tuning.reference) is not None:
-        reference = jnp.where(jnp.isnan(old), beta, _average(old, beta, rate))
-        point = point._replace(tuning=point.tuning._replace(reference=reference))
+    point = point._replace(tuning=_with_reference(point.tuning, beta, rate))
     point, saturated = _measured(stack, point, rate, precision)
     return Outcome(point, chances, saturated)
 
@@ -217,6 +228,12 @@ def _proposals(
 
 def _average(old: Array, new: Array, rate: Array) -> Array:
     return jnp.where((rate > 0) & jnp.isfinite(new), (1 - rate) * old + rate * new, old)
+
+
+def _with_reference(tuning: Tuning, beta: Array, rate: Array) -> Tuning:
+    if (old := tuning.reference) is None:
+        return tuning
+    return tuning._replace(reference=jnp.where(jnp.isnan(old), beta, _average(old, beta, rate)))
 
 
 def _measured(stack: Stack, point: Point, rate: Array, precision: Array) -> tuple[Point, Array]:
