@@ -16,12 +16,13 @@ from jax.scipy.linalg import solve_triangular
 from .._base import random
 from .._families.augmentation import Observations
 from .._sampler.iterative import Iterative
+from .._sampler.shared import Shared
 from .._sampler.solvers import Gaussian, Tall, Wide
 from .._sampler.stack import Stack
 from .._sampler.state import Scales
 from .._sampler.sweep import Outcome, Point, Tuning, gaussian_sweep
 from .plan import Block, Stage
-from .sites import read_stack, stack_values, unstack
+from .sites import design_columns, member_of, read_stack, stack_values, unstack
 from .tracing import BoundModel, ModelTrace, observations, site_augmentation
 
 
@@ -130,12 +131,21 @@ def build_system(
     else:
         offset = predictor(origin, flat_origin)
     design, solver, flat = known[:3]
+    column, count = design_columns([member_of(term, trace) for term in block.terms], len(origin))
+    is_shared = count < len(origin)
+
+    def by_column(coefficients: Array) -> Array:
+        if is_shared:
+            # Any one of a column's parts stands for them all.
+            part = jnp.full(count, len(origin)).at[column].min(jnp.arange(len(origin)))
+            coefficients = origin.at[part].set(coefficients, mode="drop")
+        return predictor(coefficients, flat_origin)
 
     if design is None and solver is None:
         # Either way the identity that is pushed through the model has the smaller of the two sizes.
         jacobian = {"tall": jax.jacfwd, "wide": jax.jacrev}.get(block.solver)
         design = (
-            jacobian and jacobian(predictor)(origin, flat_origin),
+            jacobian and jacobian(by_column)(jnp.zeros(count) if is_shared else origin),
             jax.jacfwd(predictor, 1)(origin, flat_origin) if block.flat else jnp.zeros((len(offset), 0)),
         )
     if stage == Stage.DESIGN:
@@ -155,6 +165,8 @@ def build_system(
             rows = design[0] * factor[:, None]
             solver = (Tall if block.solver == "tall" else Wide).of(flat.remove(rows))
             flat = flat._replace(of_columns=flat.basis.T @ rows)
+            if is_shared:
+                solver, flat = Shared(solver, column), flat._replace(of_columns=flat.of_columns[:, column])
     if stage == Stage.WEIGHTED_DESIGN:
         return System(None, solver, flat)
 

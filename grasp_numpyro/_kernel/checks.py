@@ -21,7 +21,6 @@ from .._base.jax_settings import unoptimised
 from .._base.warnings import warn
 from .._model.terms import prototype_trace
 from .._sampler.iterative import Iterative
-from .._sampler.solvers import Tall
 from .block import System, build_system, likelihood_rows, noise_scale, read_block, weigh_rows
 from .plan import Block, Plan, Stage, make_plan
 from .steps import any_values, constant_system
@@ -198,12 +197,11 @@ def _differences(
     flat_values = jnp.concatenate([jnp.zeros(0), *(second[name].ravel() for name in block.flat)])
     along_flat = flat.of_target - flat.of_columns @ beta - flat.triangle @ flat_values
     not_linear = jnp.zeros((), bool)
+    fitted = solver.forward(beta)
     if isinstance(solver, Iterative):
-        fitted, probe = solver.forward(beta), random.normals(probe_key, residual.shape)
+        probe = random.normals(probe_key, residual.shape)
         # Its two products must be each other's transpose.
         not_linear = _differ(probe @ fitted, solver.backward(probe) @ beta, jnp.abs(probe) @ jnp.abs(fitted))
-    else:
-        fitted = (solver.rows if isinstance(solver, Tall) else solver.columns.T) @ beta
     size = jnp.max(jnp.abs(factor * response)) + jnp.max(jnp.abs(fitted))
     not_linear |= _differ(residual, solver.target - fitted + flat.basis @ along_flat, size)
 

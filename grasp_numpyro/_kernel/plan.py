@@ -56,6 +56,7 @@ class Block:
         flat: Sites with a flat prior.
         likelihood: The sites that depend on it.
         sigma: The site of a noise scale that is drawn with it.
+        rows: The number of values at those sites.
         solver: How it is drawn.
         constant: The stage up to which no latent value changes its linear system.
     """
@@ -65,6 +66,7 @@ class Block:
     flat: tuple[str, ...]
     likelihood: tuple[str, ...]
     sigma: str | None
+    rows: int
     solver: Literal["tall", "wide", "iterative"]
     constant: Stage
 
@@ -203,7 +205,7 @@ def _block(structure: ModelStructure, uses: Any, terms: Mapping[str, TermPlan]) 
     if min(rows, columns) > LARGEST_FACTORISATION or any(term.name in structure.sparse for term in own):
         solver = "iterative"
     constant = Stage.NOTHING if solver == "iterative" else Stage(reached_stages.index(False))
-    return Block(own, normal, flat, likelihood, noise if conjugate else None, solver, constant)
+    return Block(own, normal, flat, likelihood, noise if conjugate else None, rows, solver, constant)
 
 
 def _labels(structure: ModelStructure, block: Block | None, terms: Mapping[str, TermPlan]) -> dict[str, str]:

@@ -76,18 +76,28 @@ def read_stack(
     return stack, [read_scales(term, trace) for term in terms], jnp.concatenate([*z, *fixed_z])
 
 
+def design_columns(members: Sequence[Member], size: int) -> tuple[Array, int]:
+    """The column of each of so many coefficients, and the number of columns. Latent overlap shares them."""
+    columns, count = [], 0
+    for member in members:
+        layout = member.layout
+        own = jnp.arange(layout.parts) if layout.column is None else layout.column
+        columns.append((count + layout.columns * jnp.arange(member.copies)[:, None] + own).ravel())
+        count += member.copies * layout.columns
+    rest = size - sum(member.size for member in members)
+    return jnp.concatenate([*columns, count + jnp.arange(rest)]), count + rest
+
+
 def _slab(members: Sequence[Member], terms: Sequence[Term], scale: Array) -> Slab | None:
     if not any(term.slab for term in terms):
         return None
-    row, inverse_width, start = jnp.arange(len(scale)), jnp.zeros(len(scale)), 0
+    inverse_width, start = jnp.zeros(len(scale)), 0
     for member, term in zip(members, terms, strict=True):
         own, layout = slice(start, start + member.size), member.layout
-        if layout.column is not None:
-            row = row.at[own].set((row[own][:: layout.parts, None] + layout.column).ravel())
         spreads = jnp.ones(layout.columns) if term.spreads is None else jnp.asarray(term.spreads)
         spreads = jnp.resize(spreads if layout.column is None else spreads[layout.column], (member.size,))
         inverse_width, start = inverse_width.at[own].set(spreads / term.slab if term.slab else 0.0), own.stop
-    return Slab(row, jnp.asarray(inverse_width) / scale)
+    return Slab(design_columns(members, len(scale))[0], jnp.asarray(inverse_width) / scale)
 
 
 def unstack(vector: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:

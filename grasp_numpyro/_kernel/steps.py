@@ -79,10 +79,10 @@ def moves_of(plan: Plan, bound: BoundModel) -> tuple[str, ...]:
 
     def find() -> None:
         trace, tunings = bound.trace(any_values(plan, bound)), Tunings.start(plan)
-        direct = plan.block is not None and plan.block.solver != "iterative"
-        for terms, tuning, is_direct, expands in (
+        direct = plan.block.rows if plan.block and plan.block.solver != "iterative" else None
+        for terms, tuning, direct_rows, expands in (
             (plan.block.terms if plan.block else (), tunings.block, direct, True),
-            (plan.other_terms, tunings.other, False, plan.expands),
+            (plan.other_terms, tunings.other, None, plan.expands),
         ):
             if members := [member_of(term, trace) for term in terms]:
                 columns = len(tuning.relevance)
@@ -91,7 +91,7 @@ def moves_of(plan: Plan, bound: BoundModel) -> tuple[str, ...]:
                         members,
                         columns,
                         use_engine=plan.use_engine,
-                        direct=is_direct,
+                        direct_rows=direct_rows,
                         expands=expands,
                         approximates=plan.approximated is not None,
                     )

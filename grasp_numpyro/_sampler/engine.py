@@ -98,7 +98,7 @@ class Swept(NamedTuple):
     """What a call of the engine gives.
 
     Attributes:
-        sigma_growth: The factor by which σ has grown. It is NaN if σ and β have had no joint draw.
+        sigma_growth: The factor by which σ has grown. It is NaN if σ and β are now to have a joint draw.
         shape_acceptance: The mean acceptance probability of the shape steps.
     """
 

@@ -11,7 +11,7 @@ def move_names(
     columns: int,
     *,
     use_engine: bool,
-    direct: bool,
+    direct_rows: int | None,
     expands: bool,
     approximates: bool,
 ) -> list[str]:
@@ -19,7 +19,7 @@ def move_names(
 
     Args:
         use_engine: Whether the engine runs.
-        direct: Whether it is given the likelihood itself.
+        direct_rows: The number of rows, if it is given the likelihood itself.
         expands: If not, whether it is given a quadratic approximation in a block.
         approximates: Whether it is also given one in all the columns, which warm-up fixes.
     """
@@ -30,7 +30,12 @@ def move_names(
     }
     if use_engine:
         sizes = columns, max(member.layout.groups for member in members)
-        calls = [schedule.whole_sweep(*sizes) if direct else schedule.centred_proposal(*sizes)]
+        direct = direct_rows is not None
+        calls = [
+            schedule.centred_proposal(*sizes)
+            if direct_rows is None
+            else schedule.direct_sweep(*sizes, rows=direct_rows)
+        ]
         calls += [schedule.block_proposal(*sizes)] if expands and not direct else []
         calls += [schedule.whole_proposal(*sizes, overlap=False)] if approximates else []
         grouped = any(spec.level("group") for spec in specs)
@@ -40,6 +45,7 @@ def move_names(
             "local candidates": any(spec.moves("local") for spec in specs),
             "ridge shifts": any(map(_has_shifts, members)),
             "collapsed block": any(call.block_passes for call in calls),
+            "births and deaths": applies["conditional scales"] and calls[0].birth_death > 0,
             "surrogate transitions": not direct,
             "normal approximation": approximates,
         }

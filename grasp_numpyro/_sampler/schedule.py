@@ -60,6 +60,9 @@ class Schedule(NamedTuple):
         final_draw: Whether to end with a joint draw of σ and β, where the block holds every column.
         block_size: The most columns in the block.
         largest_collapsed: The largest group that gets `collapsed`, whose cost is the cube of its size.
+        birth_death: The birth, death and swap steps that end the call, for a wide system that no block holds.
+            They leave σ and β to be drawn again.
+        draw_period: For such a system, one call in so many, at random, asks for that draw. The others move σ.
         reversible: Whether a coin decides if the steps run backwards, so that the call can be a proposal.
         batches: The number of calls among which the groups are shared out. One more moves the group level.
         local_level, group_level: The partly centred moves of a group's λ, and of all δ.
@@ -78,6 +81,8 @@ class Schedule(NamedTuple):
     final_draw: bool = True
     block_size: int = 128
     largest_collapsed: int = 24
+    birth_death: int = 0
+    draw_period: int = 1
     reversible: bool = False
     batches: int = 0
     # A first step finds the target's present value, so one less than a multiple of four fills the lanes.
@@ -140,6 +145,25 @@ def repeats(columns: int, rows: int, beside_nuts: bool = False) -> int:
     """
     affordable = (8000 if beside_nuts else 3000) // columns
     return 1 if columns <= max(rows, SMALL.block_size) else min(max(affordable, 1), 3)
+
+
+# Births and deaths keep an inverse of rows × rows, which beyond this costs more than all the rest.
+_MOST_ROWS_FOR_BIRTHS = 512
+
+
+def direct_sweep(columns: int, groups: int, overlap: bool = False, *, rows: int) -> Schedule:
+    """The schedule where the engine is given the likelihood itself."""
+    steps = whole_sweep(columns, groups, overlap)
+    steps = steps._replace(passes=steps.passes * repeats(columns, rows))
+    if columns <= max(rows, SMALL.block_size):
+        return steps
+    if rows > _MOST_ROWS_FOR_BIRTHS:
+        # A joint draw costs up to rows/128 passes. Of so many columns few are on, and blocks cover them.
+        sparse = steps._replace(passes=1, block_passes=16, draw_period=rows // 64)
+        return sparse if columns >= 3 * rows else steps
+    if columns > 1500:
+        steps = steps._replace(passes=1, block_passes=2)
+    return steps._replace(birth_death=min(2 * groups if groups > 1 else columns // 2, 2000))
 
 
 def _as_proposal(schedule: Schedule) -> Schedule:

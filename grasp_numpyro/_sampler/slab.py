@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.special import group_sum
+from .shared import Sums
 
 
 class Slab(NamedTuple):
@@ -30,9 +31,5 @@ class Slab(NamedTuple):
 
     def narrowed(self, z: Array, sd: Array) -> Array:
         """Turn z ~ N(0, I) into a draw of β/sd under the slab, which narrows it along Rβ alone."""
-        along = self.weight * sd
-        length = jnp.sqrt(self._row_sums(along**2))[self.row]
-        # The quotient is exactly 1 for a row of one coefficient, so that nothing is left of the difference.
-        unit = jnp.where(along >= length, 1.0, along / length)
-        part = unit * self._row_sums(unit * z)[self.row]
-        return jnp.where(length > 0, (z - part) + part * self.narrowing(sd), z)
+        sums = Sums.of(self.weight * sd, self.row, len(self.row))
+        return sums.with_u(z, sums.u(z) / jnp.sqrt(1 + sums.length**2))

@@ -25,6 +25,8 @@ from .slab import Slab
 # A Cholesky pivot loses the digits by which it falls short of its diagonal. Past eight, QR takes over.
 _LEAST_PIVOT = 1e-8
 _CHUNK = 200
+# Of a column that is on.
+_TYPICAL_SNR = 50
 
 
 class Solution(NamedTuple):
@@ -87,6 +89,9 @@ class Tall:
     def given(self, target: Array) -> "Tall":
         return replace(self, target=target, cross=target @ self.rows, square=target @ target)
 
+    def forward(self, beta: Array) -> Array:
+        return self.rows @ beta
+
     def arrays(self, sigma: Array) -> dict[str, Array]:
         """The system as the engine reads it."""
         return {
@@ -130,10 +135,14 @@ class Wide:
 
     @classmethod
     def of(cls, rows: Array) -> "Wide":
-        return cls(rows.T, jnp.sqrt(jnp.sum(rows * rows, axis=0)))
+        # XLA's sum down the columns is several times slower than this product.
+        return cls(rows.T, jnp.sqrt(jnp.ones(len(rows)) @ (rows * rows)))
 
     def given(self, target: Array) -> "Wide":
         return replace(self, target=target)
+
+    def forward(self, beta: Array) -> Array:
+        return beta @ self.columns
 
     def arrays(self, sigma: Array) -> dict[str, Array]:
         """The system as the engine reads it."""
@@ -160,6 +169,14 @@ class Wide:
             return total + lax.optimization_barrier(part.T) @ part
 
         return lax.fori_loop(0, (matters.sum() + chunk - 1) // chunk, add_chunk, jnp.eye(rows))
+
+    def log_bayes_factors(self, scale: Array, sigma: Array) -> Array:
+        """For each column, that of adding `_TYPICAL_SNR` to its prior variance. It costs n²p."""
+        inverse = _solve(_cholesky(self._outer(scale)), jnp.eye(len(self.target)), transpose=False)
+        whitened = self.columns @ inverse.T
+        variance = _TYPICAL_SNR / jnp.where(self.norms > 0, self.norms**2, 1)
+        excess, slope = variance * jnp.sum(whitened**2, axis=1), whitened @ (inverse @ self.target) / sigma
+        return (variance * slope**2 / (1 + excess) - jnp.log1p(excess)) / 2
 
     def solve(self, key: Array, scale: Array, sigma: Array) -> Solution:
         prior_key, noise_key = random.split(key)

@@ -22,13 +22,15 @@ _LEAST_PRECISION = 1e-120
 _SATURATED_LOG_SNR = 50.0
 # An expansion of the likelihood, and a NUTS trajectory, each cost more than a proposal.
 _BLOCK_PROPOSALS = 4
+_PROBED_SHARE = 1 / 8
 
 
 class Tuning(NamedTuple):
     """What warm-up learns. It steers proposals only, and is frozen afterwards.
 
     Attributes:
-        relevance: How often each coefficient's prior variance is large enough for the data to matter.
+        relevance: How often each coefficient's prior variance is large enough for the data to matter,
+            or on a wide design would be if it were offered.
         curvature: The log likelihood's curvature in each coefficient, where no matrix gives it.
         log_damping: The log of the centring precision over the curvature.
         reference: The coefficients' mean, about which a likelihood without a matrix is expanded. It is
@@ -67,7 +69,7 @@ class Outcome(NamedTuple):
 def gaussian_sweep(
     key: Array, stack: Stack, point: Point, rate: Array, likelihood: Gaussian, use_engine: bool
 ) -> Outcome:
-    """A sweep that ends with a joint draw of the coefficients.
+    """A sweep that, on all but the largest wide designs, ends with a joint draw of the coefficients.
 
     Args:
         rate: The weight of this sweep in the tuning, 0 after warm-up.
@@ -82,6 +84,8 @@ def gaussian_sweep(
         likelihood = Gaussian(system, sigma, dof)
     precision = (system.norms / sigma) ** 2 + (0 if stack.slab is None else stack.slab.weight**2)
     precision = jnp.maximum(precision, _LEAST_PRECISION)
+
+    promise: Any = 0.0
 
     def joint_draw(scales: list[Scales]) -> Draw:
         return likelihood.draw(draw_key, stack.sd(scales), stack.slab)
@@ -122,14 +126,17 @@ def gaussian_sweep(
         draw = joint_draw(scales)
         tuning = _with_reference(tuning, stack.sd(scales) * draw.z * draw.sigma / sigma, rate)
     else:
-        steps = schedule.whole_sweep(len(z), stack.most_groups, stack.has_overlap)
-        steps = steps._replace(passes=steps.passes * schedule.repeats(len(z), len(system.target)))
+        steps = schedule.direct_sweep(len(z), stack.most_groups, stack.has_overlap, rows=len(system.target))
         swept, chances = _engine_sweep(
             sweep_key, steps, stack, point, engine.with_slab(system.arrays(sigma), stack.slab), dof
         )
         scales, drawn = swept.scales, Draw(swept.z, sigma * swept.sigma_growth, jnp.array(True))
         draw = lax.cond(jnp.isnan(swept.sigma_growth), lambda: joint_draw(scales), lambda: drawn)
-    point, saturated = _measured(stack, Point(scales, draw.z, tuning), rate, precision)
+        if steps.birth_death:
+            sd = stack.sd(scales)
+            scale = sd / sigma * (1 if stack.slab is None else stack.slab.narrowing(sd))
+            promise = _chance_of_birth(probe_key, system, scale, draw.sigma, tuning.relevance, rate)
+    point, saturated = _measured(stack, Point(scales, draw.z, tuning), rate, precision, promise)
     return Outcome(point, chances, saturated | ~draw.converged, draw.sigma)
 
 
@@ -236,10 +243,29 @@ def _with_reference(tuning: Tuning, beta: Array, rate: Array) -> Tuning:
     return tuning._replace(reference=jnp.where(jnp.isnan(old), beta, _average(old, beta, rate)))
 
 
-def _measured(stack: Stack, point: Point, rate: Array, precision: Array) -> tuple[Point, Array]:
+def _chance_of_birth(
+    key: Array, system: Any, scale: Array, sigma: Array, relevance: Array, rate: Array
+) -> Array:
+    """In warm-up, an estimate of each column's chance of being on, given the variances of all.
+
+    It shows the columns of an explanation that the chain has not found (Griffin, Łatuszyński and Steel,
+    2021). It is costly, so a random share of the sweeps find it, and count for the rest.
+    """
+    log_odds = jnp.log(jnp.clip(relevance.mean(), 1 / len(scale), 0.01))
+    return lax.cond(
+        (rate > 0) & (random.uniforms(key, ()) < _PROBED_SHARE),
+        lambda: jax.nn.sigmoid(log_odds + system.log_bayes_factors(scale, sigma)) / _PROBED_SHARE,
+        lambda: jnp.zeros_like(scale),
+    )
+
+
+def _measured(
+    stack: Stack, point: Point, rate: Array, precision: Array, promise: Any = 0.0
+) -> tuple[Point, Array]:
     """The point with its relevance brought up to date, and whether it is at the limit of float64."""
     snr = stack.sd(point.scales) ** 2 * precision
-    tuning = point.tuning._replace(relevance=_average(point.tuning.relevance, snr / (4 + snr), rate))
+    relevance = _average(point.tuning.relevance, snr / (4 + snr) + promise, rate)
+    tuning = point.tuning._replace(relevance=jnp.minimum(relevance, 1))
     return point._replace(tuning=tuning), is_saturated(stack, point.scales, precision)
 
 

@@ -16,6 +16,7 @@ from engine_steps import (
     WIDE,
     Regression,
     check_final_draw,
+    check_move_of_sigma,
     only,
 )
 
@@ -168,6 +169,10 @@ def test_block_proposals_under_a_likelihood_without_curvature(name):
 @pytest.mark.parametrize(("rows", "dof"), [(TALL, 19.0), (WIDE, 4.0), slow(TALL, None)])
 def test_final_draw_of_sigma_and_the_coefficients(rows, dof):
     check_final_draw(rows, dof)
+
+
+def test_move_of_sigma_in_the_sweeps_that_have_no_joint_draw():
+    check_move_of_sigma()
 
 
 def swept_once(regression, schedule):

@@ -4,8 +4,9 @@ from functools import partial
 
 import pytest
 from agreement import float64  # noqa: F401
+from birth_death import Marginal
 from engine_builds import mutant
-from engine_steps import SHORT_PROPOSAL, TALL, Regression, check_final_draw
+from engine_steps import SHORT_PROPOSAL, TALL, Regression, check_final_draw, check_move_of_sigma
 
 from grasp_numpyro._sampler import metropolis, native
 
@@ -14,6 +15,10 @@ pytestmark = pytest.mark.slow
 
 def checking(name, step, **options):
     return lambda: Regression(name, **options).check(step)
+
+
+def checking_births(**options):
+    return lambda: Marginal("grasp", **options).check_birth_and_death()
 
 
 def checking_reversal():
@@ -107,6 +112,23 @@ MUTANTS = {
         checking("chained", "group"),
         ("centred.hpp", "of_group(g) - parent", "of_group(g)"),
     ),
+    "births_without_the_number_that_are_on": (
+        checking_births(),
+        ("birth_death.hpp", "(kBirth * (count + 1))", "kBirth"),
+    ),
+    "births_without_the_odds_of_the_largest_scale": (
+        checking_births(),
+        ("birth_death.hpp", "odds_of_parts.chance(set.largest_scale())", "odds_of_parts.chance(0)"),
+    ),
+    "visits_that_may_switch_a_unit_off": (
+        checking_births(),
+        ("birth_death.hpp", "!must_stay_on ||", "true ||"),
+    ),
+    "marginal_without_the_factor_of_the_slab": (
+        checking_births(slab=True),
+        ("marginal.hpp", "fit + slab", "fit"),
+    ),
+    "sigma_without_its_prior": (check_move_of_sigma, ("noise.hpp", "-dof * tried", "(1 - dof) * tried")),
     "never_backwards": (checking_reversal, ("sweep.hpp", "random_.uniform()[0] < 0.5", "false")),
     "one_degree_of_freedom_too_many": (
         partial(check_final_draw, TALL, 19.0),

@@ -9,12 +9,13 @@ import mpmath
 import numpy as np
 import pytest
 from agreement import float64  # noqa: F401
-from scipy import sparse
+from scipy import sparse, stats
 
 import grasp_numpyro as grasp
 from grasp_numpyro._base import random
 from grasp_numpyro._sampler.iterative import CG_TOLERANCE, Iterative
 from grasp_numpyro._sampler.metropolis import expand
+from grasp_numpyro._sampler.shared import Shared
 from grasp_numpyro._sampler.slab import Slab
 from grasp_numpyro._sampler.solvers import Tall, Wide
 
@@ -51,12 +52,14 @@ def assert_standard_normal(draws):
     )
 
 
-@pytest.mark.parametrize("name", SOLVERS)
-def test_mean_misfit_and_covariance(name):
-    build, *shape = SOLVERS[name]
+@pytest.mark.parametrize(("name", "shared"), [*((name, False) for name in SOLVERS), ("wide", True)])
+def test_mean_misfit_and_covariance(name, shared):
+    solver, *shape = SOLVERS[name]
     design, target, scale = problem(*shape)
+    column = np.array([0, 1, 3, 1, 2, 6, 1]) if shared else np.arange(len(scale))
+    build = (lambda rows: Shared(solver(rows), column)) if shared else solver
     found = many(lambda key: solve(build, design, target, scale, key))
-    scaled = design * scale
+    scaled = design[:, column] * scale
     precision = np.eye(len(scale)) + scaled.T @ scaled
     mean = np.linalg.solve(precision, target @ scaled)
     np.testing.assert_allclose(found.mean[0], mean, atol=CG_TOLERANCE if name == "iterative" else 1e-12)
@@ -78,6 +81,19 @@ def test_qr_takes_over_where_squaring_loses_everything(name):
         misfit, fitted = float((y.T * (y - scaled * mean))[0]), np.array(list(scaled * mean), float)
     assert float(found.misfit) == pytest.approx(misfit, rel=1e-5)
     np.testing.assert_allclose(design @ (scale * found.mean), fitted, atol=1e-5)
+
+
+def test_bayes_factors_are_ratios_of_marginal_likelihoods():
+    design, target, scale = problem(4, 7)
+    found = Wide.of(jnp.asarray(design)).given(target).log_bayes_factors(jnp.asarray(scale), SIGMA)
+
+    def log_likelihood(variances):
+        covariance = SIGMA**2 * (np.eye(4) + design * variances @ design.T)
+        return stats.multivariate_normal(cov=covariance).logpdf(target)
+
+    added = np.diag(50 / np.maximum(np.sum(design**2, axis=0), 1e-9))
+    exact = [log_likelihood(scale**2 + each) - log_likelihood(scale**2) for each in added]
+    np.testing.assert_allclose(found, exact, atol=1e-10)
 
 
 def test_conjugate_gradients_keep_their_stated_tolerance_on_a_hard_problem():

@@ -333,3 +333,24 @@ def check_final_draw(rows, dof):
         }
 
     assert_within_limit(scores_at)
+
+
+def check_move_of_sigma():
+    """With z held, t = SIGMA/σ has the density t^(dof − 1) exp(−|t·y − mean|² / 2 SIGMA²)."""
+    regression, dof = Regression("light", rows=WIDE), float(WIDE)
+    state, y = regression.draw_with_data(np.random.default_rng(1), 2)
+    state, y, mean = jax.tree.map(lambda x: x[0], (state, y, regression.mean(*state)))
+    grid = np.linspace(1e-4, 12, 200_000)
+    mass = np.cumsum(grid ** (dof - 1) * stats.norm.pdf(grid[:, None] * y, mean, SIGMA).prod(axis=1))
+    schedule = only(rounds=0, block_size=2, draw_period=4)
+
+    def move(key, t, _):
+        growth = regression.sweep(schedule, key, *state, t * y, dof).sigma_growth
+        return jnp.where(jnp.isnan(growth), t, t / growth)
+
+    def draw(rng, count):
+        return np.interp(rng.uniform(size=count), mass / mass[-1], grid), None
+
+    assert_invariant(draw, move, lambda t, _: {"t": t})
+    stayed = jax.vmap(lambda key: move(key, 1.0, None) == 1)(jax.random.split(jax.random.key(0), COUNT))
+    assert abs(stayed.mean() - 1 / 4) < 0.02

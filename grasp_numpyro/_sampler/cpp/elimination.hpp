@@ -55,7 +55,7 @@ struct Tableau {
   }
 
   // Integrate out the last `count` columns, which have these prior variances. Each of their rows is left as
-  // it stood when its turn came.
+  // it stood when its turn came. A negative variance takes back some of what was integrated out before.
   void eliminate(int count, const double* variances) {
     const int kept = size - count;
     // Four pivots at a time are taken from the rows above, which then are read and written once.
@@ -70,7 +70,7 @@ struct Tableau {
           for (int c = 0; c <= top; c += kLanes) store(own + c, load(own + c) - factor * load(pivots[k] + c));
         }
         double variance = variances[top - kept - 1];
-        if (variance > kNegligible)
+        if (std::abs(variance) > kNegligible)
           pivots[found] = own, weights[found++] = variance / (1 + variance * own[top]);
       }
       switch (found) {

@@ -1,4 +1,4 @@
-// The cross-products of a narrow matrix whose rows must first be shifted and scaled.
+// Products of small matrices, and the cross-products of one whose rows must first be shifted and scaled.
 //
 // BLAS would need a changed copy, which at a hundred columns adds almost half to the cost of the product.
 #pragma once
@@ -9,6 +9,47 @@
 
 namespace grasp {
 
+// A tile of sums stays in the registers.
+constexpr int kTileRows = 4, kTileLanes = 3, kTileColumns = kTileLanes * kLanes;
+inline int whole_tiles(int columns) { return (columns + kTileColumns - 1) / kTileColumns * kTileColumns; }
+
+// A matrix whose entry (i, k) is at i · down + k · across.
+struct Strided {
+  const double* values;
+  int down, across;
+};
+
+// Add to the tile of `out` at (i, c) that of left · right. The rows of `out` and `right` are `stride` apart.
+template <int rows>
+GRASP_INLINE void add_tile(double* out, int i, int c, Strided left, const double* right, int terms,
+                           int stride) {
+  Lanes sums[rows][kTileLanes] = {};
+  const double* factors = left.values + size_t(i) * left.down;
+  for (right += c; terms--; right += stride, factors += left.across) {
+    for (int a = 0; a < rows; ++a) {
+      for (int b = 0; b < kTileLanes; ++b) sums[a][b] += factors[a * left.down] * load(right + b * kLanes);
+    }
+  }
+  for (int a = 0; a < rows; ++a) {
+    for (int b = 0; b < kTileLanes; ++b) {
+      double* at = out + size_t(i + a) * stride + c + b * kLanes;
+      store(at, load(at) + sums[a][b]);
+    }
+  }
+}
+
+// Add left · right to `out`, or only the tiles that reach its lower triangle. The stride is in whole tiles.
+template <bool lower>
+GRASP_INLINE void add_product(double* out, int rows, Strided left, const double* right, int terms,
+                              int stride) {
+  for (int c = 0; c < stride; c += kTileColumns) {
+    int i = lower ? c : 0;
+    for (; i + kTileRows <= rows; i += kTileRows) add_tile<kTileRows>(out, i, c, left, right, terms, stride);
+    if (i + 2 <= rows) add_tile<2>(out, i, c, left, right, terms, stride), i += 2;
+    if (i < rows) add_tile<1>(out, i, c, left, right, terms, stride);
+  }
+}
+
 // Row k is factors[k] × [matrix[k] − origin, tail[k]]. Both matrices are stored row after row.
 struct Rows {
   size_t count;
@@ -18,10 +59,9 @@ struct Rows {
 
 // Write the sum of the rows' outer products, a square of columns + tail_columns, to `out`.
 inline void cross_products(const Rows& rows, double* out) {
-  // A chunk of rows stays in the nearest cache, and a tile of sums in the registers.
-  constexpr int kChunk = 32, kTileRows = 4, kTileLanes = 3, kTileColumns = kTileLanes * kLanes;
-  const int width = rows.columns + rows.tail_columns;
-  const int stride = (width + kTileColumns - 1) / kTileColumns * kTileColumns;
+  // A chunk of rows stays in the nearest cache.
+  constexpr int kChunk = 32;
+  const int width = rows.columns + rows.tail_columns, stride = whole_tiles(width);
   std::vector<Lanes> workspace(size_t(kChunk + stride) * stride / kLanes);
   double *chunk = reinterpret_cast<double*>(workspace.data()), *total = chunk + kChunk * stride;
 
@@ -40,18 +80,7 @@ inline void cross_products(const Rows& rows, double* out) {
     for (int c = 0; c < width; c += kTileColumns) {
       for (int i = c; i < width; i += kTileRows) {
         for (int line = 0; line < 4 && end - ahead >= 8; ++line, ahead += 8) __builtin_prefetch(ahead, 0, 2);
-        Lanes sums[kTileRows][kTileLanes] = {};
-        for (const double* row = chunk; row < chunk + filled * stride; row += stride) {
-          for (int a = 0; a < kTileRows; ++a) {
-            for (int b = 0; b < kTileLanes; ++b) sums[a][b] += row[i + a] * load(row + c + b * kLanes);
-          }
-        }
-        for (int a = 0; a < kTileRows; ++a) {
-          for (int b = 0; b < kTileLanes; ++b) {
-            double* at = total + (i + a) * stride + c + b * kLanes;
-            store(at, load(at) + sums[a][b]);
-          }
-        }
+        add_tile<kTileRows>(total, i, c, {chunk, 1, stride}, chunk, filled, stride);
       }
     }
   }

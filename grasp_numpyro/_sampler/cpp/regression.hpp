@@ -21,10 +21,11 @@ inline double dot(const double* x, const double* y, int size) {
 
 // A wide system has the columns of X, one after another, and the target. A tall one has X'X and X'target,
 // and if it is partial, only for the columns that it lists: the likelihood is then flat in the others.
+// Several coefficients may share a column, and `shared` then gives the column of each.
 // A slab adds rows whose target is 0, in one of which each column has an entry. `norms` includes them.
 struct System {
   bool wide, partial;
-  int length;
+  int length, distinct;
   const double *matrix, *vector, *norms;
   double sigma, square;   // square is target'target
   std::vector<int> rows;  // each column's row of the matrix, or −1
@@ -36,9 +37,12 @@ struct System {
         partial(!wide && inputs.has("indexes")),
         length(wide      ? inputs.length<double>("target")
                : partial ? inputs.length<int32_t>("indexes")
-                         : columns),
-        matrix(inputs.array<const double>(wide ? "columns" : "gram", size_t(wide ? columns : length) * length)
-                   .data),
+                         : inputs.length<double>("cross")),
+        distinct(!wide ? length
+                 : inputs.has("shared")
+                     ? int(inputs.array<const double>("columns").size / std::max(length, 1))
+                     : columns),
+        matrix(inputs.array<const double>(wide ? "columns" : "gram", size_t(distinct) * length).data),
         vector(inputs.array<const double>(wide ? "target" : "cross", length).data),
         norms(inputs.array<const double>("norms", columns).data),
         sigma(inputs.number("sigma")),
@@ -51,7 +55,12 @@ struct System {
       slab_row = inputs.indexes("slab_row", columns - 1, columns).data;
       slab_weight = inputs.array<const double>("slab_weight", columns).data;
     }
+    if (inputs.has("shared")) {
+      std::copy_n(inputs.indexes("shared", distinct - 1, columns).data, columns, rows.begin());
+      return;
+    }
     if (!partial) {
+      inputs.require(distinct == columns, "cross", "must have an entry for each coefficient");
       std::iota(rows.begin(), rows.end(), 0);
       return;
     }
@@ -96,6 +105,23 @@ class Regression {
   double offset(int j) const { return offset_[j]; }
   double effect(int j) const { return effect_[j]; }
   double square() const { return system_.square / (system_.sigma * system_.sigma); }
+
+  // Of a wide system: the target and the residual over σ, and a column over its norm.
+  bool is_wide() const { return system_.wide; }
+  int rows() const { return system_.length; }
+  double target(int i) const { return system_.vector[i] / system_.sigma; }
+  double residual(int i) const { return residual_[i]; }
+  void normalised(int j, double* __restrict to) const {
+    const double *from = row(j), factor = inverse_norm_[j];
+    for (int i = 0; i < system_.length; ++i) to[i] = factor * from[i];
+  }
+
+  // A column's row of the slab, and the precision that this gives its effect.
+  int slab_row(int j) const { return system_.slab_row ? system_.slab_row[j] : j; }
+  double slab_precision(int j) const {
+    const double weight = system_.slab_row ? system_.slab_weight[j] * inverse_norm_[j] : 0;
+    return weight * weight;
+  }
 
   // For columns that it covers: the log likelihood's slope in an effect, and minus its second derivatives.
   double gradient(int j) const {

@@ -17,7 +17,7 @@ class ScaleSet {
   double log_shapes[2], parent;
   std::vector<double> x, offset;
   bool parent_moves;
-  bool under_group;  // whether the parent is a δ, which has `group_prior`
+  bool under_group;  // whether the parent is a δ or a λ, which has `group_prior`
   ScalePrior group_prior;
 
   // The parts of group g under its δ, or all parts under τ. Their λ are held unless g is a cell.
@@ -33,6 +33,15 @@ class ScaleSet {
       offset[i] = regression.offset(h.first + part) + (under_group ? *h.tau : 0) + h.other_groups(part, g);
       if (law.kind == Law::kNone) offset[i] += h.local.x[part];
     }
+  }
+
+  // One part, whose λ stands for the parent.
+  void read_part(Hierarchy& h, int part, const Regression& regression) {
+    only_member_ = part;
+    read(h, h.local, 0, 1, &only_member_, false);
+    parent_ = h.local.x + part, parent = *parent_, parent_moves = under_group = true;
+    group_prior = h.local.prior_of(h.groups->cell_of(part));
+    offset[0] = regression.offset(h.first + part) + h.above(part);
   }
 
   // The δ of all groups under τ. A group's log SNR is that of its largest part.
@@ -66,7 +75,20 @@ class ScaleSet {
 
   int member(int i) const { return members_ ? members_[i] : i; }
   double log_snr(int i) const { return offset[i] + parent + x[i]; }
+  int largest_scale() const { return int(std::max_element(x.begin(), x.end()) - x.begin()); }
   bool can_move() const { return parent_moves || law.kind != Law::kNone; }
+
+  // The log of the members' total SNR, less the parent.
+  double log_snr_less_parent() const {
+    double top = -kInfinity;
+    for (int i = 0; i < size; ++i) top = std::max(top, offset[i] + x[i]);
+    Lanes total{};
+    for (int i = 0; i < size; i += kLanes) {
+      Lanes each = decay(load(offset.data(), i, size) + load(x.data(), i, size) - top);
+      total += where(Lanes{0, 1, 2, 3} < double(size - i), each);
+    }
+    return top + std::log(sum(total));
+  }
 
   GRASP_INLINE Lanes parent_log_prior(Lanes value) const {
     if (!parent_moves) return Lanes{};

@@ -25,7 +25,7 @@ struct JointMoves {
 
 struct Schedule {
   bool shapes, scales, prior_proposals, local_candidates, group_candidates, final_draw, reversible;
-  int passes, rounds, shifts, batches, block_passes, block_size, largest_collapsed;
+  int passes, rounds, shifts, batches, block_passes, block_size, largest_collapsed, birth_death, draw_period;
   JointMoves local_level, group_level, collapsed;
 
   explicit Schedule(const Arguments& settings)
@@ -43,11 +43,15 @@ struct Schedule {
         block_passes(settings.count("block_passes")),
         block_size(settings.count("block_size", 1 << 14)),
         largest_collapsed(settings.count("largest_collapsed")),
+        birth_death(settings.count("birth_death")),
+        draw_period(settings.count("draw_period")),
         local_level(settings.section("local_level")),
         group_level(settings.section("group_level")),
         collapsed(settings.section("collapsed")) {
-    settings.require(!reversible || !(shapes || scales || final_draw), "reversible",
-                     "rules out the paper's updates and the final draw");
+    settings.require(!reversible || !(shapes || scales || final_draw || birth_death), "reversible",
+                     "rules out the paper's updates, births and deaths, and the final draw");
+    settings.require(draw_period <= 1 || (passes && !birth_death), "draw_period",
+                     "needs passes, and no births");
   }
 };
 

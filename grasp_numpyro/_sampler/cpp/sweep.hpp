@@ -1,7 +1,9 @@
 // One sweep of some hierarchies under a Gaussian likelihood, as a list of steps. See docs/sampler.md.
 #pragma once
 
+#include "birth_death.hpp"
 #include "block.hpp"
+#include "noise.hpp"
 #include "scales.hpp"
 #include "shapes.hpp"
 #include "shifts.hpp"
@@ -24,7 +26,7 @@ class Sweep {
         batch_(batch),
         order_{schedule.reversible && random_.uniform()[0] < 0.5} {}
 
-  // Gives the factor by which σ has grown, or NaN if there was no joint draw of σ and the coefficients.
+  // Gives the factor by which σ has grown, or NaN if the caller is to draw σ and the coefficients.
   double run(double dof) {
     for (Hierarchy& h : hierarchies_) {
       if (schedule_.shapes) update_shapes(random_, h, acceptance);
@@ -35,7 +37,10 @@ class Sweep {
     order_.for_each(schedule_.passes, [&](int) {
       order_.in_turn([&] { move_hierarchies(true); }, [&] { visit_random_block(); });
     });
-    return kNaN;
+    if (!regression_.is_wide()) return kNaN;
+    if (schedule_.birth_death) BirthDeath(random_, schedule_, regression_, relevance_, dof).run(hierarchies_);
+    if (random_.uniform()[0] * schedule_.draw_period < 1) return kNaN;
+    return dof > 0 ? move_sigma(random_, regression_, dof) : 1;
   }
 
  private:
