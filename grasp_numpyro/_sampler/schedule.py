@@ -60,7 +60,7 @@ class Schedule(NamedTuple):
         final_draw: Whether to end with a joint draw of σ and β, where the block holds every column.
         block_size: The most columns in the block.
         largest_collapsed: The largest group that gets `collapsed`, whose cost is the cube of its size.
-        birth_death: The birth, death and swap steps that end the call, for a wide system that no block holds.
+        birth_death: The most birth, death and swap steps that end a call on a wide system beyond one block.
             They leave σ and β to be drawn again.
         draw_period: For such a system, one call in so many, at random, asks for that draw. The others move σ.
         reversible: Whether a coin decides if the steps run backwards, so that the call can be a proposal.

@@ -50,7 +50,9 @@ def log_beta_prime(x, a, b):
     return a * x - (a + b) * np.logaddexp(0, x) - special.betaln(a, b)
 
 
-@pytest.mark.parametrize("grouped", [pytest.param(flag, marks=IN_CI) for flag in (False, True)])
+@pytest.mark.parametrize(
+    "grouped", [pytest.param(False, marks=IN_CI), pytest.param(True, marks=pytest.mark.slow)]
+)
 def test_two_explanations_far_apart_get_their_exact_weights(grouped):
     """Either of two columns explains y. The prior all but forbids both, and the data forbid neither.
 

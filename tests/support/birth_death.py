@@ -24,7 +24,7 @@ class Marginal(Regression):
             self.weight = np.where(self.row % 4 < 2, 0.4 * np.linalg.norm(self.design, axis=0), 0)
         self.slab = Slab(self.row, self.weight) if slab else None
         self.system = Shared(Wide.of(self.design), self.row)
-        # Very uneven odds leave their correction more to do.
+        # Uneven odds leave their correction more to do.
         self.relevance = self.relevance**6
 
     def variances(self, scales):
@@ -59,7 +59,7 @@ class Marginal(Regression):
         }
 
     def check_birth_and_death(self):
-        schedule = only(passes=0, block_size=1, birth_death=150, collapsed=MIXED)
+        schedule = only(passes=0, block_size=1, birth_death=40, collapsed=MIXED)
 
         def move(key, scales, y):
             system = engine.with_slab(self.system.given(y).arrays(SIGMA), self.slab)

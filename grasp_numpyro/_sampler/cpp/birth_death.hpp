@@ -24,9 +24,11 @@ class BirthDeath {
   // Move the scales. The coefficients, and σ if it has degrees of freedom, must then be drawn again.
   void run(std::vector<Hierarchy>& hierarchies) {
     std::vector<Unit> units;
-    int end = 0;
+    for (Hierarchy& h : hierarchies) add_units(h, units);
+    const double effort = effort_for(units);
+    if (units.empty() || random_.uniform()[0] > effort) return;
+    const int end = hierarchies.back().first + hierarchies.back().local.size;
     for (Hierarchy& h : hierarchies) {
-      add_units(h, units), end = h.first + h.local.size;
       marginal_.offer(
           h.local.size, [&](int part) { return h.first + part; },
           [&](int part) { return Column{h.first + part, &h}.log_snr(regression_); });
@@ -35,10 +37,10 @@ class BirthDeath {
         regression_.size - end, [&](int i) { return end + i; },
         [&](int i) { return regression_.offset(end + i); });
     // The moves neither enter nor leave the states that are too large to integrate.
-    if (units.empty() || std::isnan(marginal_.log_ratio())) return;
+    if (std::isnan(marginal_.log_ratio())) return;
     marginal_.accept();
     Pool pool = pool_of(std::move(units), nullptr);
-    scan(pool, int(std::ceil(schedule_.birth_death * share_of_steps(pool))));
+    scan(pool, int(std::ceil(schedule_.birth_death * effort)));
   }
 
  private:
@@ -46,7 +48,8 @@ class BirthDeath {
   // A unit is born with a log SNR from this logistic distribution.
   static constexpr double kBornCentre = 4, kBornWidth = 1.2;
   static constexpr int kStepsWithinCell = 16;
-  static constexpr double kFullDoubt = 0.75, kLeastShare = 0.1;
+  // With this many rows, all the steps cost about half as much as the rest of a sweep.
+  static constexpr double kCheapRows = 36, kFullDoubt = 1.25;
 
   struct Unit {
     static constexpr int kWholeCell = -1;
@@ -109,14 +112,15 @@ class BirthDeath {
     return {std::move(units), std::move(odds), cell, std::move(on)};
   }
 
-  // Where warm-up left little doubt about the likelier units, few steps are needed.
-  double share_of_steps(const Pool& pool) const {
+  // Where warm-up left little doubt about the likelier units, only this share of the sweeps run
+  // the moves, and they make this share of the steps.
+  double effort_for(const std::vector<Unit>& units) const {
     double doubt = 0;
-    for (const Unit& unit : pool.units) {
+    for (const Unit& unit : units) {
       const double on = relevance(unit);
       doubt += on * on * (1 - on);
     }
-    return std::clamp(doubt / kFullDoubt, kLeastShare, 1.0);
+    return std::min(std::max(doubt / kFullDoubt, kCheapRows / regression_.rows()), 1.0);
   }
 
   void scan(Pool& pool, int steps) {
