@@ -98,7 +98,7 @@ def test_many_levels_are_neither_dense_nor_compressed(term):
     data, options, _ = from_formula(f"y ~ x + {term}", clustered(1500, 4500))
     assert sparse.issparse(data.rows.X)
     assert isinstance(X := prepare(data, options).problem.X, SparseDesign)
-    assert X.data.size == 2 * 4500
+    assert X.to_scipy().nnz == 2 * 4500 and X.tiles[0].data.size == 2 * 4500
 
 
 def test_a_dask_frame_gives_the_same_problem():
