@@ -149,6 +149,8 @@ def repeats(columns: int, rows: int, beside_nuts: bool = False) -> int:
 
 # Births and deaths keep an inverse of rows × rows, which beyond this costs more than all the rest.
 _MOST_ROWS_FOR_BIRTHS = 512
+# A step of theirs costs rows². Up to here they are cheap enough to take over from the block.
+_FEW_ROWS = 100
 
 
 def direct_sweep(columns: int, groups: int, overlap: bool = False, *, rows: int) -> Schedule:
@@ -161,9 +163,10 @@ def direct_sweep(columns: int, groups: int, overlap: bool = False, *, rows: int)
         # A joint draw costs up to rows/128 passes. Of so many columns few are on, and blocks cover them.
         sparse = steps._replace(passes=1, block_passes=16, draw_period=rows // 64)
         return sparse if columns >= 3 * rows else steps
-    if columns > 1500:
+    if columns > 1500 and rows <= _FEW_ROWS:
         steps = steps._replace(passes=1, block_passes=2)
-    return steps._replace(birth_death=min(2 * groups if groups > 1 else columns // 2, 2000))
+    births = min(4 * groups // 3 if groups > 1 else columns // 3, 2000)
+    return steps._replace(birth_death=math.ceil(births * min(_FEW_ROWS / rows, 1)))
 
 
 def _as_proposal(schedule: Schedule) -> Schedule:

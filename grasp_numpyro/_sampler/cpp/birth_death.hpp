@@ -49,7 +49,7 @@ class BirthDeath {
   static constexpr double kBornCentre = 4, kBornWidth = 1.2;
   static constexpr int kStepsWithinCell = 16;
   // With this many rows, all the steps cost about half as much as the rest of a sweep.
-  static constexpr double kCheapRows = 36, kFullDoubt = 1.25;
+  static constexpr double kCheapRows = 36, kFullDoubt = 0.5;
 
   struct Unit {
     static constexpr int kWholeCell = -1;
@@ -117,7 +117,8 @@ class BirthDeath {
   double effort_for(const std::vector<Unit>& units) const {
     double doubt = 0;
     for (const Unit& unit : units) {
-      const double on = relevance(unit);
+      double on = 0;
+      for (int i = 0; i < unit.size(); ++i) on = std::max(on, relevance_[unit.column(i)]);
       doubt += on * on * (1 - on);
     }
     return std::min(std::max(doubt / kFullDoubt, kCheapRows / regression_.rows()), 1.0);
