@@ -17,13 +17,20 @@ def checking(name, step, **options):
     return lambda: Regression(name, **options).check(step)
 
 
-def checking_births(**options):
-    return lambda: Marginal("grasp", **options).check_birth_and_death()
+def checking_births(name="grasp", **options):
+    return lambda: Marginal(name, **options).check_birth_and_death()
 
 
 def checking_reversal():
     Regression("small", boost=3).check_reversible(SHORT_PROPOSAL)
 
+
+# Any chances of the moves are valid. With the usual ones, visits are too rare for a mistake in them to show.
+FREQUENT_VISITS = (
+    "birth_death.hpp",
+    "kBirth = 0.35, kDeath = 0.1, kSwap = 0.53",
+    "kBirth = 0.1, kDeath = 0.3, kSwap = 0.2",
+)
 
 # For each mistake, the check that must notice it, and then each header with its text before and after.
 MUTANTS = {
@@ -121,7 +128,8 @@ MUTANTS = {
         ("birth_death.hpp", "odds_of_parts.chance(set.largest_scale())", "odds_of_parts.chance(0)"),
     ),
     "visits_that_may_switch_a_unit_off": (
-        checking_births(),
+        checking_births("light", rows=2),
+        FREQUENT_VISITS,
         ("birth_death.hpp", "!must_stay_on ||", "true ||"),
     ),
     "marginal_without_the_factor_of_the_slab": (
@@ -151,6 +159,12 @@ def test_mutant(name, tmp_path, monkeypatch):
     monkeypatch.setattr(native, "engine", lambda: built)
     with pytest.raises(AssertionError, match="standard errors"):
         check()
+
+
+def test_frequent_visits_alone_are_no_mistake(tmp_path, monkeypatch):
+    built = mutant(tmp_path, "frequent_visits", [FREQUENT_VISITS])
+    monkeypatch.setattr(native, "engine", lambda: built)
+    checking_births("light", rows=2)()
 
 
 @pytest.mark.ci
