@@ -15,6 +15,7 @@ from .._base.blas import one_blas_thread
 from .._base.labels import listing
 from .._base.warnings import ConvergenceWarning, warn
 from .._data.prepared import Prepared
+from .._data.record import Record
 from .._model.problem import Problem
 from .blocks import Arrays
 from .passes import RemoteLikelihood
@@ -44,14 +45,17 @@ def run_reweighted(
     """`run`, for a fit with remote rows."""
     assert prepared.remote is not None
     likelihood = RemoteLikelihood(prepared.record, prepared.remote)
-    q = at_maximum(likelihood)
+    q, maximum = at_maximum(likelihood)
+    # At the maximum the curvature counts the events that were seen, and later those that are expected.
+    excess = _tail_excess(q, likelihood, maximum)
     for seed in range(_PILOTS):
         pilot = run(q.problem(compressed), replace(_PILOT, seed=seed, progress_bar=False))
         if pilot.interrupted:
             raise KeyboardInterrupt
         (points,) = _points(q, pilot.draws, seed)
         q = StandIn.of(prepared.record, points, likelihood.expand(points))
-    _warn_of_heavy_tails(q, likelihood, points.mean(axis=0))
+    excess = np.fmax(excess, _tail_excess(q, likelihood, points.mean(axis=0)))
+    _warn_of_heavy_tails(prepared.record, excess)
 
     resampler, problem = _Resampler(q, likelihood, settings), q.problem(compressed)
     if settings.store is not None:
@@ -118,13 +122,16 @@ def _weights(log_weights: np.ndarray) -> np.ndarray:
     return np.exp(log_weights - largest)
 
 
-def _warn_of_heavy_tails(q: StandIn, likelihood: RemoteLikelihood, centre: np.ndarray) -> None:
-    """The weights cannot show a tail that no draw reaches, so look along each coefficient."""
+def _tail_excess(q: StandIn, likelihood: RemoteLikelihood, centre: np.ndarray) -> np.ndarray:
+    """The rise of log L/Q along each coefficient. The weights cannot show a tail that no draw reaches."""
     record = q.record
     steps = _PROBE * q.directions()[: len(record.options.fixed(len(record.columns)))]
     steps = np.pad(steps, [(0, 0), (0, len(centre) - steps.shape[1])])
     found = q.log_weights(likelihood, centre + np.vstack([0 * centre, steps, -steps]))
-    excess = np.fmax.reduce(found[1:].reshape(2, -1)) - found[0]
+    return np.fmax.reduce(found[1:].reshape(2, -1)) - found[0]
+
+
+def _warn_of_heavy_tails(record: Record, excess: np.ndarray) -> None:
     if names := [record.columns[j] for j in np.argsort(-excess) if excess[j] > _HEAVY_TAIL]:
         warn(
             f"Very few events bear on the columns {listing(names)}, so a fit from Dask misses the tails of "

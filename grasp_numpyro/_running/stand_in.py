@@ -20,7 +20,7 @@ from .passes import Expansion, RemoteLikelihood
 _DEGREES = 8
 _MOST_NEWTON_STEPS = 100
 # Squared Newton decrements: near enough to the maximum, and so near that only separation still moves a row.
-_NEAR, _FLAT = 1.0, 1e-4
+_NEAR, _FLAT = 0.25, 1e-4
 
 
 class _UnitNormal(Family):
@@ -108,8 +108,8 @@ class StandIn:
         return self.roots.inverse @ self.roots.inverse.T / np.where(spread > 0, spread, 1)
 
 
-def at_maximum(likelihood: RemoteLikelihood) -> StandIn:
-    """Expand the likelihood near its maximum, which Newton's method finds. Separated data have none.
+def at_maximum(likelihood: RemoteLikelihood) -> tuple[StandIn, np.ndarray]:
+    """Expand the likelihood at its maximum, and give that too. Separated data have none.
 
     A Newton step that moves no row's η by 1 or more rules separation out: the rows' scores, extrapolated
     along it, keep their signs and are orthogonal to every column.
@@ -137,16 +137,19 @@ def at_maximum(likelihood: RemoteLikelihood) -> StandIn:
         decrement = gradient @ step[:width] + own**2 @ curvature
         further, further_value = expand(point + step, step)
         is_bounded |= not further.moved
-        if decrement < (_NEAR if is_bounded else _FLAT):
-            break
+        is_last = decrement < (_NEAR if is_bounded else _FLAT)
         if not further_value > value:
+            if is_last:
+                break
             tried = point + step / 2.0 ** np.arange(1, 65)[:, None]
             step = tried[np.nanargmax(likelihood.at(tried) + log_prior(tried))] - point
             further, further_value = expand(point + step)
         point, expansion, value = point + step, further, further_value
+        if is_last:
+            break
     if not is_bounded:
         raise _separation(record, step)
-    return StandIn.of(record, point[None], expansion)
+    return StandIn.of(record, point[None], expansion), point
 
 
 def _width(record: Record) -> int:

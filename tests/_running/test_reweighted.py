@@ -174,6 +174,17 @@ def test_a_tail_that_the_draws_would_miss_is_reported(recwarn):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("events", [1, 2])
+def test_so_is_one_that_the_prior_pulls_the_draws_away_from(events):
+    """The level would have seven events if it had no effect, and so many would leave no heavy tail."""
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(4000, 10)), rng.poisson(0.1, 4000)
+    X[:, 0], y[:70] = np.arange(4000) < 70, np.arange(70) < events
+    with pytest.warns(grasp.ConvergenceWarning, match="few events bear on the columns '?x?0'?,"):
+        grasp.fit(lazy(X), y, family="poisson", **SHORT)
+
+
+@pytest.mark.slow
 def test_uneven_weights_are_reported():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(600, 100))
