@@ -63,20 +63,23 @@ def within_allowance(settings: Settings, shapes: Shapes, options: ModelOptions, 
     kept = width - math.prod(shapes[_LOCAL]) if drops else width
     thinning = min(math.ceil(8 * draws * kept / (_ALLOWANCE * memory)), most_thinning)
 
-    chosen, changes = settings, {}
+    chosen, changes = settings, []
     if drops:
         chosen = replace(chosen, store=tuple(name for name in shapes if name != _LOCAL))
-        changes["store='all'"] = f"leaves out the local scales ({_LOCAL})"
+        changes.append(f"leaves out the local scales ({_LOCAL})")
     if thinning > 1:
         chosen = replace(chosen, thinning=thinning)
-        changes["thinning=1"] = f"keeps one sweep in {thinning}"
+        changes.append(f"keeps one sweep in {thinning}")
     if changes:
         before, after = _size(settings, width), _size(chosen, kept)
+        # Refusing one step alone would bring on the other.
+        refusals = ["store='all'"] * (settings.store is None and _LOCAL in shapes)
+        refusals += ["thinning=1"] * (most_thinning > 1)
         cost = " A coefficient is then split among its groups by their own scales alone."
         warn(
             f"The draws would take {before} of the {format_size(memory)} of memory, so this fit "
-            f"{' and '.join(changes.values())}, and they take {after}.{cost * (drops and is_latent)} "
-            f"To keep everything, pass {' and '.join(changes)}.",
+            f"{' and '.join(changes)}, and they take {after}.{cost * (drops and is_latent)} "
+            f"To keep everything, pass {' and '.join(refusals)}.",
             UserWarning,
         )
     return chosen

@@ -47,7 +47,7 @@ def test_nothing_is_left_out_if_it_fits_or_was_asked_for(case):
 @pytest.mark.parametrize(
     ("case", "expected", "notice"),
     [
-        ({"columns": 15_000}, (WITHOUT_LOCAL, 1), r"2\.9 GB.*local scales.*1\.4 GB.*pass store='all'\.$"),
+        ({"columns": 15_000}, (WITHOUT_LOCAL, 1), r"2\.9 GB.*local scales.*1\.4 GB"),
         ({"columns": 5000, "memory": 2e9}, (WITHOUT_LOCAL, 1), "local scales"),
         ({"columns": 100_000}, (WITHOUT_LOCAL, 5), r"19\.2 GB.*in 5.*1\.9 GB.*store='all' and thinning=1"),
         ({"columns": 100_000, "thinning": 1}, (WITHOUT_LOCAL, 1), r"9\.6 GB"),
@@ -58,8 +58,13 @@ def test_nothing_is_left_out_if_it_fits_or_was_asked_for(case):
     ],
 )
 def test_a_wide_fit_says_what_it_leaves_out(case, expected, notice):
-    with pytest.warns(UserWarning, match=notice):
+    with pytest.warns(UserWarning, match=notice) as caught:
         assert decided(**case) == expected
+    advice = {"store": "all", "thinning": 1}
+    followed = {
+        name: value for name, value in advice.items() if f"{name}={value!r}" in str(caught[0].message)
+    }
+    assert decided(**case | followed) in [(None, 1), (("all",), 1)]
 
 
 @pytest.mark.slow
