@@ -138,8 +138,8 @@ def _saturated(sample_stats: xr.Dataset) -> str | None:
     if not (count := _count(sample_stats, "saturated")):
         return None
     return (
-        f"In {count} a prior variance was too large, against the noise, for float64 to follow. This happens "
-        "when the columns fit the response exactly or separate its classes. The noise and the scales are "
-        "then not reliable. Look for a column that gives the response away, or bound the prior, as with "
-        "prior=GRASP(b_local=1, b_group=1, tau='truncated')."
+        f"In {count} a prior variance was too large, against the noise, for float64 to follow or for "
+        "conjugate gradients to converge. This happens when the columns fit the response exactly or separate "
+        "its classes. The noise and the scales are then not reliable. Look for a column that gives the "
+        "response away, or bound the prior, as with prior=GRASP(b_local=1, b_group=1, tau='truncated')."
     )

@@ -36,6 +36,8 @@ class Model(Protocol):
 
 
 _BUFFER_BYTES = 2**21
+# A sweep that thinning drops still feeds the chain, so a draw has these if any sweep since the last had.
+_FLAGS = ("saturated", "diverging")
 # On data of this size, unoptimised code starts a chain in milliseconds.
 _FEW_VALUES = 100_000
 # The arrays that a state has gained since `STATE_RELEASE`, oldest first. They are saved last, so that an
@@ -148,14 +150,16 @@ class Program:
             return [jnp.asarray(leaf, jnp.result_type(leaf)) for leaf in leaves]
 
         def advance(leaves: list[Array], draws: Array, thinning: Array, constants: Any, data: Data) -> Any:
+            def one_sweep(_: Array, carry: tuple[Any, dict[str, Array]]) -> tuple[Any, dict[str, Array]]:
+                state = sampler.sweep(carry[0], constants, data)
+                return state, {name: raised | getattr(state, name) for name, raised in carry[1].items()}
+
             def one_draw(row: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
-                state = lax.fori_loop(
-                    0, thinning, lambda _, state: sampler.sweep(state, constants, data), carry[0]
-                )
+                flags = {name: jnp.array(False) for name in _FLAGS if name in sampler.stats}
+                state, flags = lax.fori_loop(0, thinning, one_sweep, (carry[0], flags))
                 values = sampler.values(state, data)
-                fields = [values[name] for name in self.shapes] + [
-                    getattr(state, name) for name in sampler.stats
-                ]
+                fields = [values[name] for name in self.shapes]
+                fields += [flags.get(name, getattr(state, name)) for name in sampler.stats]
                 return state, carry[1].at[row].set(
                     jnp.concatenate([jnp.ravel(f).astype(float) for f in fields])
                 )
@@ -187,7 +191,7 @@ class Program:
             name: part.reshape(len(table), *shape)
             for (name, shape), part in zip(self.shapes.items(), columns, strict=True)
         }
-        kinds = {"saturated": bool, "diverging": bool, "num_steps": int}
+        kinds = dict.fromkeys(_FLAGS, bool) | {"num_steps": int}
         return draws, {
             name: rest[:, i].astype(kinds.get(name, float)) for i, name in enumerate(self.sampler.stats)
         }

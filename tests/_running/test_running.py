@@ -88,6 +88,17 @@ def test_thinning_and_store_choose_among_the_same_draws(idata):
     np.testing.assert_array_equal(posterior["tau"], group(idata, "posterior")["tau"][:, 6::7])
 
 
+@pytest.mark.slow
+@pytest.mark.ci
+def test_a_sweep_that_thinning_drops_still_reports_its_divergence():
+    every, thinned = (
+        group(fit(sampler="nuts", num_warmup=20, thinning=thinning), "sample_stats")["diverging"].to_numpy()
+        for thinning in (1, 4)
+    )
+    assert thinned.sum() > every[:, 3::4].sum()
+    np.testing.assert_array_equal(thinned, every.reshape(2, -1, 4).any(axis=2))
+
+
 def test_many_fits_compile_once_and_keep_no_memory(idata, caplog):
     def held_after(seeds):
         for seed in seeds:
