@@ -45,6 +45,7 @@ def move_names(
             "local candidates": any(spec.moves("local") for spec in specs),
             "ridge shifts": any(map(_has_shifts, members)),
             "collapsed block": any(call.block_passes for call in calls),
+            "active set": calls[0].active_columns > 0,
             "births and deaths": applies["conditional scales"] and calls[0].birth_death > 0,
             "surrogate transitions": not direct,
             "normal approximation": approximates,

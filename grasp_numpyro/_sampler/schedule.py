@@ -60,9 +60,13 @@ class Schedule(NamedTuple):
         final_draw: Whether to end with a joint draw of σ and β, where the block holds every column.
         block_size: The most columns in the block.
         largest_collapsed: The largest group that gets `collapsed`, whose cost is the cube of its size.
+        blocks: In a pass, the number of blocks, where one does not hold every column.
+        active_columns: The most columns outside such a block whose coefficients are integrated out with it.
+        redraws: In a visit of the block, how often a group is offered candidates for all that is its own.
         birth_death: The most birth, death and swap steps that end a call on a wide system beyond one block.
             They leave σ and β to be drawn again.
         draw_period: For such a system, one call in so many, at random, asks for that draw. The others move σ.
+        local_period: A group takes one of so many turns, at random, outside the block.
         reversible: Whether a coin decides if the steps run backwards, so that the call can be a proposal.
         batches: The number of calls among which the groups are shared out. One more moves the group level.
         local_level, group_level: The partly centred moves of a group's λ, and of all δ.
@@ -81,8 +85,12 @@ class Schedule(NamedTuple):
     final_draw: bool = True
     block_size: int = 128
     largest_collapsed: int = 24
+    blocks: int = 1
+    active_columns: int = 0
+    redraws: int = 0
     birth_death: int = 0
     draw_period: int = 1
+    local_period: int = 1
     reversible: bool = False
     batches: int = 0
     # A first step finds the target's present value, so one less than a multiple of four fills the lanes.
@@ -151,6 +159,22 @@ def repeats(columns: int, rows: int, beside_nuts: bool = False) -> int:
 _MOST_ROWS_FOR_BIRTHS = 512
 # A step of theirs costs rows². Up to here they are cheap enough to take over from the block.
 _FEW_ROWS = 100
+# With more rows, many small blocks take their place, each with the columns that are on integrated out.
+_ACTIVE_SET = LARGE._replace(block_size=32, largest_collapsed=128, active_columns=256, redraws=12)
+# About as many entries of X as a processor's cache holds.
+_CACHED_ENTRIES = 4_000_000
+
+
+def _many_rows(columns: int, groups: int, rows: int, passes: int) -> Schedule:
+    steps = _ACTIVE_SET._replace(passes=passes, blocks=min(max(columns // 320, 8), 64))
+    if columns < 3 * rows:
+        return steps
+    # A joint draw costs up to rows/128 passes. Of so many columns few are on, and blocks cover them.
+    steps = steps._replace(passes=1, draw_period=rows // 32)
+    if 2 * columns > steps.largest_collapsed * groups:
+        return steps
+    # Where the groups fit in blocks, the steps that read all of a large X can run less often.
+    return steps._replace(local_period=min(max(rows * columns // _CACHED_ENTRIES, 1), 4))
 
 
 def direct_sweep(columns: int, groups: int, overlap: bool = False, *, rows: int) -> Schedule:
@@ -160,9 +184,7 @@ def direct_sweep(columns: int, groups: int, overlap: bool = False, *, rows: int)
     if columns <= max(rows, SMALL.block_size):
         return steps
     if rows > _MOST_ROWS_FOR_BIRTHS:
-        # A joint draw costs up to rows/128 passes. Of so many columns few are on, and blocks cover them.
-        sparse = steps._replace(passes=1, block_passes=16, draw_period=rows // 64)
-        return sparse if columns >= 3 * rows else steps
+        return _many_rows(columns, groups, rows, steps.passes)
     if columns > 1500 and rows <= _FEW_ROWS:
         steps = steps._replace(passes=1, block_passes=2)
     births = min(4 * groups // 3 if groups > 1 else columns // 3, 2000)

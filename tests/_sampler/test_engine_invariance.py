@@ -84,6 +84,10 @@ def test_each_kind_of_joint_move(step):
         ("block_moves", WIDE),
         ("block_columns", TALL),
         ("part", TALL),
+        ("active_set", WIDE),
+        in_ci("block_redraws", TALL),
+        slow("active_set", TALL),
+        slow("some_groups", WIDE),
         ("part_split_groups", WIDE),
         *(
             slow(step, TALL)
@@ -107,6 +111,8 @@ def test_step(step, rows):
         in_ci("gigg_learned", "group"),
         in_ci("gigg_crossed", "shifts"),
         in_ci("given_delta", "shifts"),
+        slow("crossed", "active_set"),
+        slow("chained", "active_set"),
         slow("crossed", "group"),
         slow("crossed", "prior_proposals"),
         slow("gigg_crossed", "group"),
@@ -118,7 +124,13 @@ def test_steps_for_overlap_and_for_scales_that_share_no_shapes(name, step):
 
 @pytest.mark.parametrize(
     ("step", "rows"),
-    [("block", TALL), in_ci("reversible", TALL), slow("block", WIDE), slow("added_part", TALL)],
+    [
+        ("block", TALL),
+        in_ci("reversible", TALL),
+        slow("block", WIDE),
+        slow("added_part", TALL),
+        slow("active_set", TALL),
+    ],
 )
 def test_columns_too_large_to_integrate_out(step, rows):
     """With these columns the limit of what is integrated out lies in the middle of the prior."""
@@ -127,12 +139,12 @@ def test_columns_too_large_to_integrate_out(step, rows):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in JOINTS if name not in ("grasp", "small", "light")])
-@pytest.mark.parametrize("step", ["local", "block", "added_part"])
+@pytest.mark.parametrize("step", ["local", "block", "added_part", "active_set"])
 def test_other_priors(name, step):
     Regression(name).check(step)
 
 
-@pytest.mark.parametrize("step", ["added_part", slow("added"), slow("paper")])
+@pytest.mark.parametrize("step", ["added_part", slow("added"), slow("paper"), slow("active_set")])
 def test_a_plate_beside_another_hierarchy_and_coefficients_of_fixed_variance(step):
     Regression(("small", 2), "lasso", fixed=2).check(step)
 
@@ -192,9 +204,18 @@ def test_a_proposal_draws_the_coefficients_that_it_cannot_integrate_out():
     assert np.all(abs(swept.z / z - 1) > 1e-13)
 
 
-def test_a_block_too_small_for_any_group_changes_nothing():
-    state, swept = swept_once(Regression("rasp"), IN_BLOCK._replace(block_size=2, local_candidates=False))
-    jax.tree.map(np.testing.assert_array_equal, swept[:2], state)
+def test_a_block_too_small_for_any_group_takes_one_whole():
+    (_, z), swept = swept_once(Regression("rasp"), IN_BLOCK._replace(block_size=2))
+    assert np.all(swept.z != z)
+
+
+def test_a_block_draws_the_columns_outside_it_that_are_most_on():
+    regression = Regression("ridge", boost=1e3)
+    schedule = only(rounds=0, block_passes=1, block_size=1, largest_collapsed=0, active_columns=2)
+    (scales, z), swept = swept_once(regression, schedule)
+    assert (regression.log_snr(jax.tree.map(lambda x: x[None], scales))[0, ::3] > 0).all()
+    assert (swept.z != z)[::3].all()
+    assert (swept.z != z).sum() <= 3
 
 
 @pytest.mark.parametrize(("name", "field"), [("given_delta", "group"), ("given_lambda", "local")])

@@ -132,6 +132,22 @@ MUTANTS = {
         FREQUENT_VISITS,
         ("birth_death.hpp", "!must_stay_on ||", "true ||"),
     ),
+    "redraws_that_keep_the_old_shapes": (
+        checking("grasp", "block_redraws"),
+        ("joint_moves.hpp", "= log_shapes[which][lane];", "+= 0;"),
+    ),
+    "redraws_weighed_against_the_wrong_scales": (
+        checking("grasp", "block_redraws"),
+        ("joint_moves.hpp", ", x[i][0] = set.x[i];", ";"),
+    ),
+    "active_columns_left_out_of_the_moves": (
+        checking("light", "active_set", boost=10),
+        ("block.hpp", "tableau.eliminate(size_ - own, variances_.data() + own);", "tableau.size = own;"),
+    ),
+    "kept_squares_that_grow": (
+        checking("light", "active_set", boost=10),
+        ("gram.hpp", "= before.at(", "= (i == c ? 1.5 : 1) * before.at("),
+    ),
     "marginal_without_the_factor_of_the_slab": (
         checking_births(slab=True),
         ("marginal.hpp", "fit + slab", "fit"),

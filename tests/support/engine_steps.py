@@ -137,7 +137,11 @@ STEPS = {
     "block_candidates": only(rounds=0, block_passes=1, group_candidates=True),
     "block_moves": only(rounds=0, block_passes=1, collapsed=MIXED),
     "block_columns": only(rounds=0, block_passes=1, local_candidates=True),
+    "block_redraws": only(rounds=0, block_passes=1, redraws=3),
     "block": IN_BLOCK,
+    # There is room for some of the columns that are on, and a block of one group may be over its size.
+    "active_set": IN_BLOCK._replace(block_size=3, blocks=5, active_columns=3, redraws=1),
+    "some_groups": only(local_level=MIXED, local_candidates=True, block_size=2, local_period=2),
     "split_groups": IN_BLOCK._replace(largest_collapsed=2),
     "part": IN_BLOCK._replace(block_size=5, local_candidates=False),
     "part_split_groups": IN_BLOCK._replace(block_size=5, largest_collapsed=2),

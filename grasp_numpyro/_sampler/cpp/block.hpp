@@ -5,6 +5,7 @@
 #pragma once
 
 #include "collapsed.hpp"
+#include "gram.hpp"
 #include "joint_moves.hpp"
 #include "segments.hpp"
 
@@ -12,7 +13,9 @@ namespace grasp {
 
 class Block {
  public:
-  Block(std::vector<Segment> segments, Regression& regression, const Schedule& schedule, Order order)
+  // The coefficients of `others` are integrated out and drawn with the rest, but their scales are held.
+  Block(std::vector<Segment> segments, const std::vector<Column>& others, Regression& regression, Gram& gram,
+        const Schedule& schedule, Order order)
       : regression_(regression),
         schedule_(schedule),
         order_(order),
@@ -22,26 +25,29 @@ class Block {
       for (int i = 0; i < segment.size; ++i) columns_.push_back(segment.column(i));
       starts_.push_back(int(columns_.size()));
     }
-    size_ = starts_.back();
+    columns_.insert(columns_.end(), others.begin(), others.end());
+    size_ = int(columns_.size());
     sd_.resize(size_), variances_.resize(size_), held_.resize(size_), effects_.resize(size_);
-    // The Gram matrix, its working copy, and a copy for each depth of the recursion.
-    workspace_ = scratch<double>(2 * Tableau::storage(size_) + storage_below(0, int(segments_.size())));
-    Tableau gram(workspace_.get(), size_);
-    gram.cleared_row(0)[0] = regression.square();
-    for (int i = 0; i < size_; ++i) {
-      double* row = gram.cleared_row(i + 1);
-      row[0] = 0;
-      for (int c = 0; c <= i; ++c) row[c + 1] = regression.gram(columns_[i].index, columns_[c].index);
-    }
+    // The Gram matrix, its working copy, one for a pass, and one for each depth of the recursion.
+    workspace_ = scratch<double>(2 * Tableau::storage(size_) + Tableau::storage(size()) +
+                                 storage_below(0, int(segments_.size())));
+    gram.of(columns_).copy(workspace_.get());
   }
 
-  int size() const { return size_; }
+  // The number of columns whose scales move.
+  int size() const { return starts_.back(); }
 
   // Move the scales. The coefficients must be drawn again before anything uses them.
-  void move(Random& random) {
+  void move(Random& random, int passes) {
     if (segments_.empty()) return;
+    const int own = size();
     Tableau tableau = start(kLargestIntegrated);
-    visit_segments(random, tableau, 0, int(segments_.size()), tableau.values + Tableau::storage(size_));
+    tableau.eliminate(size_ - own, variances_.data() + own);
+    double* workspace = tableau.values + Tableau::storage(size_);
+    while (passes--) {
+      Tableau spent = passes ? tableau.copy(workspace) : tableau;
+      visit_segments(random, spent, 0, int(segments_.size()), workspace + Tableau::storage(own));
+    }
   }
 
   // Draw the block's coefficients given the scales and the other coefficients.
@@ -196,6 +202,10 @@ class Block {
     collapsed_.read(tableau, held_.data() + first);
     bool moved = false;
     order_.in_turn(
+        [&] {
+          for (int turn = 0; turn < schedule_.redraws; ++turn)
+            moved |= moves_.choose_anew(random, set_, collapsed_);
+        },
         [&] { moved |= schedule_.group_candidates && moves_.choose_parent(random, set_, collapsed_); },
         [&] { moved |= h.groups->is_cell(g) && moves_.run(random, set_, schedule_.collapsed, collapsed_); });
     if (moved) set_.keep(), find_variances(first, first + set_.size);

@@ -12,9 +12,9 @@ class Candidates {
 
   // They come from the prior's Laplace approximation, or from the values at which the data can tell the
   // variance from zero. The log SNR is `rest` + x.
-  GRASP_INLINE Candidates(Random& random, const ScalePrior& prior, double x, double rest) {
+  GRASP_INLINE Candidates(Random& random, const ScalePrior& prior, double x, Lanes rest) {
     const auto& [centre, left, right] = prior.approximation;
-    const double visible = kVisibleCentre - rest;
+    const Lanes visible = kVisibleCentre - rest;
     Lanes kind = random.uniform(), side = random.uniform(), length = random.log_uniform();
     Lanes from_prior = centre + length * (side * (left + right) < left ? left : -right);
     values = kind < kPriorShare ? from_prior : visible + kVisibleWidth * (side < 0.5 ? length : -length);
@@ -27,10 +27,10 @@ class Candidates {
     score_ = prior.log_kernel(values) - max(of_prior, of_data);
   }
 
-  // For the likelihood factor · e^log_likelihood. A NaN is neither entered nor left.
-  GRASP_INLINE double choose(Random& random, Lanes log_likelihood, Lanes factor = all(1)) const {
+  // The lane chosen, for the likelihood factor · e^log_likelihood. A NaN is neither entered nor left.
+  GRASP_INLINE int choose(Random& random, Lanes log_likelihood, Lanes factor = all(1)) const {
     Lanes score = score_ + log_likelihood;
-    if (std::isnan(score[0])) return values[0];
+    if (std::isnan(score[0])) return 0;
     Mask allowed = score == score;
     score = allowed ? score : all(-kInfinity);
     double best = std::max(std::max(score[0], score[1]), std::max(score[2], score[3]));
@@ -38,7 +38,7 @@ class Candidates {
     double others = weight[1] + weight[2] + weight[3], point = u[0] * others;
     int pick = 1 + (point > weight[1]) + (point > weight[1] + weight[2]);
     weight[pick] = 0;
-    return values[u[1] * sum(weight) < others ? pick : 0];
+    return u[1] * sum(weight) < others ? pick : 0;
   }
 
  private:

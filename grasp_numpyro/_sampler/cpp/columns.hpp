@@ -16,11 +16,11 @@ constexpr int kLargestIntegrated = 18;
 // The likelihood is exp(slope·effect − precision·effect²/2).
 inline double choose_local(Random& random, const ScalePrior& prior, double x, double rest, double precision,
                            double slope) {
-  Candidates candidates(random, prior, x, rest);
+  Candidates candidates(random, prior, x, all(rest));
   Lanes log_snr = rest + candidates.values;
   Lanes variance = log_snr < double(kLargestIntegrated) ? exp(log_snr) : all(kNaN);
   Lanes shrink = 1 / (1 + variance * precision);
-  return candidates.choose(random, 0.5 * slope * slope * variance * shrink, sqrt(shrink));
+  return candidates.values[candidates.choose(random, 0.5 * slope * slope * variance * shrink, sqrt(shrink))];
 }
 
 // Choose the λ of each included part of cell g, and draw its coefficient given all others.

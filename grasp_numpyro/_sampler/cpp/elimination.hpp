@@ -20,6 +20,7 @@ struct Tableau {
   static size_t storage(int size) { return size_t(size + 1) * padded(size + 1); }
   Tableau(double* values, int size) : values(values), size(size), stride(padded(size + 1)) {}
   GRASP_INLINE double* row(int i) const { return values + size_t(i) * stride; }
+  GRASP_INLINE double& at(int i, int c) const { return row(std::max(i, c))[std::min(i, c)]; }
 
   // Clear the idle end of a row, before the row is written.
   GRASP_INLINE double* cleared_row(int i) const {

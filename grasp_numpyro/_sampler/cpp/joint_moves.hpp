@@ -99,10 +99,33 @@ class JointMover {
     reserve(set.size);
     double rest = -kInfinity, old = set.parent;
     for (int i = 0; i < set.size; ++i) rest = std::max(rest, set.offset[i] + set.x[i]);
-    Candidates candidates(random, set.group_prior, old, rest);
+    Candidates candidates(random, set.group_prior, old, all(rest));
     for (int i = 0; i < set.size; ++i) workspace_[i] = set.offset[i] + set.x[i] + candidates.values;
-    set.parent = candidates.choose(random, likelihood(workspace_.get(), candidates.values));
+    set.parent =
+        candidates.values[candidates.choose(random, likelihood(workspace_.get(), candidates.values))];
     return set.parent != old;
+  }
+
+  // The same, but each candidate has shapes and λ of its own from the prior, whose density so cancels.
+  template <class Likelihood>
+  bool choose_anew(Random& random, ScaleSet& set, Likelihood& likelihood) {
+    if (!set.parent_moves || !set.can_redraw()) return false;
+    reserve(set.size);
+    Lanes *x = workspace_.get(), *log_snr = x + set.size, rest = all(-kInfinity), log_shapes[2];
+    for (int which : {0, 1}) log_shapes[which] = set.draw_log_shape(random, which);
+    const Lanes a = exp(log_shapes[0]), b = exp(log_shapes[1]);
+    for (int i = 0; i < set.size; ++i) {
+      x[i] = set.law.draw(random, a, b), x[i][0] = set.x[i];
+      rest = max(rest, set.offset[i] + x[i]);
+    }
+    Candidates candidates(random, set.group_prior, set.parent, rest);
+    for (int i = 0; i < set.size; ++i) log_snr[i] = set.offset[i] + x[i] + candidates.values;
+    const int lane = candidates.choose(random, likelihood(log_snr, candidates.values));
+    if (!lane) return false;
+    set.parent = candidates.values[lane];
+    for (int which : {0, 1}) set.log_shapes[which] = log_shapes[which][lane];
+    for (int i = 0; i < set.size; ++i) set.x[i] = x[i][lane];
+    return true;
   }
 
  private:

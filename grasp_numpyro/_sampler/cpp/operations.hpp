@@ -75,7 +75,8 @@ inline void choose_block(const Call& call) {
   int32_t* next = call.outputs.array<int32_t>("indexes", schedule.block_size).data;
   std::fill_n(next, schedule.block_size, columns);
   for (const Segment& segment : choose_segments(random, segments(hierarchies, columns, schedule),
-                                                read_relevance(call.inputs, columns), schedule.block_size)) {
+                                                read_relevance(call.inputs, columns), schedule)) {
+    if (segment.size > schedule.block_size) break;
     for (int i = 0; i < segment.size; ++i) *next++ = segment.column(i).index;
   }
 }

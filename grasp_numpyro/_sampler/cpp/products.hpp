@@ -9,9 +9,49 @@
 
 namespace grasp {
 
+inline double dot(const double* x, const double* y, int size) {
+  Lanes even{}, odd{};
+  int i = 0;
+  for (; i + 2 * kLanes <= size; i += 2 * kLanes) {
+    even += load(x + i) * load(y + i), odd += load(x + i + kLanes) * load(y + i + kLanes);
+  }
+  double total = sum(even + odd);
+  for (; i < size; ++i) total += x[i] * y[i];
+  return total;
+}
+
 // A tile of sums stays in the registers.
 constexpr int kTileRows = 4, kTileLanes = 3, kTileColumns = kTileLanes * kLanes;
 inline int whole_tiles(int columns) { return (columns + kTileColumns - 1) / kTileColumns * kTileColumns; }
+
+// `take(a, b, value)` gets the dot product of vector(a) and vector(b), for first ≤ a < end and b ≤ a.
+template <class Vector, class Take>
+void dots(Vector vector, int first, int end, int length, Take take) {
+  for (int b = 0; b < end; b += kTileLanes) {
+    for (int a = std::max(first, b); a < end; a += kTileRows) {
+      const double *left[kTileRows], *right[kTileLanes];
+      for (int r = 0; r < kTileRows; ++r) left[r] = vector(std::min(a + r, end - 1));
+      for (int c = 0; c < kTileLanes; ++c) right[c] = vector(std::min(b + c, end - 1));
+      Lanes sums[kTileRows][kTileLanes] = {};
+      int i = 0;
+      for (; i + kLanes <= length; i += kLanes) {
+        for (int r = 0; r < kTileRows; ++r) {
+          for (int c = 0; c < kTileLanes; ++c) sums[r][c] += load(left[r] + i) * load(right[c] + i);
+        }
+      }
+      double totals[kTileRows][kTileLanes];
+      for (int r = 0; r < kTileRows; ++r) {
+        for (int c = 0; c < kTileLanes; ++c) totals[r][c] = sum(sums[r][c]);
+      }
+      for (int r = 0; r < kTileRows && a + r < end; ++r) {
+        for (int c = 0; c < kTileLanes && b + c <= a + r; ++c) {
+          for (int k = i; k < length; ++k) totals[r][c] += left[r][k] * right[c][k];
+          take(a + r, b + c, totals[r][c]);
+        }
+      }
+    }
+  }
+}
 
 // A matrix whose entry (i, k) is at i · down + k · across.
 struct Strided {

@@ -5,19 +5,9 @@
 #pragma once
 
 #include "hierarchy.hpp"
+#include "products.hpp"
 
 namespace grasp {
-
-inline double dot(const double* x, const double* y, int size) {
-  Lanes even{}, odd{};
-  int i = 0;
-  for (; i + 2 * kLanes <= size; i += 2 * kLanes) {
-    even += load(x + i) * load(y + i), odd += load(x + i + kLanes) * load(y + i + kLanes);
-  }
-  double total = sum(even + odd);
-  for (; i < size; ++i) total += x[i] * y[i];
-  return total;
-}
 
 // A wide system has the columns of X, one after another, and the target. A tall one has X'X and X'target,
 // and if it is partial, only for the columns that it lists: the likelihood is then flat in the others.
@@ -129,12 +119,20 @@ class Regression {
     if (system_.slab_row) total += system_.slab_weight[j] * slab_residual_[system_.slab_row[j]];
     return inverse_norm_[j] * total;
   }
-  double gram(int i, int j) const {
-    double total = system_.wide ? dot(row(i), row(j), system_.length) : row(i)[system_.rows[j]];
-    if (system_.slab_row && system_.slab_row[i] == system_.slab_row[j]) {
-      total += system_.slab_weight[i] * system_.slab_weight[j];
+  // `take(a, b, value)` gets those of columns[a] and columns[b], for first ≤ a < end and b ≤ a.
+  template <class Take>
+  void gram(const int* columns, int first, int end, Take take) const {
+    auto finish = [&](int a, int b, double total) {
+      const int i = columns[a], j = columns[b];
+      if (system_.slab_row && system_.slab_row[i] == system_.slab_row[j]) {
+        total += system_.slab_weight[i] * system_.slab_weight[j];
+      }
+      take(a, b, inverse_norm_[i] * inverse_norm_[j] * total);
+    };
+    if (system_.wide) return dots([&](int a) { return row(columns[a]); }, first, end, system_.length, finish);
+    for (int a = first; a < end; ++a) {
+      for (int b = 0; b <= a; ++b) finish(a, b, row(columns[a])[system_.rows[columns[b]]]);
     }
-    return inverse_norm_[i] * inverse_norm_[j] * total;
   }
   double own_precision(int j) const {
     double length = system_.norms[j] * inverse_norm_[j];

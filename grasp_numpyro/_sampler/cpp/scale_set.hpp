@@ -100,11 +100,14 @@ class ScaleSet {
     return under_group && can_move() && law.can_draw() && group_prior.law.can_draw();
   }
 
-  // Draw all that is a group's own from the prior, given any shape whose prior has no sampler here.
+  // From its prior, unless that has no sampler here.
+  Lanes draw_log_shape(Random& random, int which) const {
+    return priors[which].is_half_cauchy() ? priors[which].draw(random) : all(log_shapes[which]);
+  }
+
+  // Draw all that is a group's own from the prior.
   void redraw(Random& random) {
-    for (int which : {0, 1}) {
-      if (priors[which].is_half_cauchy()) log_shapes[which] = priors[which].draw(random)[0];
-    }
+    for (int which : {0, 1}) log_shapes[which] = draw_log_shape(random, which)[0];
     if (parent_moves) parent = group_prior.law.draw(random, group_prior.a, group_prior.b)[0];
     Lanes a = exp(all(log_shapes[0])), b = exp(all(log_shapes[1]));
     for (int i = 0; i < size; i += kLanes) store(x.data(), i, size, law.draw(random, a, b));

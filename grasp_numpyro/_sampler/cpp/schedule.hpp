@@ -25,7 +25,9 @@ struct JointMoves {
 
 struct Schedule {
   bool shapes, scales, prior_proposals, local_candidates, group_candidates, final_draw, reversible;
-  int passes, rounds, shifts, batches, block_passes, block_size, largest_collapsed, birth_death, draw_period;
+  int passes, rounds, shifts, batches, block_passes, block_size, largest_collapsed, blocks, active_columns,
+      redraws;
+  int birth_death, draw_period, local_period;
   JointMoves local_level, group_level, collapsed;
 
   explicit Schedule(const Arguments& settings)
@@ -43,8 +45,12 @@ struct Schedule {
         block_passes(settings.count("block_passes")),
         block_size(settings.count("block_size", 1 << 14)),
         largest_collapsed(settings.count("largest_collapsed")),
+        blocks(settings.count("blocks")),
+        active_columns(settings.count("active_columns", 1 << 14)),
+        redraws(settings.count("redraws")),
         birth_death(settings.count("birth_death")),
         draw_period(settings.count("draw_period")),
+        local_period(settings.count("local_period")),
         local_level(settings.section("local_level")),
         group_level(settings.section("group_level")),
         collapsed(settings.section("collapsed")) {

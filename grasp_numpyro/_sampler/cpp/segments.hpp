@@ -48,16 +48,18 @@ inline std::vector<Segment> segments(std::vector<Hierarchy>& hierarchies, int co
   return found;
 }
 
-// As many segments as fit in a block, sampled without replacement with odds that follow `relevance`.
-// The choice must not depend on the state, so only warm-up changes those.
+// As many segments as fit in a block, and at least one, sampled without replacement with odds that follow
+// `relevance`. The choice must not depend on the state, so only warm-up changes those.
 inline std::vector<Segment> choose_segments(Random& random, const std::vector<Segment>& segments,
-                                            const double* relevance, int block_size) {
-  const int count = int(segments.size());
+                                            const double* relevance, const Schedule& schedule) {
+  const int count = int(segments.size()), block_size = schedule.block_size;
   std::vector<double> odds(count), wait(count);
   for (int k = 0; k < count; ++k) {
     for (int i = 0; i < segments[k].size; ++i) {
       odds[k] = std::max(odds[k], relevance[segments[k].column(i).index]);
     }
+    // Many blocks can spare visits for the groups that are seldom on.
+    if (schedule.blocks > 1) odds[k] = std::sqrt(odds[k]);
   }
   double least = 0.1 * std::accumulate(odds.begin(), odds.end(), 0.0) / count + 1e-300;
   for (int k = 0; k < count; k += kLanes) {
@@ -69,10 +71,30 @@ inline std::vector<Segment> choose_segments(Random& random, const std::vector<Se
   std::partial_sort(order.begin(), order.begin() + most, order.end(),
                     [&](int i, int j) { return wait[i] < wait[j]; });
   std::vector<Segment> chosen;
-  for (int k = 0, size = 0; k < most && (size += segments[order[k]].size) <= block_size; ++k) {
+  for (int k = 0, size = 0; k < most; ++k) {
+    if ((size += segments[order[k]].size) > block_size && k) break;
     chosen.push_back(segments[order[k]]);
   }
   return chosen;
+}
+
+// The columns outside a block that are on, or the `most` with the largest SNR. The block's moves hold their
+// scales, so the choice is the same afterwards.
+inline std::vector<Column> active_columns(const std::vector<Segment>& all, const std::vector<Segment>& block,
+                                          const Regression& regression, int most) {
+  std::vector<std::pair<double, Column>> found;
+  for (const Segment& segment : all) {
+    auto is_same = [&](const Segment& other) { return other.first.index == segment.first.index; };
+    if (!most || std::any_of(block.begin(), block.end(), is_same)) continue;
+    for (int i = 0; i < segment.size; ++i) {
+      const double log_snr = segment.column(i).log_snr(regression);
+      if (log_snr > 0) found.emplace_back(log_snr, segment.column(i));
+    }
+  }
+  std::stable_sort(found.begin(), found.end(), [](auto& a, auto& b) { return a.first > b.first; });
+  std::vector<Column> columns;
+  for (int k = 0; k < std::min(most, int(found.size())); ++k) columns.push_back(found[k].second);
+  return columns;
 }
 
 // The segments all of whose columns the likelihood covers.

@@ -22,6 +22,7 @@ class Sweep {
         schedule_(schedule),
         hierarchies_(hierarchies),
         regression_(regression),
+        gram_(regression),
         relevance_(relevance),
         batch_(batch),
         order_{schedule.reversible && random_.uniform()[0] < 0.5} {}
@@ -35,7 +36,7 @@ class Sweep {
     if (schedule_.passes) find_effects();
     if (regression_.is_partial() || regression_.size <= schedule_.block_size) return run_with_one_block(dof);
     order_.for_each(schedule_.passes, [&](int) {
-      order_.in_turn([&] { move_hierarchies(true); }, [&] { visit_random_block(); });
+      order_.in_turn([&] { move_hierarchies(true); }, [&] { visit_random_blocks(); });
     });
     if (!regression_.is_wide()) return kNaN;
     if (schedule_.birth_death) BirthDeath(random_, schedule_, regression_, relevance_, dof).run(hierarchies_);
@@ -46,7 +47,7 @@ class Sweep {
  private:
   // The block holds every column that the likelihood covers.
   double run_with_one_block(double dof) {
-    Block block(covered(all_segments(kByCells), regression_), regression_, schedule_, order_);
+    Block block(covered(all_segments(kByCells), regression_), {}, regression_, gram_, schedule_, order_);
     const bool final_draw = schedule_.final_draw && !regression_.is_partial();
     order_.for_each(schedule_.passes, [&](int pass) {
       const bool last = pass + 1 == schedule_.passes;
@@ -60,7 +61,7 @@ class Sweep {
     if (!schedule_.block_passes) return;
     auto move_and_draw = [&] {
       order_.in_turn([&] { visit_overlapping_layer(block); },
-                     [&] { order_.for_each(schedule_.block_passes, [&](int) { block.move(random_); }); });
+                     [&] { block.move(random_, schedule_.block_passes); });
       if (then_draw) block.draw(random_);
     };
     // No joint draw of all coefficients follows a proposal.
@@ -69,11 +70,15 @@ class Sweep {
     });
   }
 
-  void visit_random_block() {
+  void visit_random_blocks() {
     if (!schedule_.block_passes) return;
-    Block block(choose_segments(random_, all_segments(kByCells), relevance_, schedule_.block_size),
-                regression_, schedule_, order_);
-    visit(block, true);
+    const std::vector<Segment> all = all_segments(kByCells);
+    for (int turn = 0; turn < schedule_.blocks; ++turn) {
+      const std::vector<Segment> chosen = choose_segments(random_, all, relevance_, schedule_);
+      const std::vector<Column> others = active_columns(all, chosen, regression_, schedule_.active_columns);
+      Block block(chosen, others, regression_, gram_, schedule_, order_);
+      visit(block, true);
+    }
   }
 
   // Where a block holds every column, cut it again by a random layer of the groups that are not cells.
@@ -85,7 +90,7 @@ class Sweep {
     }
     if (!end || block.size() < regression_.size) return;
     const int layer = first + int(random_.uniform()[0] * (end - first));
-    Block(all_segments(layer), regression_, schedule_, order_).move(random_);
+    Block(all_segments(layer), {}, regression_, gram_, schedule_, order_).move(random_, 1);
   }
 
   std::vector<Segment> all_segments(int layer) const {
@@ -116,6 +121,7 @@ class Sweep {
       order_.for_each(2 * schedule_.rounds + 1, [&](int turn) {
         if (turn % 2 == 0) return move_group_level(h);
         order_.for_each(groups.count + !groups.partition, [&](int g) {
+          if (schedule_.local_period > 1 && random_.uniform()[0] * schedule_.local_period > 1) return;
           if (groups.is_cell(g)) return move_cell(h, g, turn == 1, columns);
           if (in_batch(g)) move_overlapping_group(h, g);
         });
@@ -198,6 +204,7 @@ class Sweep {
   const Schedule& schedule_;
   std::vector<Hierarchy>& hierarchies_;
   Regression& regression_;
+  Gram gram_;
   const double* relevance_;
   const int batch_;
   const Order order_;
