@@ -130,6 +130,7 @@ TABLES: dict[str, Callable[[Results], str]] = {
     "families": rates,
     "wide_families": rates,
     "composed": rates,
+    "slow": rates,
     "defaults": defaults,
     "growth": growth,
 }

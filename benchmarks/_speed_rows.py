@@ -10,7 +10,14 @@ import jax
 import numpy as np
 from _nuts_density import Density
 from _timed_chains import Figures, Plan, mixing, numpyro_chains, numpyro_nuts, pymc_nutpie, summarise
-from _workloads import composed_model, correlated_blocks, family_arguments, prior_options, workload
+from _workloads import (
+    composed_model,
+    correlated_blocks,
+    family_arguments,
+    prior_options,
+    slow_arguments,
+    workload,
+)
 from numpyro.infer import NUTS
 from scale import timed
 from scipy.linalg import cholesky
@@ -50,6 +57,11 @@ def family(name: str, wide: bool, quick: bool) -> Figures:
 
 def prior(name: str, quick: bool) -> Figures:
     return gibbs("concentrated", "auto", quick, **prior_options(name))
+
+
+def slow(name: str, quick: bool) -> Figures:
+    _timed_fit(slow_arguments(name) | SHORT_FIT)
+    return _timed_fit(slow_arguments(name) | {"seed": 1} | (SHORT_FIT if quick else {}))
 
 
 def nuts(name: str, library: str, form: str, seconds: float, warmup: int, tree_depth: int) -> Figures:

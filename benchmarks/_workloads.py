@@ -25,15 +25,15 @@ class Workload(NamedTuple):
     groups: np.ndarray
 
 
-def correlated_blocks(rows: int, columns: int, groups: int) -> Workload:
-    """The paper's correlations at any size, with eight true coefficients and a signal thrice the noise."""
+def correlated_blocks(rows: int, columns: int, groups: int, snr: float = 3) -> Workload:
+    """The paper's correlations at any size, with eight true coefficients and a signal of `snr` × noise."""
     rng = np.random.default_rng(0)
     labels = np.arange(columns) * groups // columns
     X = rng.normal(0, 0.2**0.5, (rows, columns))
     X += rng.normal(0, 0.2**0.5, (rows, 1))
     X += rng.normal(0, 0.6**0.5, (rows, groups))[:, labels]
     signal = X[:, SIGNAL_COLUMNS] @ SIGNAL
-    return Workload(X, rng.normal(signal, signal.std() / 3), labels)
+    return Workload(X, rng.normal(signal, signal.std() / snr), labels)
 
 
 def workload(name: str) -> Workload:
@@ -54,6 +54,18 @@ def prior_options(name: str) -> dict[str, Any]:
         "log_normal": {"prior": grasp.GRASP(*[dist.LogNormal()] * 4)},
         "product": {"groups": grasp.Groups.from_labels(labels, across)},
     }[name]
+
+
+def slow_arguments(name: str) -> dict[str, Any]:
+    """The arguments of `fit` for a problem whose hierarchy is slow to mix."""
+    sizes = {
+        "one_column_groups": (60, 60),
+        "no_groups": (300, 30),
+        "little_noise": (50, 5, 1e3),
+        "almost_no_noise": (50, 5, 1e6),
+    }
+    X, y, groups = correlated_blocks(500, *sizes[name])
+    return {"X": X, "y": y, "groups": None if name == "no_groups" else groups}
 
 
 def composed_model(name: str) -> Callable[[], None]:

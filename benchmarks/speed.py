@@ -7,8 +7,9 @@
 
 Sections: `peers` (against NumPyro's NUTS and PyMC with nutpie), `priors` (a hyperprior and overlap),
 `families` and `wide_families` (default fits), `composed` (ShrinkageGibbs against NUTS), `defaults`, `growth`,
-and `forms` (the parametrisations that NUTS could use). Each row is kept in results/speed/ and is not measured
-again unless its settings change or --rerun is given. Needs Linux or macOS.
+`slow` (hierarchies that mix slowly) and `forms` (the parametrisations that NUTS could use). Each row is kept
+in results/speed/ and is not measured again unless its settings change or --rerun is given. Needs Linux or
+macOS.
 """
 
 # Only the standard library is imported here, since some rows time the imports or measure their own memory.
@@ -29,9 +30,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 ROOT = Path(__file__).resolve().parent.parent
-SECTIONS = ("peers", "priors", "families", "wide_families", "composed", "defaults", "growth")
+SECTIONS = ("peers", "priors", "families", "wide_families", "composed", "defaults", "growth", "slow")
 WORKLOADS = ("concentrated", "distributed", "crisis", "trust", "wide")
 PRIORS = ("default", "log_normal", "product")
+SLOW = ("one_column_groups", "no_groups", "little_noise", "almost_no_noise")
 MODELS = ("normal", "random_effects", "two_terms", "ordinal", "weibull", "beta")
 FAMILIES = ("gaussian", "bernoulli", "student_t", "laplace", "binomial", "negative_binomial", "poisson")
 FAMILIES += ("gamma", "ordinal", "cox", "categorical")
@@ -74,6 +76,9 @@ def section_rows(section: str, quick: bool, patience: float) -> Iterator[Row]:
         wide = section == "wide_families"
         for name in FAMILIES + (() if wide else ("binomial_large", "negative_binomial_large")):
             yield Row((name, "auto"), "family", [name, wide, quick])
+    elif section == "slow":
+        for name in SLOW:
+            yield Row((name, "auto"), "slow", [name, quick])
     elif section == "composed":
         for name in MODELS:
             # The beta's log-gammas are slow, and its warm-up alone would take the others' time.

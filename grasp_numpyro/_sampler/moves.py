@@ -42,6 +42,7 @@ def move_names(
         applies |= {
             "partly centred joint moves": applies["conditional scales"],
             "prior proposals": grouped and any(call.prior_proposals for call in calls),
+            "mirror moves": any(all(spec.shape_priors("local")) for spec in specs),
             "local candidates": any(spec.moves("local") for spec in specs),
             "ridge shifts": any(map(_has_shifts, members)),
             "collapsed block": any(call.block_passes for call in calls),

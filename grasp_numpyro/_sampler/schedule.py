@@ -56,6 +56,7 @@ class Schedule(NamedTuple):
         local_candidates: Whether each λ is offered candidates.
         group_candidates: Whether each δ is, in the block or where groups overlap.
         shifts: In a round, the shifts along each ridge that no joint move follows.
+        mirrors: In a round, the mirror moves of a group that has a very large variance.
         block_passes: In a pass, the visits of the block with its coefficients integrated out.
         final_draw: Whether to end with a joint draw of σ and β, where the block holds every column.
         block_size: The most columns in the block.
@@ -81,6 +82,7 @@ class Schedule(NamedTuple):
     local_candidates: bool = True
     group_candidates: bool = True
     shifts: int = 1
+    mirrors: int = 4
     block_passes: int = 1
     final_draw: bool = True
     block_size: int = 128
@@ -115,6 +117,10 @@ _MANY = Schedule(
     prior_proposals=True, group_level=JointMoves(31, (*SMALL.group_level.kinds, _DENSE, _STRETCH))
 )
 LARGE = _MANY._replace(passes=2, rounds=1, block_size=64, local_level=JointMoves(15, _WITHIN_GROUPS))
+# In a group of one column, δ and λ stand in for each other. The shapes of the groups then follow the draws
+# from the prior, of which each pass makes one.
+_FEW_STEPS = JointMoves(3, _WITHIN_GROUPS)
+_SINGLE_COLUMNS = _MANY._replace(rounds=1, redraws=2, local_level=_FEW_STEPS, collapsed=_FEW_STEPS)
 # A group that lies across others is often wide, and only in the block does it switch on and off. The shapes
 # of the groups are then the slowest, and those within groups the quickest.
 _OVERLAP = Schedule(
@@ -122,7 +128,7 @@ _OVERLAP = Schedule(
     rounds=1,
     shifts=2,
     largest_collapsed=64,
-    local_level=JointMoves(3, _WITHIN_GROUPS),
+    local_level=_FEW_STEPS,
     group_level=JointMoves(23, (*SMALL.group_level.kinds, _DENSE)),
 )
 # The shapes of a group of a hundred columns, such as an adaptive smooth, move in small steps and need many.
@@ -139,6 +145,8 @@ def whole_sweep(columns: int, groups: int, overlap: bool = False) -> Schedule:
         return LARGE._replace(block_passes=min(math.ceil(columns / _COLUMNS_PER_VISIT), 8))
     if overlap:
         return _OVERLAP._replace(prior_proposals=groups >= _MANY_GROUPS)
+    if groups >= max(_MANY_GROUPS, columns / 1.5):
+        return _SINGLE_COLUMNS._replace(passes=min(math.ceil(groups / 12), 6))
     if groups >= _MANY_GROUPS:
         return _MANY
     return SMALL if groups > 1 else SMALL._replace(passes=2, rounds=4)

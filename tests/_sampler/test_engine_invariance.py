@@ -14,6 +14,7 @@ from engine_steps import (
     SHORT_PROPOSAL,
     TALL,
     WIDE,
+    FarApart,
     Regression,
     check_final_draw,
     check_move_of_sigma,
@@ -120,6 +121,11 @@ def test_step(step, rows):
 )
 def test_steps_for_overlap_and_for_scales_that_share_no_shapes(name, step):
     Regression(name).check(step)
+
+
+@pytest.mark.parametrize("name", [in_ci("grasp"), *map(slow, ["rasp", "roots", "crossed", "hyperpriors"])])
+def test_mirror_moves(name):
+    FarApart(name, boost=3).check("mirrors")
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import pytest
 from agreement import float64  # noqa: F401
 from birth_death import Marginal
 from engine_builds import mutant
-from engine_steps import SHORT_PROPOSAL, TALL, Regression, check_final_draw, check_move_of_sigma
+from engine_steps import SHORT_PROPOSAL, TALL, FarApart, Regression, check_final_draw, check_move_of_sigma
 
 from grasp_numpyro._sampler import metropolis, native
 
@@ -19,6 +19,10 @@ def checking(name, step, **options):
 
 def checking_births(name="grasp", **options):
     return lambda: Marginal(name, **options).check_birth_and_death()
+
+
+def checking_mirrors():
+    FarApart("grasp", boost=3).check("mirrors")
 
 
 def checking_reversal():
@@ -131,6 +135,14 @@ MUTANTS = {
         checking_births("light", rows=2),
         FREQUENT_VISITS,
         ("birth_death.hpp", "!must_stay_on ||", "true ||"),
+    ),
+    "mirror_without_its_jacobian": (
+        checking_mirrors,
+        ("mirror.hpp", "log_jacobian += growth + ", "log_jacobian += "),
+    ),
+    "mirror_that_keeps_the_shapes": (
+        checking_mirrors,
+        ("mirror.hpp", "std::swap(set.log_shapes[0], set.log_shapes[1]), ", ""),
     ),
     "redraws_that_keep_the_old_shapes": (
         checking("grasp", "block_redraws"),

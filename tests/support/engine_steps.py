@@ -105,6 +105,7 @@ NOTHING = Schedule(
     local_candidates=False,
     group_candidates=False,
     shifts=0,
+    mirrors=0,
     block_passes=0,
     final_draw=False,
     block_size=64,
@@ -116,7 +117,7 @@ NOTHING = Schedule(
 only = NOTHING._replace
 IN_BLOCK = only(rounds=0, block_passes=2, group_candidates=True, local_candidates=True, collapsed=MIXED)
 ADDED = IN_BLOCK._replace(
-    passes=2, rounds=1, prior_proposals=True, shifts=1, local_level=MIXED, group_level=MIXED
+    passes=2, rounds=1, prior_proposals=True, shifts=1, mirrors=1, local_level=MIXED, group_level=MIXED
 )
 AS_PROPOSAL = ADDED._replace(passes=1, block_passes=1, reversible=True)
 # The fewer the steps, the more their order shows.
@@ -131,6 +132,7 @@ STEPS = {
     "group": only(group_level=MIXED),
     "prior_proposals": only(prior_proposals=True),
     "shifts": only(shifts=2),
+    "mirrors": only(mirrors=9),
     "group_candidates": only(group_candidates=True),
     # Columns are updated one by one only where they do not all fit in the block.
     "columns": only(local_candidates=True, block_size=2),
@@ -304,6 +306,19 @@ class Regression:
         self.check_under(
             family, lambda key, *at: metropolis.block_proposals(key, schedule, self.stack, *at, *tuning, 2)
         )
+
+
+class FarApart(Regression):
+    """The states whose first group has a very large variance and a small one. Mirror moves stay in them."""
+
+    def draw_with_data(self, rng, count):
+        batches, first = [], list(self.joints[0].reference.members[0])
+        while sum(len(y) for _, y in batches) < count:
+            drawn = super().draw_with_data(rng, count)
+            log_snr = self.log_snr(drawn[0][0])[:, first]
+            kept = (log_snr.max(axis=1) > 8) & (log_snr.min(axis=1) < 2)
+            batches.append(jax.tree.map(lambda x, kept=kept: x[kept], drawn))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *batches)
 
 
 def check_final_draw(rows, dof):

@@ -61,12 +61,7 @@ class JointMover {
       Mapped mapped = map(set, step, laplace, x, log_snr);
       const Lanes parent = mapped.parent;
 
-      Lanes target = set.parent_log_prior(parent) - double(set.size) * set.law.log_normaliser(a, b);
-      target += log_density(set.priors, log_a, a, log_b, b);
-      target += set.law.statistics(set.size, [&](int i) { return x[i]; }).log_kernel(a, b);
-      target += likelihood(log_snr, parent);
-      // At larger shapes the law's terms cancel to noise, so the moves neither enter nor leave there.
-      target = (set.law.kind == Law::kBetaPrime ? min(a, b) : max(a, b)) < 1e11 ? target : all(kNaN);
+      const Lanes target = set.log_prior(log_a, a, log_b, b, parent, x) + likelihood(log_snr, parent);
       if (done < 0) current = target[0];
 
       Lanes number = double(done) + Lanes{0, 1, 2, 3};

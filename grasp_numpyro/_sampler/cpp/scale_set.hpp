@@ -96,6 +96,16 @@ class ScaleSet {
                        : tau_prior_->log_density(value * (parent_factor_ / 2));
   }
 
+  // Of other values of the shapes, the parent and the scales.
+  GRASP_INLINE Lanes log_prior(Lanes log_a, Lanes a, Lanes log_b, Lanes b, Lanes value,
+                               const Lanes* scales) const {
+    Lanes total = parent_log_prior(value) - double(size) * law.log_normaliser(a, b);
+    total += log_density(priors, log_a, a, log_b, b);
+    total += law.statistics(size, [&](int i) { return scales[i]; }).log_kernel(a, b);
+    // At larger shapes the law's terms cancel to noise, so the moves neither enter nor leave there.
+    return (law.kind == Law::kBetaPrime ? min(a, b) : max(a, b)) < 1e11 ? total : all(kNaN);
+  }
+
   bool can_redraw() const {
     return under_group && can_move() && law.can_draw() && group_prior.law.can_draw();
   }

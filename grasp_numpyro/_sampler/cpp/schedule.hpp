@@ -27,7 +27,7 @@ struct Schedule {
   bool shapes, scales, prior_proposals, local_candidates, group_candidates, final_draw, reversible;
   int passes, rounds, shifts, batches, block_passes, block_size, largest_collapsed, blocks, active_columns,
       redraws;
-  int birth_death, draw_period, local_period;
+  int birth_death, draw_period, local_period, mirrors;
   JointMoves local_level, group_level, collapsed;
 
   explicit Schedule(const Arguments& settings)
@@ -51,6 +51,7 @@ struct Schedule {
         birth_death(settings.count("birth_death")),
         draw_period(settings.count("draw_period")),
         local_period(settings.count("local_period")),
+        mirrors(settings.count("mirrors")),
         local_level(settings.section("local_level")),
         group_level(settings.section("group_level")),
         collapsed(settings.section("collapsed")) {

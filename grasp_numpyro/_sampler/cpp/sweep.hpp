@@ -3,6 +3,7 @@
 
 #include "birth_death.hpp"
 #include "block.hpp"
+#include "mirror.hpp"
 #include "noise.hpp"
 #include "scales.hpp"
 #include "shapes.hpp"
@@ -138,6 +139,9 @@ class Sweep {
           if (in_batch(g)) move_parts(h, g, schedule_.local_level);
         },
         [&] {
+          if (in_batch(g) && schedule_.mirrors) mirror_parts(h, g);
+        },
+        [&] {
           if (!columns || !schedule_.local_candidates || !h.local.learned) return;
           update_columns(random_, h, g, regression_, order_, [&](int part) { return in_batch(part); });
         });
@@ -181,6 +185,15 @@ class Sweep {
     if (moves_.run(random_, set_, moves, centred_)) accept_or_reject();
   }
 
+  void mirror_parts(Hierarchy& h, int g) {
+    set_.read_parts(h, g, regression_);
+    if (!Mirror::applies(set_)) return;
+    centred_.hold_parts(set_, h, regression_);
+    bool moved = false;
+    for (int turn = 0; turn < schedule_.mirrors; ++turn) moved |= mirror_.run(random_, set_, centred_);
+    if (moved) accept_or_reject();
+  }
+
   template <class Read>
   void move_groups(Hierarchy& h, Read read) {
     if (!schedule_.group_level.steps) return;
@@ -210,6 +223,7 @@ class Sweep {
   const Order order_;
   ScaleSet set_;
   JointMover moves_;
+  Mirror mirror_;
   Centred centred_;
 };
 
