@@ -64,7 +64,9 @@ def stop_at_block(monkeypatch, draws):
 
 @pytest.fixture(scope="module")
 def idata():
-    return fit()
+    # The first test to ask for it may be one that makes this warning an error.
+    with pytest.warns(grasp.ConvergenceWarning, match="not mixed"):
+        return fit()
 
 
 def test_the_same_seed_gives_the_same_draws_and_chains_differ_from_their_start(idata):
