@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from .._model.laws import BetaPrimeLaw
 from . import engine, schedule
 from .stack import Member
 
@@ -42,7 +43,7 @@ def move_names(
         applies |= {
             "partly centred joint moves": applies["conditional scales"],
             "prior proposals": grouped and any(call.prior_proposals for call in calls),
-            "mirror moves": any(all(spec.shape_priors("local")) for spec in specs),
+            "mirror moves": any(map(_has_mirrors, members)),
             "local candidates": any(spec.moves("local") for spec in specs),
             "ridge shifts": any(map(_has_shifts, members)),
             "collapsed block": any(call.block_passes for call in calls),
@@ -54,6 +55,14 @@ def move_names(
         left = sorted({role for spec in specs for role in engine.left_to_jax(spec).free})
         applies |= {f"{role} by the paper's update alone": True for role in left}
     return [name for name, used in applies.items() if used]
+
+
+def _has_mirrors(member: Member) -> bool:
+    spec = member.spec
+    if not (spec.moves("local") and all(spec.shape_priors("local"))):
+        return False
+    parent_moves = spec.moves("group") if spec.cells(member.layout) else "tau" in spec.free
+    return parent_moves and type(spec.law("local")) is BetaPrimeLaw
 
 
 def _has_shifts(member: Member) -> bool:
