@@ -123,7 +123,9 @@ def test_steps_for_overlap_and_for_scales_that_share_no_shapes(name, step):
     Regression(name).check(step)
 
 
-@pytest.mark.parametrize("name", [in_ci("grasp"), *map(slow, ["rasp", "roots", "crossed", "hyperpriors"])])
+@pytest.mark.parametrize(
+    "name", [in_ci("grasp"), *map(slow, ["rasp", "roots", "crossed", "hyperpriors", "bounded"])]
+)
 def test_mirror_moves(name):
     FarApart(name, boost=3).check("mirrors")
 

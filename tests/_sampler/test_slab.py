@@ -7,7 +7,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from agreement import assert_agrees, float64, small_data  # noqa: F401
-from engine_steps import ADDED, SIGMA, TALL, WIDE, Regression
+from engine_steps import ADDED, SIGMA, STEPS, TALL, WIDE, Regression
 from invariance import assert_invariant
 from numpyro.infer import MCMC
 from numpyro.infer.util import log_density
@@ -87,13 +87,17 @@ def test_poisson_posterior():
 
 
 @pytest.mark.parametrize(
-    "rows", [pytest.param(WIDE, marks=IN_CI), pytest.param(TALL, marks=pytest.mark.slow)]
+    ("schedule", "rows"),
+    [
+        pytest.param(ADDED._replace(block_size=5), WIDE, marks=IN_CI, id="wide"),
+        pytest.param(ADDED._replace(block_size=5), TALL, marks=pytest.mark.slow, id="tall"),
+        pytest.param(STEPS["active_set"], WIDE, marks=pytest.mark.slow, id="active_set"),
+    ],
 )
-def test_the_engine_keeps_the_posterior(rows):
+def test_the_engine_keeps_the_posterior(schedule, rows):
     """The slab is the likelihood of observations of 0, so the joint law is had by rejection."""
     regression = Regression("light", rows=rows, fixed=2)
     slab = Slab(np.arange(regression.size) // 2, np.repeat([0.6, 0, 0.3, 0.1, 1.0, 0.2, 0.4, 0], 2)[:-1])
-    schedule = ADDED._replace(block_size=5)
 
     def draw(rng, count):
         (scales, z), y = regression.draw_with_data(rng, 5 * count)

@@ -84,6 +84,10 @@ JOINTS = {
             stats.lognorm(1),
         ),
     ),
+    "bounded": Joint(
+        grasp.GRASP(dist.Uniform(0.05, 1.0), dist.Uniform(0.1, 2.0)),
+        grouped(Level(stats.uniform(0.05, 0.95), stats.uniform(0.1, 1.9), per_group=True)),
+    ),
     "given_delta": Joint(grasp.GRASP(), grouped(), held=("log_delta",)),
     "given_lambda": Joint(grasp.GRASP(), grouped(), held=("log_lambda",)),
     "given_shapes": Joint(grasp.GRASP(), grouped(), held=("a_local", "b_local", "tau")),
@@ -117,7 +121,14 @@ NOTHING = Schedule(
 only = NOTHING._replace
 IN_BLOCK = only(rounds=0, block_passes=2, group_candidates=True, local_candidates=True, collapsed=MIXED)
 ADDED = IN_BLOCK._replace(
-    passes=2, rounds=1, prior_proposals=True, shifts=1, mirrors=1, local_level=MIXED, group_level=MIXED
+    passes=2,
+    rounds=1,
+    prior_proposals=True,
+    shifts=1,
+    mirrors=1,
+    redraws=1,
+    local_level=MIXED,
+    group_level=MIXED,
 )
 AS_PROPOSAL = ADDED._replace(passes=1, block_passes=1, reversible=True)
 # The fewer the steps, the more their order shows.
