@@ -62,7 +62,7 @@ def slow_arguments(name: str) -> dict[str, Any]:
         "one_column_groups": (60, 60),
         "no_groups": (300, 30),
         "little_noise": (50, 5, 1e3),
-        "almost_no_noise": (50, 5, 1e6),
+        "almost_no_noise": (50, 5, 1e5),
     }
     X, y, groups = correlated_blocks(500, *sizes[name])
     return {"X": X, "y": y, "groups": None if name == "no_groups" else groups}
