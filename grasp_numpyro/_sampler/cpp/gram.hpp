@@ -17,10 +17,10 @@ class Gram {
     const Tableau gram(values_.data(), size), before(before_.data(), int(columns_.size()));
     for (int i = 0; i <= size; ++i) gram.cleared_row(i)[0] = i ? 0 : regression_.square();
     // The known columns come first, so that the products to find make up whole rows.
-    std::vector<int> places(size), indexes(size);
-    std::iota(places.begin(), places.end(), 1);
-    auto was_at = [&](int place) { return place_[columns[place - 1].index]; };
-    const int known = int(std::stable_partition(places.begin(), places.end(), was_at) - places.begin());
+    std::vector<int> places, others, indexes(size);
+    for (int i = 0; i < size; ++i) (place_[columns[i].index] ? places : others).push_back(i + 1);
+    const int known = int(places.size());
+    places.insert(places.end(), others.begin(), others.end());
     for (int i = 0; i < size; ++i) indexes[i] = columns[places[i] - 1].index;
     for (int i = 0; i < known; ++i) {
       for (int c = 0; c <= i; ++c) {

@@ -91,7 +91,9 @@ inline std::vector<Column> active_columns(const std::vector<Segment>& all, const
       if (log_snr > 0) found.emplace_back(log_snr, segment.column(i));
     }
   }
-  std::stable_sort(found.begin(), found.end(), [](auto& a, auto& b) { return a.first > b.first; });
+  std::sort(found.begin(), found.end(), [](auto& a, auto& b) {
+    return a.first != b.first ? a.first > b.first : a.second.index < b.second.index;
+  });
   std::vector<Column> columns;
   for (int k = 0; k < std::min(most, int(found.size())); ++k) columns.push_back(found[k].second);
   return columns;
