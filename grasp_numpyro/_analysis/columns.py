@@ -1,6 +1,6 @@
 """The columns of a fit in the user's units, as the geometry that summaries and selection work in."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -8,16 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._base.blocks import blocks_of
 from .._data.scaling import is_constant
 
-_BLOCK_ENTRIES = 4_000_000
 _MOST_COMPACTED_SPARSE_COLUMNS = 200
-
-
-def blocks_of(count: int, width: int) -> Iterator[slice]:
-    """Cut `count` draws, rows or columns into blocks, so that a block times `width` stays near 32 MB."""
-    step = max(1, _BLOCK_ENTRIES // max(width, 1))
-    return (slice(start, start + step) for start in range(0, count, step))
 
 
 @dataclass(frozen=True, eq=False)

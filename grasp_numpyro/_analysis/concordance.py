@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .._base.blocks import blocks_of
 from .._data.rows import Rows
-from .columns import blocks_of
 
 
 def concordant_pairs(rows: Rows, risk: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

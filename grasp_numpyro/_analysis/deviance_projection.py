@@ -8,9 +8,10 @@ import numpy as np
 from scipy.special import logsumexp
 
 from .._base.blas import one_blas_thread
+from .._base.blocks import blocks_of
 from .._families.base import Family, Parameters
 from .._families.deviance import CoupledDeviance, Deviance
-from .columns import Columns, blocks_of
+from .columns import Columns
 from .newton import Nearest, less_thresholds
 from .projection import Projected, Projector, Submodel
 from .span import Span

@@ -13,7 +13,7 @@ from .._data.record import Record
 from .._data.rows import ROW_OPTIONS
 from .._families.base import Family
 from .._formulas.design import Design
-from .._model.design import CompressedDesign, SparseDesign
+from .._model.design import CompressedDesign, NarrowDesign, SparseDesign
 from .._model.groups import Groups
 from .._model.random_effects import RandomEffects
 from .._results.composed import read_term, term_names
@@ -216,6 +216,9 @@ def _training_rows(imputation: int, idata: Any) -> tuple[Columns, dict[str, Any]
         matrix, shift = X.to_scipy() * (scale / X.scale), centre - X.centre * scale / X.scale
     elif isinstance(X, CompressedDesign):
         matrix, shift, ones = X.matrix * scale, centre, X.ones
+    elif isinstance(X, NarrowDesign):
+        matrix, shift = X.values.T - X.centre, centre
+        matrix[:, X.factor == 0] = 0.0
     else:
         matrix, shift = X * scale, centre
     by_row = (

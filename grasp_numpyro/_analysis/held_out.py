@@ -88,7 +88,7 @@ class HeldOut:
     ) -> "HeldOut":
         """`record` is that of the training fit, `trained` one of its rows, `factors` as numbered above."""
         constant, scale = np.array(record.constant, int), np.array(record.scaling.scale)
-        columns = rows.X[:, constant]
+        columns = rows.X[:, constant].astype(float, copy=False)
         values = columns[np.append(positions, trained)]
         values = values.toarray() if sparse.issparse(values) else values
         spread = np.sqrt(mean_and_variance(columns, rows.weights)[1]) if constant.size else constant

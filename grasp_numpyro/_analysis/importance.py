@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.blocks import blocks_of
 from .._base.labels import Label
 from .._families.base import Family
 from .._families.categories import WithCategories
-from .columns import Columns, blocks_of
+from .columns import Columns
 from .fitted import Fitted, thinned
 from .parts import Parts
 from .stacks import stacks

@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._base.blocks import blocks_of
 from .._base.jax_settings import own_settings
 from .._families.partial_likelihood import TiledRiskSets
 from .._families.risk_sets import RiskSets
-from .columns import Columns, blocks_of
+from .columns import Columns
 from .fitted import Fitted, thinned
 
 # Each draw costs a pass over the rows, unless the family is fitted from moments.

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import linalg
 
+from .._base.blocks import blocks_of
 from .._formulas.design import Design
 from .._formulas.terms import Term
-from .columns import blocks_of
 from .fitted import Fitted
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .._base.blocks import blocks_of
 from .._base.warnings import warn
 from .._results.container import (
     InferenceData,
@@ -23,7 +24,6 @@ from .._results.container import (
 from .._results.draws import Draws, log_likelihood_group
 from .._results.imputations import has_observed_response, imputations, join_chains
 from .baseline_hazard import replicate_survival
-from .columns import blocks_of
 from .predict import predict_draws
 
 _LARGEST_EXACT = 2**53

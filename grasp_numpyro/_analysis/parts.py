@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from .._base.blocks import blocks_of
 from .._base.labels import Label
-from .columns import blocks_of
 from .fitted import Fitted
 
 

@@ -15,8 +15,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .._base.blocks import blocks_of
 from .._families.location_scale import LocationScale
-from .columns import Columns, blocks_of
+from .columns import Columns
 from .span import RANK_TOLERANCE, Span
 
 _MOST_PRODUCTS = 20_000_000

@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from .._base.arguments import check_probability
+from .._base.blocks import blocks_of
 from .._running.mixing import within_imputations
-from .columns import blocks_of
 
 # These classes stop notebooks from reading a name such as "$10 to $20" as mathematics.
 NO_MATHS = "tex2jax_ignore mathjax_ignore"

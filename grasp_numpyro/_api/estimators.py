@@ -37,7 +37,7 @@ except ImportError:
     require("sklearn", "sklearn")
     raise
 
-_ARRAY_CHECKS = {"accept_sparse": "csr", "dtype": np.float64}
+_ARRAY_CHECKS = {"accept_sparse": "csr", "dtype": [np.float64, np.float32, np.int8]}
 _OF_PRIOR = "prior__"
 
 
@@ -129,7 +129,7 @@ class _GRASPEstimator(BaseEstimator):
         weights = read_weights(sample_weight, len(y), None)
         if weights is not None and not weights.any():
             raise ValueError("sample_weight is zero in every row. At least two weights must be positive.")
-        return Rows(read_design(X).values, y, weights)
+        return Rows(read_design(X, narrow=True).values, y, weights)
 
     def _sample(self, rows: Rows, family: Family) -> tuple[np.ndarray, Any]:
         """Set `idata_`, and return the posterior means of the coefficients and the intercept."""

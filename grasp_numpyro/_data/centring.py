@@ -11,6 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from .._base.blas import one_blas_thread
+from .._base.blocks import blocks_of
+from .._base.narrow import is_narrow
 from .._sampler import native
 from .._sampler.products import cross_products, suits_engine
 from .inputs import Matrix
@@ -82,6 +84,10 @@ def merge(first: Centred, second: Centred) -> Centred:
 @one_blas_thread()  # so that the rounding does not depend on the number of cores
 def mean_and_variance(X: Matrix, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean and the variance (divisor n) of each column, without forming cross-products."""
+    if is_narrow(X):
+        parts = (X[:, some].astype(float) for some in blocks_of(X.shape[1], X.shape[0]))
+        mean, variance = np.hstack([mean_and_variance(part, weights) for part in parts])
+        return mean, variance
     share = (np.ones(X.shape[0]) if weights is None else weights) / total_weight(X.shape[0], weights)
     with np.errstate(invalid="ignore", over="ignore"):
         origin = share @ X

@@ -21,7 +21,7 @@ _DATE_ADVICE = "Make it a number, such as (dates - dates.min()).dt.days, or a fa
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """A design in float64. `values` may be the caller's own memory, so it is never written to.
+    """A design as numbers. `values` may be the caller's own memory, so it is never written to.
 
     Columns without names (`named` is false) are labelled by position. `index` is pandas' row index, if any.
     """
@@ -37,10 +37,16 @@ def is_dask(value: Any) -> bool:
     return type(value).__module__.partition(".")[0] in ("dask", "dask_expr")
 
 
-def read_design(X: Any, columns: Sequence[Any] | None = None) -> Table:
-    """Read an array, data frame or sparse matrix. `columns` names its columns. NaN is not looked for yet."""
+def read_design(X: Any, columns: Sequence[Any] | None = None, *, narrow: bool = False) -> Table:
+    """Read an array, data frame or sparse matrix as float64. `columns` names its columns. NaN may remain.
+
+    With `narrow`, a design of more columns than rows is kept as int8 or float32 if its own types fit those.
+    """
     frame = as_frame(X)
-    if frame is None:
+    values: Matrix
+    if narrow and (kept := _narrow_values(X if frame is None else frame)) is not None:
+        values, names = kept, range(kept.shape[1]) if frame is None else frame.columns
+    elif frame is None:
         values = _sparse_values(X) if sparse.issparse(X) else _array_values(X)
         names = range(values.shape[1])
     else:
@@ -143,6 +149,8 @@ def as_numbers(values: np.ndarray, owner: str) -> np.ndarray:
 
 def check_finite(values: Matrix, name: str, columns: Sequence[Label] = ()) -> None:
     """Raise an error that gives the count of NaN and infinite values, for a matrix by column."""
+    if values.dtype.kind == "i":
+        return
     bad = ~np.isfinite(values if isinstance(values, np.ndarray) else values.data)
     if not bad.any():
         return
@@ -174,6 +182,24 @@ def _as_array(values: Any, name: str) -> np.ndarray:
         return np.char.decode(array).astype(object)
     # NumPy turns every item of a list into text if one is text, NaN included.
     return np.asarray(values, dtype=object) if array.dtype.kind == "U" else array
+
+
+def _narrow_values(X: Any) -> np.ndarray | None:
+    is_frame = isinstance(X, pd.DataFrame)
+    if not (is_frame or isinstance(X, np.ndarray)) or X.ndim != 2 or not 0 < X.shape[0] < X.shape[1]:
+        return None
+    types = set(X.dtypes) if is_frame else {X.dtype}
+    if np.ma.is_masked(X) or not all(isinstance(each, np.dtype) and each.kind in "biuf" for each in types):
+        return None
+    common = np.result_type(*types)
+    # Genotypes also come as uint8.
+    if np.can_cast(common, np.int8) or (common == np.uint8 and np.asarray(X).max() <= np.iinfo(np.int8).max):
+        common = np.dtype(np.int8)
+    elif np.can_cast(common, np.float32):
+        common = np.dtype(np.float32)
+    else:
+        return None
+    return X.to_numpy(common) if is_frame else np.asarray(X, common)
 
 
 def _array_values(X: Any) -> np.ndarray:

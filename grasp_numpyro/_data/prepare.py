@@ -5,7 +5,7 @@ from dataclasses import fields, replace
 
 import numpy as np
 
-from .._model.design import CompressedDesign
+from .._model.design import CompressedDesign, NarrowDesign
 from .._model.options import AUTO, ModelOptions
 from .._model.problem import Problem
 from .centring import Centred, centred_products, mean_and_variance, total_weight
@@ -80,14 +80,20 @@ def prior_record(data: RegressionData, options: ModelOptions) -> Record:
     return replace(record, options=replace(record.options, slab=slab))
 
 
-def compressed_by_blas(prepared: Prepared) -> Prepared:
-    """Return the same fit with the rounding of releases before 0.3, whose engine formed no cross-products."""
-    if prepared.rows is None or not isinstance(prepared.problem.X, CompressedDesign):
+def formerly_prepared(prepared: Prepared) -> Prepared:
+    """Return the same fit with the rounding of releases before 0.3.
+
+    They read every design as float64, and their engine formed no cross-products.
+    """
+    if prepared.rows is None or not isinstance(prepared.problem.X, CompressedDesign | NarrowDesign):
         return prepared
-    used = prepared.rows.counted()
-    centred = centred_products(used.X, used.y_less_offset(), used.weights, engine=False)
+    rows = prepared.rows.in_float64()
+    used = rows.counted()
     with warnings.catch_warnings(action="ignore"):  # `prepare` has given them
-        return _compressed(prepared.record, centred, prepared.rows)
+        if isinstance(prepared.problem.X, NarrowDesign):
+            return Prepared.from_rows(_checked_against_rows(prepared.record, used), rows)
+        centred = centred_products(used.X, used.y_less_offset(), used.weights, engine=False)
+        return _compressed(prepared.record, centred, rows)
 
 
 def _new_record(data: RegressionData, options: ModelOptions) -> Record:
@@ -138,7 +144,8 @@ def _checked_against_rows(record: Record, rows: Rows) -> Record:
     if not has_scale:
         check_outcomes(record, rows)
     record = with_level(with_scaling(record, mean, np.sqrt(variance)), rows)
-    check_flat_rows(record, rows, None if has_scale else scaled_columns(record, rows.X)[0])
+    flat = list(record.options.flat)
+    check_flat_rows(record, rows, None if has_scale else scaled_columns(record, rows.X, flat)[0])
     if not has_scale:
         return record
     if _is_tall(record, rows):

@@ -1,18 +1,20 @@
 """A fit that is ready to be sampled, whether it is new or was rebuilt from a result."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from .._base.narrow import is_narrow
 from .._families.partial_likelihood import TiledRiskSets
 from .._families.risk_sets import RiskSets
-from .._model.design import SparseDesign
+from .._model.design import NarrowDesign, SparseDesign
 from .._model.problem import Problem
 from .record import Record
 from .regression_data import TrainingFrame
 from .remote import RemoteRows
 from .rows import Rows
-from .standardize import scaled_columns
+from .standardize import centre_and_factor, scaled_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,9 +63,7 @@ class Prepared:
     def from_rows(cls, record: Record, rows: Rows) -> "Prepared":
         """Put the rows in the record's units. The same record and rows always give the same problem."""
         used, scaling, options = rows.counted(), record.scaling, record.options
-        X, centre = scaled_columns(record, used.X)
-        if not isinstance(X, np.ndarray):
-            X = SparseDesign.from_scipy(X, centre, np.ones(len(centre)))
+        X = _design(record, used.X)
         if options.family.has_scale:
             y = (used.y_less_offset() - scaling.y_centre) / scaling.y_scale
             return cls(Problem(X, y, options, used.weights), record, rows)
@@ -72,3 +72,13 @@ class Prepared:
             offset = scaling.y_centre + (np.zeros(len(used.y)) if offset is None else offset)
         risk_sets = TiledRiskSets.of(RiskSets.of(used)) if options.family.is_survival else None
         return cls(Problem(X, used.y, options, used.weights, offset, used.trials, risk_sets), record, rows)
+
+
+def _design(record: Record, X: Any) -> Any:
+    """X in the sampler's units. A treatment's first stage works on the design itself, and needs float64."""
+    if is_narrow(X) and record.options.treatment is None:
+        return NarrowDesign.of(X, *centre_and_factor(record))
+    scaled, centre = scaled_columns(record, X)
+    if isinstance(scaled, np.ndarray):
+        return scaled
+    return SparseDesign.from_scipy(scaled, centre, np.ones(len(centre)))

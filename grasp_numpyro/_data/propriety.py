@@ -84,13 +84,13 @@ def check_flat_columns(record: Record, flat: Centred) -> None:
 
 
 def check_flat_rows(record: Record, rows: Rows, scaled: Matrix | None) -> None:
-    """The same from the rows. A family without a scale also needs X in the sampler's units, as `scaled`."""
+    """The same from the rows. A family without a scale also needs the flat columns `scaled`."""
     family, flat = record.options.family, list(record.options.flat)
     check_flat_columns(record, centred_products(rows.X[:, flat], rows.y, rows.weights))
     if scaled is not None and not family.has_scale:
         margins = family.margins(rows)
         if family.is_survival:
-            _check_compared_columns(record, margins.of_eta[0] @ scaled[:, flat])
+            _check_compared_columns(record, margins.of_eta[0] @ scaled)
         refuse_flat_separation(record, margins, scaled)
 
 

@@ -52,7 +52,7 @@ def read_in_memory(
     **by_row: Any,
 ) -> RegressionData:
     """Check and convert an array, data frame or sparse matrix, and the vectors that go with its rows."""
-    table = read_design(X, columns)
+    table = read_design(X, columns, narrow=True)
     check_finite(table.values, "X", table.columns)
     return read_rows(table, y, family, needs_y=needs_y, **by_row)
 
@@ -87,7 +87,7 @@ def _warn_of_row_numbers(columns: Sequence[Any]) -> None:
 def _warn_of_totals(rows: Rows, index: Any) -> None:
     # y is looked at first, which spares nearly every fit a pass over X.
     if sum_of_others(rows.y) not in (None, -1):
-        X = rows.X[:, :MOST_COLUMNS]
+        X = rows.X[:, :MOST_COLUMNS].astype(float, copy=False)
         columns = X.T if isinstance(X, np.ndarray) else (column.toarray().ravel() for column in X.T.tocsr())
         warn_of_totals(chain([rows.y], columns), range(len(rows.y)) if index is None else index)
 

@@ -26,7 +26,7 @@ class TrainingFrame(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RegressionData:
-    """A design and its response: checked, in float64 and in the user's units.
+    """A design and its response: checked, and in the user's units.
 
     Attributes:
         values: The rows, or only their means and cross-products.

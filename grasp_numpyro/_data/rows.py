@@ -1,6 +1,6 @@
 """The rows of a regression: design, response, weights, offset and trials, read and checked together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ ROW_OPTIONS = ("weights", "offset", "trials", *SURVIVAL_OPTIONS)
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Checked float64 data in the user's units.
+    """Checked data in the user's units. All is float64, except that a wide X may be int8 or float32.
 
     Classes and grades are the family's `values`. An `event` is 0 or 1, and `strata` count from 0.
     """
@@ -35,6 +35,10 @@ class Rows:
     def take(self, positions: np.ndarray | slice) -> "Rows":
         """Return some of the rows."""
         return Rows(**{name: part[positions] for name, part in vars(self).items() if part is not None})
+
+    def in_float64(self) -> "Rows":
+        """Return the rows with X in float64, as any arithmetic within X needs."""
+        return replace(self, X=self.X.astype(float, copy=False))
 
     def counted(self) -> "Rows":
         """Return the rows that count: those whose weight and number of trials are not zero."""

@@ -19,6 +19,7 @@ from .centring import mean_and_variance
 from .inputs import Matrix
 from .record import Record
 from .rows import Rows
+from .standardize import scaled_columns
 
 # Beyond this many coefficients the linear program could take longer than the fit.
 _MAX_SEARCHED = 200
@@ -40,9 +41,9 @@ class Separation(NamedTuple):
 
 
 def refuse_flat_separation(record: Record, margins: Margins, scaled: Matrix) -> None:
-    """Refuse separation by the columns with a flat prior. `scaled` is X in the sampler's units."""
+    """Refuse separation by the columns with a flat prior. `scaled` has those in the sampler's units."""
     flat = record.options.flat
-    found = _least_separation(_Design.of(scaled[:, list(flat)], margins, record.options.flat_intercept))
+    found = _least_separation(_Design.of(scaled, margins, record.options.flat_intercept))
     if found is None or found.columns is None:
         return
     if not found.columns.size:
@@ -57,18 +58,21 @@ def refuse_flat_separation(record: Record, margins: Margins, scaled: Matrix) -> 
     )
 
 
-def find_separation(record: Record, rows: Rows, scaled: Matrix) -> Separation | None:
+def find_separation(record: Record, rows: Rows) -> Separation | None:
     """Look for separation by any of the fixed columns. None means that it is ruled out.
 
     A level whose responses are all alike is no harm to a random effect, which the other levels bound.
     """
-    margins = record.options.family.margins(rows)
-    scaled = scaled[:, : record.options.random_columns.start] if record.options.random else scaled
-    design = _Design.of(scaled, margins, record.options.intercept)
-    if design.coefficients <= _MAX_SEARCHED:
-        found = _least_separation(design)
+    margins, width = record.options.family.margins(rows), len(record.options.fixed(len(record.columns)))
+
+    def design() -> _Design:
+        scaled, _ = scaled_columns(record, rows.X, slice(width) if record.options.random else None)
+        return _Design.of(scaled, margins, record.options.intercept)
+
+    if len(margins.of_eta) * width <= _MAX_SEARCHED:
+        found = _least_separation(design())
         return None if found is None or found.columns is None or not found.columns.size else found
-    if margins.is_fixed.all() or (scaled.shape[1] < len(rows.y) and _has_least_loss(design)):
+    if margins.is_fixed.all() or (width < len(rows.y) and _has_least_loss(design())):
         return None
     return Separation(None, ~margins.is_fixed)
 

@@ -7,7 +7,6 @@ from .._base.warnings import warn
 from .record import Record
 from .rows import Rows
 from .separation import find_separation
-from .standardize import scaled_columns
 
 # On the scale of the log odds or the log hazard, for a standardised column (Nishimura and Suchard, 2023).
 _WIDTH = 2.0
@@ -17,7 +16,7 @@ def choose_slab(record: Record, rows: Rows) -> float | None:
     """Return the width of the slab that these rows need, if any, and say so."""
     if record.options.family.has_scale or not record.penalized:
         return None
-    if (found := find_separation(record, rows, scaled_columns(record, rows.X)[0])) is None:
+    if (found := find_separation(record, rows)) is None:
         return None
     if found.columns is None:
         return _announced(

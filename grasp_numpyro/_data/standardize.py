@@ -1,6 +1,7 @@
 """Choosing the sampler's units for X and y, and putting a design in them."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -87,10 +88,21 @@ def with_level(record: Record, rows: Rows) -> Record:
     return replace(record, scaling=replace(record.scaling, y_centre=record.options.family.level(rows)))
 
 
-def scaled_columns(record: Record, X: Matrix) -> tuple[Matrix, np.ndarray]:
-    """Return X in the sampler's units, but for a centre that is still to be subtracted if X is sparse."""
+def centre_and_factor(record: Record) -> tuple[np.ndarray, np.ndarray]:
+    """Return what puts X in the sampler's units, as (X − centre) · factor."""
     centre, factor = np.array(record.scaling.centre), 1 / np.array(record.scaling.scale)
     factor[list(record.constant)] = 0.0
+    return centre, factor
+
+
+def scaled_columns(record: Record, X: Matrix, positions: Any = None) -> tuple[Matrix, np.ndarray]:
+    """Return X, or its columns at `positions`, in the sampler's units.
+
+    If X is sparse, the centre that comes with it is still to be subtracted.
+    """
+    centre, factor = centre_and_factor(record)
+    if positions is not None:
+        X, centre, factor = X[:, positions], centre[positions], factor[positions]
     if isinstance(X, np.ndarray):
         scaled = np.subtract(X, centre, out=aligned_zeros(X.shape))
         scaled *= factor

@@ -16,6 +16,7 @@ from jax.scipy.linalg import solve_triangular
 from .._base import random
 from .._families.augmentation import Observations
 from .._sampler.iterative import Iterative
+from .._sampler.narrow import NarrowWide
 from .._sampler.shared import Shared
 from .._sampler.solvers import Gaussian, Tall, Wide
 from .._sampler.stack import Stack
@@ -133,6 +134,10 @@ def build_system(
     design, solver, flat = known[:3]
     column, count = design_columns([member_of(term, trace) for term in block.terms], len(origin))
     is_shared = count < len(origin)
+    narrow = trace.terms[block.terms[0].name].narrow if block.solver == "wide" and not block.normal else None
+    if narrow is not None:
+        column, count = jnp.asarray(narrow[1])[column], narrow[0].shape[1]
+        is_shared |= len(narrow[1]) < count
 
     def by_column(coefficients: Array) -> Array:
         if is_shared:
@@ -143,7 +148,7 @@ def build_system(
 
     if design is None and solver is None:
         # Either way the identity that is pushed through the model has the smaller of the two sizes.
-        jacobian = {"tall": jax.jacfwd, "wide": jax.jacrev}.get(block.solver)
+        jacobian = None if narrow else {"tall": jax.jacfwd, "wide": jax.jacrev}.get(block.solver)
         design = (
             jacobian and jacobian(by_column)(jnp.zeros(count) if is_shared else origin),
             jax.jacfwd(predictor, 1)(origin, flat_origin) if block.flat else jnp.zeros((len(offset), 0)),
@@ -161,12 +166,15 @@ def build_system(
                 lambda rows: transposed(factor * flat.remove(rows))[0],
             )
             flat = flat._replace(of_columns=jax.vmap(lambda row: transposed(factor * row)[0])(flat.basis.T))
+        elif narrow:
+            solver = NarrowWide.of_design(narrow[0], factor, flat.basis)
+            flat = flat._replace(of_columns=solver.along.T)
         else:
             rows = design[0] * factor[:, None]
             solver = (Tall if block.solver == "tall" else Wide).of(flat.remove(rows))
             flat = flat._replace(of_columns=flat.basis.T @ rows)
-            if is_shared:
-                solver, flat = Shared(solver, column), flat._replace(of_columns=flat.of_columns[:, column])
+        if is_shared and block.solver != "iterative":
+            solver, flat = Shared(solver, column), flat._replace(of_columns=flat.of_columns[:, column])
     if stage == Stage.WEIGHTED_DESIGN:
         return System(None, solver, flat)
 

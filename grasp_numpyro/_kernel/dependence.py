@@ -64,7 +64,7 @@ _LINEAR = {
         ],
         (_ALL,),
     ),
-    **dict.fromkeys(("div", "gather", "dynamic_slice", "sparse_product"), (slice(1),)),
+    **dict.fromkeys(("div", "gather", "dynamic_slice", "sparse_product", "narrow_product"), (slice(1),)),
     **dict.fromkeys(("scatter", "scatter-add"), (slice(0, 3, 2),)),
     "dynamic_update_slice": (slice(2),),
     "select_n": (slice(1, None),),

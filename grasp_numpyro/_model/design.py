@@ -1,4 +1,4 @@
-"""The design matrix in its sparse and compressed forms."""
+"""The design matrix in its sparse, narrow and compressed forms."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,6 +9,8 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from .._base.aligned import aligned_zeros
+from .._base.narrow import centred_rows, narrow_product
 from .._base.sparse_product import Tiles, sparse_product
 
 
@@ -46,6 +48,36 @@ class SparseDesign:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
+class NarrowDesign:
+    """(matrix − centre) · factor, for a matrix that stays int8 or float32. `values` is its transpose."""
+
+    values: Any
+    centre: Any
+    factor: Any
+
+    @classmethod
+    def of(cls, matrix: np.ndarray, centre: np.ndarray, factor: np.ndarray) -> "NarrowDesign":
+        values = aligned_zeros(matrix.T.shape, matrix.dtype)
+        values[:] = matrix.T
+        return cls(values, centre, factor)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.values.shape[::-1]
+
+    def take(self, positions: Array) -> Array:
+        """Some columns, along the first axis."""
+        return centred_rows(self.values, self.centre, positions) * jnp.take(self.factor, positions)[:, None]
+
+    def times(self, vectors: Array) -> Array:
+        return narrow_product(jnp.asarray(vectors) * self.factor, self.values, self.centre)
+
+    def transposed_times(self, vectors: Array) -> Array:
+        return narrow_product(vectors, self.values, self.centre, transposed=True) * self.factor
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
 class CompressedDesign:
     """A few pseudo-rows with the Gaussian likelihood of many.
 
@@ -65,7 +97,7 @@ class CompressedDesign:
 
 def as_design(X: Any) -> Any:
     """X as something that `times` takes."""
-    if isinstance(X, (SparseDesign, CompressedDesign)):
+    if isinstance(X, (SparseDesign, NarrowDesign, CompressedDesign)):
         return X
     if scipy.sparse.issparse(X):
         return SparseDesign.from_scipy(X)
@@ -83,4 +115,6 @@ def times(X: Any, beta: Array) -> Array:
     """Xβ along the last axis of β."""
     if isinstance(X, SparseDesign):
         return jnp.vectorize(X.times, signature="(p)->(n)")(beta)
+    if isinstance(X, NarrowDesign):
+        return X.times(beta)
     return jnp.inner(beta, X.matrix if isinstance(X, CompressedDesign) else X)

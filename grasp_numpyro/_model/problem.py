@@ -14,7 +14,7 @@ from .options import ModelOptions
 class Problem:
     """A model's options, and checked arrays in the sampler's units.
 
-    `X` is an array, a `SparseDesign` or a `CompressedDesign`. Survival times come with their `risk_sets`.
+    `X` is an array or one of the forms in `design.py`. Survival times come with their `risk_sets`.
 
     Attributes:
         units: If some priors or results are in the user's units, what one of those is for each coefficient.

@@ -14,7 +14,7 @@ from scipy.linalg import helmert
 from .._base.jax_settings import numpy_rules
 from .._families.partial_likelihood import PartialLikelihood
 from .._families.table import get_family, refuse_idle_row_options
-from .design import CompressedDesign, SparseDesign, as_design, times
+from .design import CompressedDesign, NarrowDesign, SparseDesign, as_design, times
 from .distributions import Flat, FlatZeroSum, Jeffreys
 from .hyperpriors import Hyperprior
 from .options import ModelOptions
@@ -185,6 +185,8 @@ def declare_regression(problem: Problem, term: Term) -> None:
     term.slab = options.slab
     if problem.spreads is not None:
         term.spreads = jnp.resize(problem.spreads, (term.layout.columns,))  # once for each linear predictor
+    if isinstance(X, NarrowDesign) and not family.predictor_shape and problem.unshrunk is None:
+        term.narrow = X, np.array(options.penalized(X.shape[1]), int)
     beta = _all_coefficients(term, problem)
     eta = times(X, numpyro.deterministic("beta", beta)).T
     if options.intercept:

@@ -16,7 +16,7 @@ from numpyro.primitives import apply_stack
 
 from .._base.jax_settings import numpy_rules
 from .._base.labels import listing
-from .design import SparseDesign, as_design, times
+from .design import NarrowDesign, SparseDesign, as_design, times
 from .groups import Groups, as_groups
 from .hierarchy import Hierarchy, Level, Shape
 from .hyperpriors import Hyperprior
@@ -35,6 +35,8 @@ class Term:
     """One call of `coefficients`. Each of its sites carries `(role, term)` in `infer[TAG]`.
 
     If the columns differ in spread on purpose, `spreads` has each one's, by which the slab standardises it.
+    `narrow` has a design and the positions of the term's columns in it, if the model's one linear predictor
+    is their product with the coefficients, plus what does not depend on those.
     """
 
     hierarchy: Hierarchy
@@ -47,6 +49,7 @@ class Term:
     X: Any = None
     slab: float | None = None
     spreads: Any = None
+    narrow: tuple[NarrowDesign, np.ndarray] | None = None
 
 
 def structure(

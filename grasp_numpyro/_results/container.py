@@ -144,7 +144,11 @@ def whole_fit(idata: InferenceData) -> tuple[Record, xr.Dataset]:
 
 
 def stored_rows(idata: InferenceData) -> Rows | None:
-    """Return the training rows in the user's units, unless only their summary was kept."""
+    """Return the training rows in the user's units and in float64, unless only their summary was kept."""
+    return None if (rows := _kept_rows(idata)) is None else rows.in_float64()
+
+
+def _kept_rows(idata: InferenceData) -> Rows | None:
     if not all(has_group(idata, name) for name in DATA_GROUPS):
         return None
     return read_kept_rows(group(idata, "observed_data"), group(idata, "constant_data"))
@@ -162,7 +166,7 @@ def required_rows(idata: InferenceData, purpose: str) -> Rows:
 
 def stored_prepared(idata: InferenceData) -> Prepared:
     """Rebuild, bit for bit, the problem that the sampler saw."""
-    record, rows = read_record(idata), stored_rows(idata)
+    record, rows = read_record(idata), _kept_rows(idata)
     if (pseudo_rows := read_pseudo_rows(group(idata, "constant_data"))) is not None:
         return Prepared(Problem(*pseudo_rows, record.options), record, rows)
     if rows is None:

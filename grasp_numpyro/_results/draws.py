@@ -11,6 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
+from .._base.blocks import blocks_of
+from .._base.narrow import is_narrow
 from .._base.resources import require_memory
 from .._data.inputs import Matrix
 from .._data.record import RECORD_KEY, Record
@@ -78,7 +80,9 @@ class Draws:
         if not isinstance(X, np.ndarray):
             used = np.unique(X.indices)  # SciPy copies the whole of a transposed operand
             X, beta = X[:, used], beta[used]
-        return (X @ beta).reshape(X.shape[0], *self.beta.shape[:-1])
+        # NumPy would convert all of a narrow X at once.
+        product = np.vstack([X[some] @ beta for some in blocks_of(*X.shape)]) if is_narrow(X) else X @ beta
+        return product.reshape(X.shape[0], *self.beta.shape[:-1])
 
     def linear(self, X: Matrix, offset: np.ndarray | None) -> np.ndarray:
         """The linear predictor."""

@@ -7,7 +7,6 @@ from .._base.labels import listing
 from .._base.warnings import warn
 from .._data.prepared import Prepared
 from .._data.separation import find_separation
-from .._data.standardize import scaled_columns
 from .draws import Draws
 
 _DRAWS_OF_EACH_CHAIN = 25
@@ -19,7 +18,7 @@ def check_draws_for_separation(prepared: Prepared, posterior: xr.Dataset) -> Non
     if prepared.rows is None or family.has_scale or prepared.chose_slab or record.options.slab:
         return
     rows = prepared.rows.counted()
-    if (found := find_separation(record, rows, scaled_columns(record, rows.X)[0])) is None:
+    if (found := find_separation(record, rows)) is None:
         return
     step = max(posterior.sizes["draw"] // _DRAWS_OF_EACH_CHAIN, 1)
     draws, margins = Draws.of(family, posterior.isel(draw=slice(None, None, step))), family.margins(rows)

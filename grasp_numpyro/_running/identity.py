@@ -14,8 +14,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._base.blocks import blocks_of
+from .._base.narrow import is_narrow
 from .._data.centring import mean_and_variance
-from .._data.prepare import compressed_by_blas
+from .._data.prepare import formerly_prepared
 from .._data.prepared import Prepared
 from .._data.rows import SURVIVAL_OPTIONS, Rows
 from .._data.sparsity import DENSE_ENTRIES
@@ -36,6 +38,10 @@ def fingerprint(*values: Any) -> str:
             digest.update(json.dumps(value.to_dict(), sort_keys=True, default=str).encode())
         elif dataclasses.is_dataclass(value):
             digest.update(fingerprint(*(getattr(value, f.name) for f in dataclasses.fields(value))).encode())
+        elif is_narrow(value):  # as the same numbers in float64
+            digest.update(f"float64{value.shape}".encode())
+            for some in blocks_of(*value.shape):
+                digest.update(np.ascontiguousarray(value[some], float).data)
         elif hasattr(value, "dtype"):
             array = np.ascontiguousarray(value)
             digest.update(f"{array.dtype}{array.shape}".encode())
@@ -59,7 +65,7 @@ def problem_digest(problem: Problem, prepared: Prepared | None, start: Position)
 
 def former_digest(prepared: Prepared, start: Position) -> str:
     """`problem_digest` as those releases computed it."""
-    former = compressed_by_blas(prepared)
+    former = formerly_prepared(prepared)
     if isinstance(X := former.problem.X, SparseDesign):
         in_order = SparseDesign.from_scipy(X.to_scipy())
         tiles = [(data.T, column.T, row) for data, column, row in in_order.tiles]

@@ -137,7 +137,10 @@ def call(
     def through_host(arrays: dict[str, Array]) -> dict[str, Array]:
         # A callback's thread may have float64 switched off, and JAX would round. So numbers travel as bits.
         def as_words(arrays: dict[str, Array]) -> dict[str, Array]:
-            return {name: lax.bitcast_convert_type(x, np.uint32).ravel() for name, x in arrays.items()}
+            return {
+                name: x if x.dtype == np.int8 else lax.bitcast_convert_type(x, np.uint32).ravel()
+                for name, x in arrays.items()
+            }
 
         def run(words: dict[str, Array]) -> dict[str, np.ndarray]:
             given = {name: np.asarray(x).view(types[name]) for name, x in words.items()}

@@ -129,7 +129,7 @@ class Wide:
     skips them.
     """
 
-    columns: Array
+    columns: Any
     norms: Array
     target: Any = None
 
@@ -144,38 +144,58 @@ class Wide:
     def forward(self, beta: Array) -> Array:
         return beta @ self.columns
 
-    def arrays(self, sigma: Array) -> dict[str, Array]:
+    def backward(self, values: Array) -> Array:
+        return self.columns @ values
+
+    def take(self, positions: Array) -> Array:
+        return self.columns[positions]
+
+    def of_each_column(self, function: Callable[[Array], Any]) -> Any:
+        """Apply a function that takes columns along a leading axis, and keeps that axis."""
+        return function(self.columns)
+
+    def arrays(self, sigma: Array) -> dict[str, Any]:
         """The system as the engine reads it."""
         return {"columns": self.columns, "target": self.target, "norms": self.norms, "sigma": sigma}
 
     def _outer(self, scale: Array) -> Array:
         """I + ZZ', without the columns that add less than one rounding error in all."""
-        (size, rows), chunk = self.columns.shape, min(_CHUNK, len(scale))
+        size, rows, chunk = len(scale), len(self.target), min(_CHUNK, len(scale))
         matters = ~((scale * self.norms) ** 2 < np.finfo(float).eps / size)
         # XLA has no symmetric product, and on a CPU would do twice the work.
-        if suits_engine(rows) and _runs_on_cpu():
-            factors, tail = jnp.where(matters, scale, 0), jnp.zeros((size, 0))
-            return jnp.eye(rows) + cross_products(self.columns, jnp.zeros(rows), tail, factors, native.call)
+        by_engine = suits_engine(rows) and _runs_on_cpu()
+
+        def outer(columns: Array, factors: Array) -> Array:
+            if by_engine:
+                tail = jnp.zeros((len(factors), 0))
+                return cross_products(columns, jnp.zeros(rows), tail, factors, native.call)
+            part = columns * factors[:, None]
+            # The barrier keeps the transpose out of the product, which is twice as slow with it.
+            return lax.optimization_barrier(part.T) @ part
+
+        if by_engine and isinstance(self.columns, Array):
+            return jnp.eye(rows) + outer(self.columns, jnp.where(matters, scale, 0))
         slot = jnp.where(matters, jnp.cumsum(matters) - 1, size + chunk)
         order = jnp.full(size + chunk, size).at[slot].set(jnp.arange(size), mode="drop")
 
         def add_chunk(number: Array, total: Array) -> Array:
             index = lax.dynamic_slice_in_dim(order, number * chunk, chunk)
-            part = (
-                self.columns[jnp.minimum(index, size - 1)]
-                * scale.at[index].get(mode="fill", fill_value=0)[:, None]
-            )
-            # The barrier keeps the transpose out of the product, which is twice as slow with it.
-            return total + lax.optimization_barrier(part.T) @ part
+            factors = scale.at[index].get(mode="fill", fill_value=0)
+            return total + outer(self.take(jnp.minimum(index, size - 1)), factors)
 
         return lax.fori_loop(0, (matters.sum() + chunk - 1) // chunk, add_chunk, jnp.eye(rows))
 
     def log_bayes_factors(self, scale: Array, sigma: Array) -> Array:
         """For each column, that of adding `_TYPICAL_SNR` to its prior variance. It costs n²p."""
         inverse = _solve(_cholesky(self._outer(scale)), jnp.eye(len(self.target)), transpose=False)
-        whitened = self.columns @ inverse.T
+
+        def whitened_products(columns: Array) -> tuple[Array, Array]:
+            whitened = columns @ inverse.T
+            return jnp.sum(whitened**2, axis=1), whitened @ (inverse @ self.target)
+
+        squares, with_target = self.of_each_column(whitened_products)
         variance = _TYPICAL_SNR / jnp.where(self.norms > 0, self.norms**2, 1)
-        excess, slope = variance * jnp.sum(whitened**2, axis=1), whitened @ (inverse @ self.target) / sigma
+        excess, slope = variance * squares, with_target / sigma
         return (variance * slope**2 / (1 + excess) - jnp.log1p(excess)) / 2
 
     def solve(self, key: Array, scale: Array, sigma: Array) -> Solution:
@@ -187,15 +207,16 @@ class Wide:
 
         def by_cholesky() -> tuple[Array, Array, Array]:
             half = _solve(
-                factor, jnp.stack([self.target, (scale * prior) @ self.columns + noise], 1), transpose=False
+                factor, jnp.stack([self.target, self.forward(scale * prior) + noise], 1), transpose=False
             )
             mean, correction = (
-                scale * (self.columns @ side) for side in _solve(factor, half, transpose=True).T
+                scale * self.backward(side) for side in _solve(factor, half, transpose=True).T
             )
             return mean, correction, half[:, 0]
 
         def by_qr(scale: Array) -> tuple[Array, Array, Array]:
-            basis = jnp.linalg.qr(jnp.vstack([self.columns * scale[:, None], identity]))[0]
+            whole = self.of_each_column(lambda columns: columns)
+            basis = jnp.linalg.qr(jnp.vstack([whole * scale[:, None], identity]))[0]
             upper, lower = jnp.split(basis, [len(scale)])
             half = self.target @ lower
             return upper @ half, upper @ (prior @ upper + noise @ lower), half

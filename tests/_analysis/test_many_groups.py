@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import grasp_numpyro as grasp
-from grasp_numpyro._analysis import columns
 from grasp_numpyro._running import mixing
 
 SIZES = [3, 1, 230, 3, 2, 1, 25, 3, 2, 210]
@@ -47,7 +46,7 @@ def test_each_group_is_measured_as_if_by_itself(as_design, rows, monkeypatch):
     sizes, root = np.abs(parts) * X.std(axis=0), np.sqrt([size if size > 1 else np.nan for size in SIZES])
     ratio = (sizes.sum(axis=2) / np.linalg.norm(sizes, axis=2)).mean(axis=1)
 
-    monkeypatch.setattr(columns, "_BLOCK_ENTRIES", 40_000)  # several blocks of draws
+    monkeypatch.setattr("grasp_numpyro._base.blocks._BLOCK_ENTRIES", 40_000)  # several blocks of draws
     found = grasp.summary(idata)
     table = found.groups.loc[NAMES]
     assert_allclose(table["importance"], (credit / credit.sum(axis=0)).mean(axis=1))

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import grasp_numpyro as grasp
-from grasp_numpyro._analysis import columns
 from grasp_numpyro._results.container import group, has_group
 
 X, NOISE = correlated()
@@ -33,7 +32,7 @@ def test_the_log_likelihood_is_added_after_loading(tmp_path):
 def test_loo_in_blocks_is_that_of_arviz(monkeypatch):
     idata = result(X, Y, around(BETA, sd=0.005, count=1000), weights=np.arange(80) % 3)
     expected = az.loo(grasp.with_log_likelihood(idata), pointwise=True)
-    monkeypatch.setattr(columns, "_BLOCK_ENTRIES", 13_000)
+    monkeypatch.setattr("grasp_numpyro._base.blocks._BLOCK_ENTRIES", 13_000)
     found = grasp.loo(idata)
     names = ("elpd_loo", "p_loo", "loo_i") if isinstance(found, pd.Series) else ("elpd", "p", "elpd_i")
     for name in (*names, "se", "pareto_k", "n_data_points", "n_samples"):

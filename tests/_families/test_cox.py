@@ -92,7 +92,7 @@ def test_a_rows_log_likelihood_is_that_of_a_poisson_process_at_the_estimated_haz
 def test_loo_keeps_the_risk_sets_of_all_rows_in_each_block(monkeypatch):
     idata = known(weights=WEIGHTS + 1)[0]
     whole = grasp.loo(idata)
-    monkeypatch.setattr("grasp_numpyro._analysis.columns._BLOCK_ENTRIES", 500)
+    monkeypatch.setattr("grasp_numpyro._base.blocks._BLOCK_ENTRIES", 500)
     np.testing.assert_allclose(grasp.loo(idata).pareto_k, whole.pareto_k)
     assert grasp.loo(idata).se == pytest.approx(whole.se)
 

@@ -12,7 +12,17 @@
 
 namespace grasp {
 
-enum class Type { kFloat64, kInt32, kUint64, kOther };
+enum class Type { kFloat64, kFloat32, kInt32, kInt8, kUint64, kOther };
+constexpr const char* kTypeComplaints[] = {"must be float64", "must be float32", "must be int32",
+                                           "must be int8", "must be uint64"};
+
+template <class T>
+constexpr Type kTypeOf = std::is_same_v<T, double>     ? Type::kFloat64
+                         : std::is_same_v<T, float>    ? Type::kFloat32
+                         : std::is_same_v<T, int32_t>  ? Type::kInt32
+                         : std::is_same_v<T, int8_t>   ? Type::kInt8
+                         : std::is_same_v<T, uint64_t> ? Type::kUint64
+                                                       : Type::kOther;
 
 struct Argument {
   std::string_view name;
@@ -43,6 +53,11 @@ class Arguments {
   bool empty() const { return first_ == end_; }
   bool has(std::string_view name) const { return find(name) != end_; }
 
+  template <class T>
+  bool holds(std::string_view name) const {
+    return has(name) && find(name)->type == kTypeOf<T>;
+  }
+
   // Those named "name.…".
   Arguments section(std::string_view name) const {
     auto inside = [&](const Argument& each) {
@@ -58,18 +73,11 @@ class Arguments {
 
   template <class T>
   Span<T> array(std::string_view name, size_t size = kAnySize) const {
-    using Plain = std::remove_const_t<T>;
-    constexpr bool is_double = std::is_same_v<Plain, double>, is_int = std::is_same_v<Plain, int32_t>;
-    static_assert(is_double || is_int || std::is_same_v<Plain, uint64_t>);
+    constexpr Type type = kTypeOf<std::remove_const_t<T>>;
+    static_assert(type != Type::kOther);
     const Argument* found = find(name);
     require(found != end_, name, "is missing");
-    require(found->type == (is_double ? Type::kFloat64
-                            : is_int  ? Type::kInt32
-                                      : Type::kUint64),
-            name,
-            is_double ? "must be float64"
-            : is_int  ? "must be int32"
-                      : "must be uint64");
+    require(found->type == type, name, kTypeComplaints[int(type)]);
     require(reinterpret_cast<uintptr_t>(found->data) % alignof(T) == 0, name, "is not aligned");
     if (size != kAnySize && found->size != size) {
       refuse(name, "has " + std::to_string(found->size) + " values, not " + std::to_string(size));
@@ -100,8 +108,8 @@ class Arguments {
   int count(std::string_view name, int most = kLargestCount) const { return indexes(name, most, 1)[0]; }
   bool flag(std::string_view name) const { return count(name, 1); }
 
-  void require(bool holds, std::string_view name, const char* complaint) const {
-    if (!holds) refuse(name, complaint);
+  void require(bool is_met, std::string_view name, const char* complaint) const {
+    if (!is_met) refuse(name, complaint);
   }
 
  private:

@@ -56,7 +56,9 @@ Failure guarded(Work work) noexcept {
 
 Type type_of(ffi::DataType given) {
   return given == ffi::F64   ? Type::kFloat64
+         : given == ffi::F32 ? Type::kFloat32
          : given == ffi::S32 ? Type::kInt32
+         : given == ffi::S8  ? Type::kInt8
          : given == ffi::U64 ? Type::kUint64
                              : Type::kOther;
 }
@@ -139,6 +141,8 @@ std::vector<Argument> borrow(PyObject* arrays, bool writable, std::deque<Loan>& 
     const std::string_view format = loan.buffer.format ? loan.buffer.format : "B";
     const Py_ssize_t bytes = loan.buffer.itemsize;
     const Type type = format == "d"                                    ? Type::kFloat64
+                      : format == "f"                                  ? Type::kFloat32
+                      : format == "b"                                  ? Type::kInt8
                       : (format == "i" || format == "l") && bytes == 4 ? Type::kInt32
                       : (format == "L" || format == "Q") && bytes == 8 ? Type::kUint64
                                                                        : Type::kOther;

@@ -4,18 +4,23 @@
 // signal-to-noise ratio, so the data notice a coefficient when its log SNR is above about 0.
 #pragma once
 
+#include <optional>
+
 #include "hierarchy.hpp"
+#include "narrow.hpp"
 #include "products.hpp"
 
 namespace grasp {
 
-// A wide system has the columns of X, one after another, and the target. A tall one has X'X and X'target,
-// and if it is partial, only for the columns that it lists: the likelihood is then flat in the others.
-// Several coefficients may share a column, and `shared` then gives the column of each.
-// A slab adds rows whose target is 0, in one of which each column has an entry. `norms` includes them.
+// A wide system has the columns of X, one after another or as `NarrowColumns`, and the target. A tall one has
+// X'X and X'target, and if it is partial, only for the columns that it lists: the likelihood is then flat in
+// the others. Several coefficients may share a column, and `shared` then gives the column of each. A slab
+// adds rows whose target is 0, in one of which each column has an entry. `norms` includes them.
 struct System {
   bool wide, partial;
-  int length, distinct;
+  int length;
+  std::optional<NarrowColumns> narrow;
+  int distinct;
   const double *matrix, *vector, *norms;
   double sigma, square;   // square is target'target
   std::vector<int> rows;  // each column's row of the matrix, or −1
@@ -23,16 +28,22 @@ struct System {
   const double* slab_weight = nullptr;
 
   System(const Arguments& inputs, int columns)
-      : wide(inputs.has("columns")),
+      : wide(inputs.has("target")),
         partial(!wide && inputs.has("indexes")),
         length(wide      ? inputs.length<double>("target")
                : partial ? inputs.length<int32_t>("indexes")
                          : inputs.length<double>("cross")),
-        distinct(!wide ? length
+        narrow(wide && !inputs.section("narrow").empty()
+                   ? std::optional(NarrowColumns(inputs.section("narrow"), length))
+                   : std::nullopt),
+        distinct(!wide    ? length
+                 : narrow ? narrow->count
                  : inputs.has("shared")
                      ? int(inputs.array<const double>("columns").size / std::max(length, 1))
                      : columns),
-        matrix(inputs.array<const double>(wide ? "columns" : "gram", size_t(distinct) * length).data),
+        matrix(narrow
+                   ? nullptr
+                   : inputs.array<const double>(wide ? "columns" : "gram", size_t(distinct) * length).data),
         vector(inputs.array<const double>(wide ? "target" : "cross", length).data),
         norms(inputs.array<const double>("norms", columns).data),
         sigma(inputs.number("sigma")),
@@ -50,7 +61,8 @@ struct System {
       return;
     }
     if (!partial) {
-      inputs.require(distinct == columns, "cross", "must have an entry for each coefficient");
+      inputs.require(distinct == columns, narrow ? "narrow.centre" : "cross",
+                     "must have an entry for each coefficient");
       std::iota(rows.begin(), rows.end(), 0);
       return;
     }
@@ -79,6 +91,7 @@ class Regression {
         effect_(size),
         residual_(system_.length),
         slab_residual_(system_.slab_row ? size : 0) {
+    make_room(4);
     for (int j = 0; j < size; j += kLanes) {
       // Any positive norm is valid, and an empty column needs one.
       Lanes norm = max(load(system_.norms, j, size), 1e-60 * system_.sigma);
@@ -129,7 +142,10 @@ class Regression {
       }
       take(a, b, inverse_norm_[i] * inverse_norm_[j] * total);
     };
-    if (system_.wide) return dots([&](int a) { return row(columns[a]); }, first, end, system_.length, finish);
+    if (system_.wide) {
+      make_room(end);
+      return dots([&](int a) { return row(columns[a], a); }, first, end, system_.length, finish);
+    }
     for (int a = first; a < end; ++a) {
       for (int b = 0; b <= a; ++b) finish(a, b, row(columns[a])[system_.rows[columns[b]]]);
     }
@@ -181,7 +197,19 @@ class Regression {
   }
 
  private:
-  const double* row(int j) const { return system_.matrix + size_t(system_.rows[j]) * system_.length; }
+  // A narrow system forms the row in a slot, where it lasts until another is asked for there.
+  GRASP_INLINE const double* row(int j, int slot = 0) const {
+    const int at = system_.rows[j];
+    if (!system_.narrow) return system_.matrix + size_t(at) * system_.length;
+    double* formed = slots_.data() + size_t(slot) * system_.length;
+    if (in_slot_[slot] != at) system_.narrow->write(in_slot_[slot] = at, formed);
+    return formed;
+  }
+
+  void make_room(int slots) const {
+    if (!system_.narrow || slots <= int(in_slot_.size())) return;
+    in_slot_.resize(slots, -1), slots_.resize(size_t(slots) * system_.length);
+  }
 
   double slab_change(int j, double effect) const {
     return system_.slab_weight[j] * inverse_norm_[j] * (effect - effect_[j]);
@@ -198,9 +226,9 @@ class Regression {
       const int j = columns[i];
       if (!covers(j)) continue;
       const double change = effects[i] - effect_[j];
-      rows[found] = row(j), weights[found] = change * inverse_norm_[j];
-      found += !(std::abs(change) < negligible);
-      if (found == 4) subtract<4>(residual.data(), rows, weights), found = 0;
+      if (std::abs(change) < negligible) continue;
+      rows[found] = row(j, found), weights[found] = change * inverse_norm_[j];
+      if (++found == 4) subtract<4>(residual.data(), rows, weights), found = 0;
     }
     if (found & 2) subtract<2>(residual.data(), rows, weights);
     if (found & 1) subtract<1>(residual.data(), rows + found - 1, weights + found - 1);
@@ -225,6 +253,8 @@ class Regression {
   // (target − Xβ)/σ in a wide system, and X' times that in a tall one.
   std::vector<double> residual_, trial_;
   std::vector<double> slab_residual_, slab_before_;
+  mutable std::vector<double> slots_;
+  mutable std::vector<int> in_slot_;
 };
 
 // A coefficient: a part of a hierarchy, or one of fixed prior variance, which has none.
