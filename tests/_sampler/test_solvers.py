@@ -13,8 +13,10 @@ from scipy import sparse, stats
 
 import grasp_numpyro as grasp
 from grasp_numpyro._base import random
+from grasp_numpyro._model.design import NarrowDesign
 from grasp_numpyro._sampler.iterative import CG_TOLERANCE, Iterative
 from grasp_numpyro._sampler.metropolis import expand
+from grasp_numpyro._sampler.narrow import NarrowWide
 from grasp_numpyro._sampler.shared import Shared
 from grasp_numpyro._sampler.slab import Slab
 from grasp_numpyro._sampler.solvers import Tall, Wide
@@ -81,6 +83,34 @@ def test_qr_takes_over_where_squaring_loses_everything(name):
         misfit, fitted = float((y.T * (y - scaled * mean))[0]), np.array(list(scaled * mean), float)
     assert float(found.misfit) == pytest.approx(misfit, rel=1e-5)
     np.testing.assert_allclose(design @ (scale * found.mean), fitted, atol=1e-5)
+
+
+@pytest.mark.parametrize(("rows", "largest"), [(9, 1.0), (9, 1e6), (330, 1.0)], ids=["few", "by QR", "many"])
+def test_a_narrow_design_gives_the_draws_of_the_columns_that_it_stands_for(rows, largest):
+    rng = np.random.default_rng(0)
+    values, weight = rng.integers(-128, 128, (rows, 450), dtype=np.int8), rng.uniform(0, 2, rows)
+    centre, factor = rng.normal(size=450), rng.uniform(0, 0.01, 450)
+    basis, scale = np.linalg.qr(rng.normal(size=(rows, 2))).Q, np.r_[0, largest, rng.uniform(size=448)]
+    without_basis = np.eye(rows) - basis @ basis.T
+    columns = without_basis @ (weight[:, None] * (values - centre) * factor)
+    target = without_basis @ rng.normal(size=rows)
+
+    def results(solver):
+        solver = solver.given(target)
+        return (
+            solver.norms,
+            solver.solve(KEY, jnp.asarray(scale), SIGMA)[:3],
+            solver.log_bayes_factors(jnp.minimum(scale, 1), SIGMA),
+        )
+
+    found = jax.jit(lambda design: results(NarrowWide.of_design(design, weight, basis)))(
+        NarrowDesign.of(values, centre, factor)
+    )
+    jax.tree.map(
+        partial(np.testing.assert_allclose, atol=1e-8),
+        found,
+        jax.jit(lambda: results(Wide.of(jnp.asarray(columns))))(),
+    )
 
 
 def test_bayes_factors_are_ratios_of_marginal_likelihoods():
