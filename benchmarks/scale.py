@@ -1,13 +1,15 @@
-"""Time and peak memory for very many rows, and for a wide sparse design.
+"""Time and peak memory for very many rows, and for wide designs.
 
     python benchmarks/scale.py rows      # 20 million × 100 from Dask, beside Dask's own X'X
     python benchmarks/scale.py sparse    # 20,000 × 20,000 at 1%; add --bayesbridge-python PATH to compare
+    python benchmarks/scale.py markers   # 1,000 rows of up to 100,000 genotypes, as int8 and as float64
     python benchmarks/scale.py logistic  # default fits from Dask and in memory; most of a CPU hour
 
 Each figure comes from a new process, so that its peak memory is its own. Needs Linux or macOS.
 """
 
 import argparse
+import itertools
 import json
 import os
 import resource
@@ -138,6 +140,17 @@ def dask_logistic_fit(rows: int, columns: int) -> Figures:
     return figures | {"passes": len(passes), "R-hat − 1": rhat - 1, "least ESS": ess}
 
 
+def marker_fit(rows: int, columns: int, kind: str) -> Figures:
+    """One chain of 400 sweeps, of which ten are kept, so that the memory is the sampler's."""
+    import grasp_numpyro as grasp
+
+    rng, beta = np.random.default_rng(0), np.trim_zeros(true_coefficients(columns), "b") / 4
+    X = rng.integers(0, 3, (rows, columns), dtype=np.int8).astype(kind, copy=False)
+    y, groups = X[:, : len(beta)] @ beta + rng.standard_normal(rows), np.arange(columns) // GROUP_SIZE
+    run = {"num_chains": 1, "num_warmup": 200, "num_samples": 200, "thinning": 20, "progress_bar": False}
+    return timed(lambda: grasp.fit(X, y, groups=groups, **run))[1]
+
+
 def sparse_data(size: int, family: str) -> tuple[sparse.csr_matrix, np.ndarray]:
     rng, filled = np.random.default_rng(0), size // 100
     columns = np.empty((size, filled), np.int32)
@@ -251,7 +264,10 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument(
-        "design", nargs="?", choices=["rows", "sparse", "logistic"], help="the default is the first two"
+        "design",
+        nargs="?",
+        choices=["rows", "sparse", "markers", "logistic"],
+        help="the default is the first two",
     )
     parser.add_argument("--rows", type=int, default=20_000_000)
     parser.add_argument("--columns", type=int, default=100)
@@ -267,6 +283,9 @@ def main() -> None:
         compare_rows(args.rows, args.columns)
     if args.design in (None, "sparse"):
         compare_sparse(args.size, args.sweeps, args.bayesbridge_python)
+    if args.design == "markers":
+        for columns, kind in itertools.product((10_000, 100_000), ("int8", "float64")):
+            measure(f"1,000 × {columns:,} as {kind}", marker_fit, 1000, columns, kind)
     if args.design == "logistic":
         measure("from Dask, 200,000 × 100", dask_logistic_fit, 200_000, 100)
         measure("in memory, 100,000 × 1,000", logistic_fit, 100_000, 1000)

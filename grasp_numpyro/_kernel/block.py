@@ -15,6 +15,7 @@ from jax.scipy.linalg import solve_triangular
 
 from .._base import random
 from .._families.augmentation import Observations
+from .._model.design import NarrowDesign
 from .._sampler.iterative import Iterative
 from .._sampler.narrow import NarrowWide
 from .._sampler.shared import Shared
@@ -113,6 +114,20 @@ def _predictor(
     return predictor
 
 
+def _distinct_columns(block: Block, trace: ModelTrace, size: int) -> tuple[Any, int, NarrowDesign | None]:
+    """Each coefficient's column, or None if they pair off in order, and the number of columns.
+
+    Last is a design that has those columns in int8 or float32, if the solver can read it as it is.
+    """
+    column, count = design_columns([member_of(term, trace) for term in block.terms], size)
+    narrow = trace.terms[block.terms[0].name].narrow
+    if narrow is None or block.solver != "wide" or block.normal:
+        return column if count < size else None, count, None
+    design, positions = narrow
+    is_in_order = count == size == design.shape[1]
+    return None if is_in_order else jnp.asarray(positions)[column], design.shape[1], design
+
+
 def build_system(
     key: Any,
     block: Block,
@@ -132,12 +147,8 @@ def build_system(
     else:
         offset = predictor(origin, flat_origin)
     design, solver, flat = known[:3]
-    column, count = design_columns([member_of(term, trace) for term in block.terms], len(origin))
-    is_shared = count < len(origin)
-    narrow = trace.terms[block.terms[0].name].narrow if block.solver == "wide" and not block.normal else None
-    if narrow is not None:
-        column, count = jnp.asarray(narrow[1])[column], narrow[0].shape[1]
-        is_shared |= len(narrow[1]) < count
+    column, count, narrow = _distinct_columns(block, trace, len(origin))
+    is_shared = column is not None
 
     def by_column(coefficients: Array) -> Array:
         if is_shared:
@@ -167,7 +178,7 @@ def build_system(
             )
             flat = flat._replace(of_columns=jax.vmap(lambda row: transposed(factor * row)[0])(flat.basis.T))
         elif narrow:
-            solver = NarrowWide.of_design(narrow[0], factor, flat.basis)
+            solver = NarrowWide.of_design(narrow, factor, flat.basis)
             flat = flat._replace(of_columns=solver.along.T)
         else:
             rows = design[0] * factor[:, None]

@@ -64,6 +64,7 @@ class Schedule(NamedTuple):
         blocks: In a pass, the number of blocks, where one does not hold every column.
         active_columns: The most columns outside such a block whose coefficients are integrated out with it.
         redraws: In a visit of the block, how often a group is offered candidates for all that is its own.
+        quick_blocks, quick_columns: So many more blocks follow those, with at most so many such columns.
         birth_death: The most birth, death and swap steps that end a call on a wide system beyond one block.
             They leave σ and β to be drawn again.
         draw_period: For such a system, one call in so many, at random, asks for that draw. The others move σ.
@@ -90,6 +91,8 @@ class Schedule(NamedTuple):
     blocks: int = 1
     active_columns: int = 0
     redraws: int = 0
+    quick_blocks: int = 0
+    quick_columns: int = 8
     birth_death: int = 0
     draw_period: int = 1
     local_period: int = 1
@@ -181,8 +184,15 @@ def _many_rows(columns: int, groups: int, rows: int, passes: int) -> Schedule:
     steps = steps._replace(passes=1, draw_period=rows // 32)
     if 2 * columns > steps.largest_collapsed * groups:
         return steps
-    # Where the groups fit in blocks, the steps that read all of a large X can run less often.
-    return steps._replace(local_period=min(max(rows * columns // _CACHED_ENTRIES, 1), 4))
+    # Where the groups fit in blocks, what counts is how often each is visited. So most visits are quick, and
+    # the steps that read all of a large X run less often.
+    return steps._replace(
+        blocks=max(steps.blocks // 8, 2),
+        quick_blocks=5 * steps.blocks,
+        redraws=6,
+        draw_period=rows // 8,
+        local_period=min(max(rows * columns // _CACHED_ENTRIES, 1), 4),
+    )
 
 
 def direct_sweep(columns: int, groups: int, overlap: bool = False, *, rows: int) -> Schedule:

@@ -93,36 +93,8 @@ def gaussian_sweep(
     if not use_engine:
         scales, draw, chances = paper.sweep(sweep_key, stack, scales, z, likelihood)
     elif isinstance(system, Iterative):
-        # The engine cannot multiply by this design. A quadratic is its own expansion about any point.
-        log_likelihood = system.log_likelihood(sigma, stack.slab, len(z))
-        tuning = tuning._replace(
-            relevance=metropolis.with_overlooked(
-                tuning.relevance, log_likelihood, stack.sd(scales) * z, precision, rate > 0
-            )
-        )
-        point, chances = _proposals(
-            sweep_key,
-            stack,
-            Point(scales, z, tuning),
-            rate,
-            log_likelihood,
-            precision,
-            jnp.zeros_like(z),
-            tuning.relevance,
-        )
-        scales, _, tuning = point
-        if (reference := tuning.reference) is not None:
-            steps = schedule.diagonal_proposal(len(z), stack.most_groups)
-            current = Current.at(stack, scales, point.z, log_likelihood)
-            scales = metropolis.diagonal_proposals(
-                random.fold_in(key, 3),
-                steps,
-                stack,
-                current,
-                log_likelihood,
-                precision,
-                jnp.nan_to_num(reference),
-            ).scales
+        keys, at = (sweep_key, random.fold_in(key, 3)), Point(scales, z, tuning)
+        scales, tuning, chances = _iterative_proposals(keys, stack, at, rate, likelihood, precision)
         draw = joint_draw(scales)
         tuning = _with_reference(tuning, stack.sd(scales) * draw.z * draw.sigma / sigma, rate)
     else:
@@ -167,6 +139,27 @@ def general_sweep(
     point = point._replace(tuning=_with_reference(point.tuning, beta, rate))
     point, saturated = _measured(stack, point, rate, precision)
     return Outcome(point, chances, saturated)
+
+
+def _iterative_proposals(
+    keys: tuple[Array, Array], stack: Stack, point: Point, rate: Array, gaussian: Gaussian, precision: Array
+) -> tuple[list[Scales], Tuning, Array]:
+    """The scales' updates for a design that the engine cannot multiply by. β is to be drawn afterwards."""
+    scales, z, tuning = point
+    likelihood = gaussian.system.log_likelihood(gaussian.sigma, stack.slab, len(z))
+    odds = metropolis.with_overlooked(tuning.relevance, likelihood, stack.sd(scales) * z, precision, rate > 0)
+    point = point._replace(tuning=tuning._replace(relevance=odds))
+    # A quadratic is its own expansion about any point.
+    (scales, z, tuning), chances = _proposals(
+        keys[0], stack, point, rate, likelihood, precision, jnp.zeros_like(z), odds
+    )
+    if tuning.reference is not None:
+        steps = schedule.diagonal_proposal(len(z), stack.most_groups)
+        current, reference = Current.at(stack, scales, z, likelihood), jnp.nan_to_num(tuning.reference)
+        scales = metropolis.diagonal_proposals(
+            keys[1], steps, stack, current, likelihood, precision, reference
+        ).scales
+    return scales, tuning, chances
 
 
 def _engine_sweep(

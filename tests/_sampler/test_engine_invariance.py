@@ -217,9 +217,14 @@ def test_a_block_too_small_for_any_group_takes_one_whole():
     assert np.all(swept.z != z)
 
 
-def test_a_block_draws_the_columns_outside_it_that_are_most_on():
+@pytest.mark.parametrize(
+    "room",
+    [{"active_columns": 2}, {"active_columns": 6, "blocks": 0, "quick_blocks": 1, "quick_columns": 2}],
+    ids=["full", "quick"],
+)
+def test_a_block_draws_the_columns_outside_it_that_are_most_on(room):
     regression = Regression("ridge", boost=1e3)
-    schedule = only(rounds=0, block_passes=1, block_size=1, largest_collapsed=0, active_columns=2)
+    schedule = only(rounds=0, block_passes=1, block_size=1, largest_collapsed=0, **room)
     (scales, z), swept = swept_once(regression, schedule)
     assert (regression.log_snr(jax.tree.map(lambda x: x[None], scales))[0, ::3] > 0).all()
     assert (swept.z != z)[::3].all()

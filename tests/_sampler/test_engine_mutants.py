@@ -156,6 +156,10 @@ MUTANTS = {
         checking("light", "active_set", boost=10),
         ("block.hpp", "tableau.eliminate(size_ - own, variances_.data() + own);", "tableau.size = own;"),
     ),
+    "effects_not_added_back": (
+        checking("light", "active_set", boost=10),
+        ("block.hpp", "slopes_[c] += row[c] * effect", "slopes_[c] += 0 * effect"),
+    ),
     "kept_squares_that_grow": (
         checking("light", "active_set", boost=10),
         ("gram.hpp", "= before.at(", "= (i == c ? 1.5 : 1) * before.at("),

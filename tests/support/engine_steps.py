@@ -153,7 +153,9 @@ STEPS = {
     "block_redraws": only(rounds=0, block_passes=1, redraws=3),
     "block": IN_BLOCK,
     # There is room for some of the columns that are on, and a block of one group may be over its size.
-    "active_set": IN_BLOCK._replace(block_size=3, blocks=5, active_columns=3, redraws=1),
+    "active_set": IN_BLOCK._replace(
+        block_size=3, blocks=3, active_columns=3, quick_blocks=3, quick_columns=1, redraws=1
+    ),
     "some_groups": only(local_level=MIXED, local_candidates=True, block_size=2, local_period=2),
     "split_groups": IN_BLOCK._replace(largest_collapsed=2),
     "part": IN_BLOCK._replace(block_size=5, local_candidates=False),

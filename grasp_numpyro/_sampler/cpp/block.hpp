@@ -27,7 +27,8 @@ class Block {
     }
     columns_.insert(columns_.end(), others.begin(), others.end());
     size_ = int(columns_.size());
-    sd_.resize(size_), variances_.resize(size_), held_.resize(size_), effects_.resize(size_);
+    for (auto* each : {&sd_, &variances_, &held_, &slopes_, &effects_, &z_}) each->resize(size_);
+    for (Column column : columns_) indexes_.push_back(column.index);
     // The Gram matrix, its working copy, one for a pass, and one for each depth of the recursion.
     workspace_ = scratch<double>(2 * Tableau::storage(size_) + Tableau::storage(size()) +
                                  storage_below(0, int(segments_.size())));
@@ -39,9 +40,10 @@ class Block {
 
   // Move the scales. The coefficients must be drawn again before anything uses them.
   void move(Random& random, int passes) {
+    condition(kLargestIntegrated);
     if (segments_.empty()) return;
     const int own = size();
-    Tableau tableau = start(kLargestIntegrated);
+    Tableau tableau = start();
     tableau.eliminate(size_ - own, variances_.data() + own);
     double* workspace = tableau.values + Tableau::storage(size_);
     while (passes--) {
@@ -50,9 +52,9 @@ class Block {
     }
   }
 
-  // Draw the block's coefficients given the scales and the other coefficients.
+  // After `move`: draw the block's coefficients given the scales and the other coefficients.
   void draw(Random& random) {
-    Tableau tableau = start(kLargestIntegrated);
+    Tableau tableau = start();
     tableau.eliminate(size_, variances_.data());
     substitute(random, tableau, 1);
   }
@@ -61,20 +63,18 @@ class Block {
   void draw_held(Random& random) {
     auto is_held = [&](Column column) { return column.log_snr(regression_) >= kLargestIntegrated; };
     if (std::none_of(columns_.begin(), columns_.end(), is_held)) return;
-    std::vector<std::pair<double, double>> before;
-    for (Column column : columns_)
-      before.emplace_back(regression_.effect(column.index), regression_.z[column.index]);
-    Tableau tableau = start(kInfinity);
+    condition(kInfinity);
+    Tableau tableau = start();
     tableau.eliminate(size_, variances_.data());
-    if (is_accurate(tableau)) return substitute(random, tableau, 1);
-    for (int i = 0; i < size_; ++i) regression_.set(columns_[i].index, before[i].first, before[i].second);
+    if (is_accurate(tableau)) substitute(random, tableau, 1);
   }
 
   // For a block of all columns: draw σ, if it has degrees of freedom, and then every coefficient. Gives the
   // factor by which σ grows, or NaN, with nothing drawn, if the elimination lost more than eight digits.
   double draw_with_sigma(Random& random, double dof) {
     regression_.clear();
-    Tableau tableau = start(kInfinity);
+    condition(kInfinity);
+    Tableau tableau = start();
     tableau.eliminate(size_, variances_.data());
     double misfit = tableau.row(0)[0];
     if (!(misfit > kLeastPivot * regression_.square()) || !is_accurate(tableau)) return kNaN;
@@ -120,17 +120,24 @@ class Block {
     }
   }
 
-  // The tableau of the target less every effect that is held: those outside the block, and those whose log
-  // SNR is at least `limit`.
-  Tableau start(double limit) {
-    Tableau tableau = Tableau(workspace_.get(), size_).copy(workspace_.get() + Tableau::storage(size_));
+  // Find the columns' products with the target less every effect that is held: those outside the block, and
+  // those whose log SNR is at least `limit`. The Gram matrix adds the others back to the residual.
+  void condition(double limit) {
+    const Tableau gram(workspace_.get(), size_);
     for (int i = 0; i < size_; ++i) {
-      int j = columns_[i].index;
-      bool integrated = columns_[i].log_snr(regression_) < limit;
+      const int j = columns_[i].index;
+      const bool integrated = columns_[i].log_snr(regression_) < limit;
       held_[i] = integrated ? kNaN : regression_.effect(j);
-      if (integrated) regression_.set(j, 0, 0);
+      const double effect = effects_[i] = integrated ? regression_.effect(j) : 0, *row = gram.row(i + 1) + 1;
+      slopes_[i] = regression_.gradient(j);
+      slopes_[i] += dot(row, effects_.data(), i + 1);
+      for (int c = 0; c < i; ++c) slopes_[c] += row[c] * effect;
     }
-    for (int i = 0; i < size_; ++i) tableau.row(i + 1)[0] = regression_.gradient(columns_[i].index);
+  }
+
+  Tableau start() {
+    Tableau tableau = Tableau(workspace_.get(), size_).copy(workspace_.get() + Tableau::storage(size_));
+    for (int i = 0; i < size_; ++i) tableau.row(i + 1)[0] = slopes_[i];
     find_variances(0, size_);
     return tableau;
   }
@@ -141,16 +148,16 @@ class Block {
     for (int i = 0; i < size_; ++i) {
       if (i % kLanes == 0) noise = random.normal();
       const double* row = tableau.row(i + 1);
-      int j = columns_[i].index;
       if (!std::isnan(held_[i])) {
-        effects_[i] = 0, regression_.z[j] = held_[i] / sd_[i];
+        effects_[i] = 0, z_[i] = held_[i] / sd_[i];
         continue;
       }
       double shrink = 1 / (1 + variances_[i] * row[i + 1]),
              slope = row[0] / growth - dot(row + 1, effects_.data(), i);
-      double z = sd_[i] * shrink * slope + std::sqrt(shrink) * noise[i % kLanes];
-      regression_.set(j, effects_[i] = sd_[i] * z, z);
+      z_[i] = sd_[i] * shrink * slope + std::sqrt(shrink) * noise[i % kLanes], effects_[i] = sd_[i] * z_[i];
     }
+    for (int i = 0; i < size_; ++i) effects_[i] = std::isnan(held_[i]) ? effects_[i] : held_[i];
+    regression_.set(size_, indexes_.data(), effects_.data(), z_.data());
   }
 
   // Visit a tableau's columns from `cut` on, and then those before, each with the others integrated out. The
@@ -233,8 +240,9 @@ class Block {
   std::vector<Segment> segments_;
   std::vector<int> starts_;  // the first column of each segment, and the end of the last
   std::vector<Column> columns_;
+  std::vector<int> indexes_;
   int size_;
-  std::vector<double> sd_, variances_, held_, effects_;
+  std::vector<double> sd_, variances_, held_, slopes_, effects_, z_;
   std::unique_ptr<double[]> workspace_;
   ScaleSet set_;
   JointMover moves_;

@@ -57,6 +57,19 @@ GRASP_INLINE Lanes load(const double* from) {
   std::memcpy(&x, from, sizeof x);
   return x;
 }
+#ifdef __AVX2__
+GRASP_INLINE Lanes load(const float* from) { return _mm256_cvtps_pd(_mm_loadu_ps(from)); }
+GRASP_INLINE Lanes load(const int8_t* from) {
+  int32_t bytes;
+  std::memcpy(&bytes, from, sizeof bytes);
+  return _mm256_cvtepi32_pd(_mm_cvtepi8_epi32(_mm_cvtsi32_si128(bytes)));
+}
+#else
+GRASP_INLINE Lanes load(const float* from) { return Lanes{from[0], from[1], from[2], from[3]}; }
+GRASP_INLINE Lanes load(const int8_t* from) {
+  return Lanes{1. * from[0], 1. * from[1], 1. * from[2], 1. * from[3]};
+}
+#endif
 GRASP_INLINE void store(double* to, Lanes x) { std::memcpy(to, &x, sizeof x); }
 
 // value(i) for i from `first`. Lanes at or past `end` repeat the last entry.

@@ -1,7 +1,8 @@
-// The columns of a design that is kept as int8 or float32, formed in float64 when they are needed.
+// The columns of a design that is kept as int8 or float32, with their arithmetic in float64.
 #pragma once
 
 #include "arguments.hpp"
+#include "lanes.hpp"
 
 namespace grasp {
 
@@ -26,19 +27,69 @@ class NarrowColumns {
     }
   }
 
-  void write(int j, double* to) const { whole_ ? write(whole_, j, to) : write(single_, j, to); }
+  void write(int j, double* to) const {
+    const double weight = -1;
+    std::fill_n(to, length_, 0), subtract<1>(to, &j, &weight);
+  }
+
+  // Column j's product with values that are orthogonal to the basis.
+  double dot(int j, const double* values) const {
+    return whole_ ? dot(whole_, j, values) : dot(single_, j, values);
+  }
+
+  // Take some columns, each times its weight, from `values`.
+  template <int columns>
+  void subtract(double* values, const int* at, const double* weights) const {
+    whole_ ? subtract<columns>(whole_, values, at, weights) : subtract<columns>(single_, values, at, weights);
+  }
 
  private:
   template <class T>
-  void write(const T* values, int j, double* __restrict to) const {
-    const T* from = values + size_t(j) * length_;
-    const double centre = centre_[j], factor = factor_[j], *along = along_ + size_t(j) * depth_;
-    // Nearly every model has an intercept, so the first pass takes out one vector of the basis.
-    const double first = depth_ ? along[0] : 0, *basis = depth_ ? basis_ : weight_;
-    for (int i = 0; i < length_; ++i) to[i] = (from[i] - centre) * factor * weight_[i] - first * basis[i];
-    for (int k = 1; k < depth_; ++k) {
-      basis += length_;
-      for (int i = 0; i < length_; ++i) to[i] -= along[k] * basis[i];
+  double dot(const T* matrix, int j, const double* values) const {
+    const T* from = matrix + size_t(j) * length_;
+    const double centre = centre_[j];
+    Lanes sums[4] = {};
+    int i = 0;
+    for (; i + 4 * kLanes <= length_;) {
+      for (int k = 0; k < 4; ++k, i += kLanes)
+        sums[k] += (load(from + i) - centre) * (load(weight_ + i) * load(values + i));
+    }
+    double total = sum((sums[0] + sums[1]) + (sums[2] + sums[3]));
+    for (; i < length_; ++i) total += (from[i] - centre) * weight_[i] * values[i];
+    return factor_[j] * total;
+  }
+
+  template <int columns, class T>
+  void subtract(const T* matrix, double* values, const int* at, const double* weights) const {
+    const T* from[columns];
+    double centres[columns], factors[columns];
+    for (int k = 0; k < columns; ++k) {
+      from[k] = matrix + size_t(at[k]) * length_, centres[k] = centre_[at[k]],
+      factors[k] = weights[k] * factor_[at[k]];
+    }
+    auto along = [&](int vector) {
+      double total = 0;
+      for (int k = 0; k < columns; ++k) total += weights[k] * along_[size_t(at[k]) * depth_ + vector];
+      return total;
+    };
+    // Nearly every model has an intercept, so this pass deals with one vector of the basis too.
+    const double first = depth_ ? along(0) : 0, *basis = depth_ ? basis_ : weight_, *weight = weight_;
+    const int length = length_;
+    int i = 0;
+    for (; i + kLanes <= length; i += kLanes) {
+      Lanes total{};
+      for (int k = 0; k < columns; ++k) total += factors[k] * (load(from[k] + i) - centres[k]);
+      store(values + i, load(values + i) - (total * load(weight + i) - first * load(basis + i)));
+    }
+    for (; i < length; ++i) {
+      double total = 0;
+      for (int k = 0; k < columns; ++k) total += factors[k] * (from[k][i] - centres[k]);
+      values[i] -= total * weight[i] - first * basis[i];
+    }
+    for (int vector = 1; vector < depth_; ++vector) {
+      const double back = along(vector);
+      basis += length;
+      for (i = 0; i < length; ++i) values[i] += back * basis[i];
     }
   }
 

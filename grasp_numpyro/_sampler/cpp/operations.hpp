@@ -74,8 +74,9 @@ inline void choose_block(const Call& call) {
   Random random(read_seed(call.inputs));
   int32_t* next = call.outputs.array<int32_t>("indexes", schedule.block_size).data;
   std::fill_n(next, schedule.block_size, columns);
-  for (const Segment& segment : choose_segments(random, segments(hierarchies, columns, schedule),
-                                                read_relevance(call.inputs, columns), schedule)) {
+  const std::vector<Segment> all = segments(hierarchies, columns, schedule);
+  const std::vector<double> odds = odds_of(all, read_relevance(call.inputs, columns), schedule);
+  for (const Segment& segment : choose_segments(random, all, odds, schedule.block_size)) {
     if (segment.size > schedule.block_size) break;
     for (int i = 0; i < segment.size; ++i) *next++ = segment.column(i).index;
   }

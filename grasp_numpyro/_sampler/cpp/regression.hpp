@@ -91,7 +91,6 @@ class Regression {
         effect_(size),
         residual_(system_.length),
         slab_residual_(system_.slab_row ? size : 0) {
-    make_room(4);
     for (int j = 0; j < size; j += kLanes) {
       // Any positive norm is valid, and an empty column needs one.
       Lanes norm = max(load(system_.norms, j, size), 1e-60 * system_.sigma);
@@ -114,8 +113,9 @@ class Regression {
   int rows() const { return system_.length; }
   double target(int i) const { return system_.vector[i] / system_.sigma; }
   double residual(int i) const { return residual_[i]; }
-  void normalised(int j, double* __restrict to) const {
-    const double *from = row(j), factor = inverse_norm_[j];
+  void normalised(int j, double* to) const {
+    if (system_.narrow) system_.narrow->write(system_.rows[j], to);
+    const double *from = system_.narrow ? to : row(j), factor = inverse_norm_[j];
     for (int i = 0; i < system_.length; ++i) to[i] = factor * from[i];
   }
 
@@ -128,7 +128,9 @@ class Regression {
 
   // For columns that it covers: the log likelihood's slope in an effect, and minus its second derivatives.
   double gradient(int j) const {
-    double total = system_.wide ? dot(row(j), residual_.data(), system_.length) : residual_[system_.rows[j]];
+    double total = system_.narrow ? system_.narrow->dot(system_.rows[j], residual_.data())
+                   : system_.wide ? dot(row(j), residual_.data(), system_.length)
+                                  : residual_[system_.rows[j]];
     if (system_.slab_row) total += system_.slab_weight[j] * slab_residual_[system_.slab_row[j]];
     return inverse_norm_[j] * total;
   }
@@ -143,8 +145,12 @@ class Regression {
       take(a, b, inverse_norm_[i] * inverse_norm_[j] * total);
     };
     if (system_.wide) {
-      make_room(end);
-      return dots([&](int a) { return row(columns[a], a); }, first, end, system_.length, finish);
+      const size_t stride = system_.length;
+      formed_.resize(std::max(formed_.size(), system_.narrow ? end * stride : 0));
+      for (int a = 0; a < end && system_.narrow; ++a)
+        system_.narrow->write(system_.rows[columns[a]], formed_.data() + a * stride);
+      auto column = [&](int a) { return system_.narrow ? formed_.data() + a * stride : row(columns[a]); };
+      return dots(column, first, end, system_.length, finish);
     }
     for (int a = first; a < end; ++a) {
       for (int b = 0; b <= a; ++b) finish(a, b, row(columns[a])[system_.rows[columns[b]]]);
@@ -161,11 +167,15 @@ class Regression {
     for (int i = 0; i < system_.length; ++i) residual_[i] = system_.vector[i] / system_.sigma;
   }
 
-  void set(int j, double effect, double standardised) {
-    subtract(residual_, 1, &j, &effect);
-    if (system_.slab_row) slab_residual_[system_.slab_row[j]] -= slab_change(j, effect);
-    effect_[j] = effect, z[j] = standardised;
+  void set(int count, const int* columns, const double* effects, const double* standardised) {
+    subtract(residual_, count, columns, effects);
+    for (int i = 0; i < count; ++i) {
+      const int j = columns[i];
+      if (system_.slab_row) slab_residual_[system_.slab_row[j]] -= slab_change(j, effects[i]);
+      effect_[j] = effects[i], z[j] = standardised[i];
+    }
   }
+  void set(int j, double effect, double standardised) { set(1, &j, &effect, &standardised); }
 
   // Set some effects if that raises the log likelihood by more than `threshold`. Says whether it did.
   bool set_if_accepted(int count, const int* columns, const double* effects, const double* standardised,
@@ -197,19 +207,7 @@ class Regression {
   }
 
  private:
-  // A narrow system forms the row in a slot, where it lasts until another is asked for there.
-  GRASP_INLINE const double* row(int j, int slot = 0) const {
-    const int at = system_.rows[j];
-    if (!system_.narrow) return system_.matrix + size_t(at) * system_.length;
-    double* formed = slots_.data() + size_t(slot) * system_.length;
-    if (in_slot_[slot] != at) system_.narrow->write(in_slot_[slot] = at, formed);
-    return formed;
-  }
-
-  void make_room(int slots) const {
-    if (!system_.narrow || slots <= int(in_slot_.size())) return;
-    in_slot_.resize(slots, -1), slots_.resize(size_t(slots) * system_.length);
-  }
+  const double* row(int j) const { return system_.matrix + size_t(system_.rows[j]) * system_.length; }
 
   double slab_change(int j, double effect) const {
     return system_.slab_weight[j] * inverse_norm_[j] * (effect - effect_[j]);
@@ -219,23 +217,25 @@ class Regression {
   void subtract(std::vector<double>& residual, int count, const int* columns, const double* effects) const {
     // All changes below this together are less than one rounding error of the noise.
     const double negligible = std::numeric_limits<double>::epsilon() / size;
-    const double* rows[4];
+    int rows[4], found = 0;
     double weights[4];
-    int found = 0;
     for (int i = 0; i < count; ++i) {
       const int j = columns[i];
       if (!covers(j)) continue;
       const double change = effects[i] - effect_[j];
-      if (std::abs(change) < negligible) continue;
-      rows[found] = row(j, found), weights[found] = change * inverse_norm_[j];
-      if (++found == 4) subtract<4>(residual.data(), rows, weights), found = 0;
+      rows[found] = system_.rows[j], weights[found] = change * inverse_norm_[j];
+      found += !(std::abs(change) < negligible);
+      if (found == 4) subtract<4>(residual.data(), rows, weights), found = 0;
     }
     if (found & 2) subtract<2>(residual.data(), rows, weights);
     if (found & 1) subtract<1>(residual.data(), rows + found - 1, weights + found - 1);
   }
 
   template <int count>
-  GRASP_INLINE void subtract(double* residual, const double* const* rows, const double* weights) const {
+  GRASP_INLINE void subtract(double* residual, const int* at, const double* weights) const {
+    if (system_.narrow) return system_.narrow->subtract<count>(residual, at, weights);
+    const double* rows[count];
+    for (int k = 0; k < count; ++k) rows[k] = system_.matrix + size_t(at[k]) * system_.length;
     const int length = system_.length;
     int i = 0;
     for (; i + kLanes <= length; i += kLanes) {
@@ -253,8 +253,7 @@ class Regression {
   // (target − Xβ)/σ in a wide system, and X' times that in a tall one.
   std::vector<double> residual_, trial_;
   std::vector<double> slab_residual_, slab_before_;
-  mutable std::vector<double> slots_;
-  mutable std::vector<int> in_slot_;
+  mutable std::vector<double> formed_;  // some columns of a narrow system
 };
 
 // A coefficient: a part of a hierarchy, or one of fixed prior variance, which has none.

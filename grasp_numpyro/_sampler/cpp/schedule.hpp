@@ -27,7 +27,7 @@ struct Schedule {
   bool shapes, scales, prior_proposals, local_candidates, group_candidates, final_draw, reversible;
   int passes, rounds, shifts, batches, block_passes, block_size, largest_collapsed, blocks, active_columns,
       redraws;
-  int birth_death, draw_period, local_period, mirrors;
+  int quick_blocks, quick_columns, birth_death, draw_period, local_period, mirrors;
   JointMoves local_level, group_level, collapsed;
 
   explicit Schedule(const Arguments& settings)
@@ -48,6 +48,8 @@ struct Schedule {
         blocks(settings.count("blocks")),
         active_columns(settings.count("active_columns", 1 << 14)),
         redraws(settings.count("redraws")),
+        quick_blocks(settings.count("quick_blocks")),
+        quick_columns(settings.count("quick_columns", 1 << 14)),
         birth_death(settings.count("birth_death")),
         draw_period(settings.count("draw_period")),
         local_period(settings.count("local_period")),

@@ -48,12 +48,12 @@ inline std::vector<Segment> segments(std::vector<Hierarchy>& hierarchies, int co
   return found;
 }
 
-// As many segments as fit in a block, and at least one, sampled without replacement with odds that follow
-// `relevance`. The choice must not depend on the state, so only warm-up changes those.
-inline std::vector<Segment> choose_segments(Random& random, const std::vector<Segment>& segments,
-                                            const double* relevance, const Schedule& schedule) {
-  const int count = int(segments.size()), block_size = schedule.block_size;
-  std::vector<double> odds(count), wait(count);
+// Each segment's odds of being in a block. The choice must not depend on the state, so they follow
+// `relevance`, which only warm-up changes.
+inline std::vector<double> odds_of(const std::vector<Segment>& segments, const double* relevance,
+                                   const Schedule& schedule) {
+  const int count = int(segments.size());
+  std::vector<double> odds(count);
   for (int k = 0; k < count; ++k) {
     for (int i = 0; i < segments[k].size; ++i) {
       odds[k] = std::max(odds[k], relevance[segments[k].column(i).index]);
@@ -61,10 +61,18 @@ inline std::vector<Segment> choose_segments(Random& random, const std::vector<Se
     // Many blocks can spare visits for the groups that are seldom on.
     if (schedule.blocks > 1) odds[k] = std::sqrt(odds[k]);
   }
-  double least = 0.1 * std::accumulate(odds.begin(), odds.end(), 0.0) / count + 1e-300;
-  for (int k = 0; k < count; k += kLanes) {
-    store(wait.data(), k, count, -random.log_uniform() / (load(odds.data(), k, count) + least));
-  }
+  const double least = 0.1 * std::accumulate(odds.begin(), odds.end(), 0.0) / count + 1e-300;
+  for (double& each : odds) each += least;
+  return odds;
+}
+
+// As many segments as fit in a block, and at least one, sampled without replacement.
+inline std::vector<Segment> choose_segments(Random& random, const std::vector<Segment>& segments,
+                                            const std::vector<double>& odds, int block_size) {
+  const int count = int(segments.size());
+  std::vector<double> wait(count);
+  for (int k = 0; k < count; k += kLanes)
+    store(wait.data(), k, count, -random.log_uniform() / load(odds.data(), k, count));
   std::vector<int> order(count);
   std::iota(order.begin(), order.end(), 0);
   const int most = std::min(count, block_size);
@@ -78,26 +86,49 @@ inline std::vector<Segment> choose_segments(Random& random, const std::vector<Se
   return chosen;
 }
 
-// The columns outside a block that are on, or the `most` with the largest SNR. The block's moves hold their
-// scales, so the choice is the same afterwards.
-inline std::vector<Column> active_columns(const std::vector<Segment>& all, const std::vector<Segment>& block,
-                                          const Regression& regression, int most) {
-  std::vector<std::pair<double, Column>> found;
-  for (const Segment& segment : all) {
-    auto is_same = [&](const Segment& other) { return other.first.index == segment.first.index; };
-    if (!most || std::any_of(block.begin(), block.end(), is_same)) continue;
-    for (int i = 0; i < segment.size; ++i) {
-      const double log_snr = segment.column(i).log_snr(regression);
-      if (log_snr > 0) found.emplace_back(log_snr, segment.column(i));
+// The columns outside a block that are on. The block's moves hold their scales, so the choice among them is
+// the same afterwards.
+class ActiveSet {
+ public:
+  explicit ActiveSet(const Regression& regression) : regression_(regression) {}
+
+  void add(const std::vector<Segment>& segments) {
+    for (const Segment& segment : segments) {
+      for (int i = 0; i < segment.size; ++i) {
+        const double log_snr = segment.column(i).log_snr(regression_);
+        if (log_snr > 0) on_.push_back({log_snr, segment.column(i), segment.first.index});
+      }
     }
   }
-  std::sort(found.begin(), found.end(), [](auto& a, auto& b) {
-    return a.first != b.first ? a.first > b.first : a.second.index < b.second.index;
-  });
-  std::vector<Column> columns;
-  for (int k = 0; k < std::min(most, int(found.size())); ++k) columns.push_back(found[k].second);
-  return columns;
-}
+
+  void remove(const std::vector<Segment>& segments) {
+    for (const Segment& segment : segments) {
+      auto is_own = [&](const Entry& entry) { return entry.segment == segment.first.index; };
+      on_.erase(std::remove_if(on_.begin(), on_.end(), is_own), on_.end());
+    }
+  }
+
+  // The `most` with the largest SNR.
+  std::vector<Column> largest(int most) {
+    most = std::min(most, int(on_.size()));
+    std::partial_sort(on_.begin(), on_.begin() + most, on_.end(), [](const Entry& a, const Entry& b) {
+      return a.log_snr != b.log_snr ? a.log_snr > b.log_snr : a.column.index < b.column.index;
+    });
+    std::vector<Column> columns;
+    for (int k = 0; k < most; ++k) columns.push_back(on_[k].column);
+    return columns;
+  }
+
+ private:
+  struct Entry {
+    double log_snr;
+    Column column;
+    int segment;  // by its first column
+  };
+
+  const Regression& regression_;
+  std::vector<Entry> on_;
+};
 
 // The segments all of whose columns the likelihood covers.
 inline std::vector<Segment> covered(std::vector<Segment> segments, const Regression& regression) {

@@ -74,11 +74,16 @@ class Sweep {
   void visit_random_blocks() {
     if (!schedule_.block_passes) return;
     const std::vector<Segment> all = all_segments(kByCells);
-    for (int turn = 0; turn < schedule_.blocks; ++turn) {
-      const std::vector<Segment> chosen = choose_segments(random_, all, relevance_, schedule_);
-      const std::vector<Column> others = active_columns(all, chosen, regression_, schedule_.active_columns);
-      Block block(chosen, others, regression_, gram_, schedule_, order_);
+    const std::vector<double> odds = odds_of(all, relevance_, schedule_);
+    ActiveSet active(regression_);
+    if (schedule_.active_columns) active.add(all);
+    for (int turn = 0; turn < schedule_.blocks + schedule_.quick_blocks; ++turn) {
+      const std::vector<Segment> chosen = choose_segments(random_, all, odds, schedule_.block_size);
+      active.remove(chosen);
+      const int most = turn < schedule_.blocks ? schedule_.active_columns : schedule_.quick_columns;
+      Block block(chosen, active.largest(most), regression_, gram_, schedule_, order_);
       visit(block, true);
+      if (schedule_.active_columns) active.add(chosen);
     }
   }
 
@@ -99,15 +104,18 @@ class Sweep {
   }
 
   void find_effects() {
-    auto set = [&](Column column) {
-      double z = regression_.z[column.index];
-      regression_.set(column.index, std::exp(column.log_snr(regression_) / 2) * z, z);
+    std::vector<int> indexes(regression_.size);
+    std::vector<double> effects(regression_.size);
+    auto find = [&](Column column) {
+      const int j = indexes[column.index] = column.index;
+      effects[j] = std::exp(column.log_snr(regression_) / 2) * regression_.z[j];
     };
     int j = 0;
     for (Hierarchy& h : hierarchies_) {
-      for (int part = 0; part < h.local.size; ++part) set({j++, &h});
+      for (int part = 0; part < h.local.size; ++part) find({j++, &h});
     }
-    for (; j < regression_.size; ++j) set({j, nullptr});
+    for (; j < regression_.size; ++j) find({j, nullptr});
+    regression_.set(regression_.size, indexes.data(), effects.data(), regression_.z);
   }
 
   bool in_batch(int number) const { return !schedule_.batches || number % schedule_.batches == batch_; }
