@@ -204,7 +204,7 @@ CASES: dict[str, Callable[..., Figures]] = {
     case.__name__: case
     for cases in (
         (dask_product, reading, frame_product, frame_reading, tall_fit),
-        (logistic_fit, dask_logistic_fit, sparse_fit, bayesbridge_fit),
+        (logistic_fit, marker_fit, dask_logistic_fit, sparse_fit, bayesbridge_fit),
     )
     for case in cases
 }

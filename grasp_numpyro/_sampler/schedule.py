@@ -186,13 +186,9 @@ def _many_rows(columns: int, groups: int, rows: int, passes: int) -> Schedule:
         return steps
     # Where the groups fit in blocks, what counts is how often each is visited. So most visits are quick, and
     # the steps that read all of a large X run less often.
-    return steps._replace(
-        blocks=max(steps.blocks // 8, 2),
-        quick_blocks=5 * steps.blocks,
-        redraws=6,
-        draw_period=rows // 8,
-        local_period=min(max(rows * columns // _CACHED_ENTRIES, 1), 4),
-    )
+    period = min(max(rows * columns // _CACHED_ENTRIES, 1), 4)
+    steps = steps._replace(blocks=8, quick_blocks=4 * steps.blocks, redraws=6)
+    return steps._replace(local_period=period, draw_period=period * steps.draw_period)
 
 
 def direct_sweep(columns: int, groups: int, overlap: bool = False, *, rows: int) -> Schedule:
