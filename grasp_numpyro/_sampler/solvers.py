@@ -165,7 +165,7 @@ class Wide:
         # XLA has no symmetric product, and on a CPU would do twice the work.
         by_engine = suits_engine(rows) and _runs_on_cpu()
 
-        def outer(columns: Array, factors: Array) -> Array:
+        def outer(columns: Any, factors: Array) -> Array:
             if by_engine:
                 tail = jnp.zeros((len(factors), 0))
                 return cross_products(columns, jnp.zeros(rows), tail, factors, native.call)
@@ -173,7 +173,7 @@ class Wide:
             # The barrier keeps the transpose out of the product, which is twice as slow with it.
             return lax.optimization_barrier(part.T) @ part
 
-        if by_engine and isinstance(self.columns, Array):
+        if by_engine and isinstance(self.columns, Array | np.ndarray):
             return jnp.eye(rows) + outer(self.columns, jnp.where(matters, scale, 0))
         slot = jnp.where(matters, jnp.cumsum(matters) - 1, size + chunk)
         order = jnp.full(size + chunk, size).at[slot].set(jnp.arange(size), mode="drop")
