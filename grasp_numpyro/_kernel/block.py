@@ -19,7 +19,7 @@ from .._model.design import NarrowDesign
 from .._sampler.iterative import Iterative
 from .._sampler.narrow import NarrowWide
 from .._sampler.shared import Shared
-from .._sampler.solvers import Gaussian, Tall, Wide
+from .._sampler.solvers import Gaussian, Tall, Wide, project_out
 from .._sampler.stack import Stack
 from .._sampler.state import Scales
 from .._sampler.sweep import Outcome, Point, Tuning, gaussian_sweep
@@ -37,7 +37,7 @@ class _Flat(NamedTuple):
     of_target: Any = None
 
     def remove(self, values: Array) -> Array:
-        return values - self.basis @ (self.basis.T @ values)
+        return project_out(self.basis, values)
 
 
 class System(NamedTuple):

@@ -10,7 +10,7 @@ from jax import Array
 
 from .._base.narrow import by_chunks
 from .._model.design import NarrowDesign
-from .solvers import Wide
+from .solvers import Wide, project_out
 
 
 @jax.tree_util.register_dataclass
@@ -38,14 +38,11 @@ class NarrowWide(Wide):
         norms, along = by_chunks(measure, *design.values.shape)
         return cls(design, norms, weight=weight, basis=basis, along=along)
 
-    def _without_basis(self, values: Array) -> Array:
-        return values - self.basis @ (values @ self.basis)
-
     def forward(self, beta: Array) -> Array:
-        return self._without_basis(self.weight * self.columns.times(beta))
+        return project_out(self.basis, self.weight * self.columns.times(beta))
 
     def backward(self, values: Array) -> Array:
-        return self.columns.transposed_times(self.weight * self._without_basis(values))
+        return self.columns.transposed_times(self.weight * project_out(self.basis, values))
 
     def take(self, positions: Array) -> Array:
         return self.columns.take(positions) * self.weight - self.along[positions] @ self.basis.T

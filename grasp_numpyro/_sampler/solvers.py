@@ -38,6 +38,11 @@ class Solution(NamedTuple):
     converged: Any = True
 
 
+def project_out(basis: Array, values: Array) -> Array:
+    """The values less their part in the span of some orthonormal columns."""
+    return values - basis @ (basis.T @ values)
+
+
 def _runs_on_cpu() -> bool:
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
     return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
