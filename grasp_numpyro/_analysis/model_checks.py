@@ -18,6 +18,7 @@ from .._results.container import (
     group,
     import_arviz,
     required_rows,
+    required_rows_as_kept,
     whole_fit,
     with_groups,
 )
@@ -42,7 +43,9 @@ def with_log_likelihood(idata: InferenceData) -> InferenceData:
 
 
 def _scored_rows(idata: InferenceData, purpose: str) -> np.ndarray:
-    return np.flatnonzero(required_rows(idata, purpose).counts() & has_observed_response(imputations(idata)))
+    return np.flatnonzero(
+        required_rows_as_kept(idata, purpose).counts() & has_observed_response(imputations(idata))
+    )
 
 
 def _log_likelihoods(idata: InferenceData) -> list[Callable[..., xr.Dataset]]:
@@ -67,7 +70,7 @@ def with_posterior_predictive(idata: InferenceData, *, seed: int = 0) -> Inferen
         idata: The result of `fit`, `fit_formula` or `load`. It is not changed.
         seed: The seed of the noise.
     """
-    required_rows(idata, "Replicating the data")
+    required_rows_as_kept(idata, "Replicating the data")
     family, observed = whole_fit(idata)[0].options.family, group(idata, "observed_data")
     if family.is_survival:
         replicates = join_chains([_replicated_survival(part, seed) for part in imputations(idata)])

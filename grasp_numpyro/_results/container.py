@@ -155,8 +155,13 @@ def _kept_rows(idata: InferenceData) -> Rows | None:
 
 
 def required_rows(idata: InferenceData, purpose: str) -> Rows:
-    """Return the training rows, or say that `purpose` needs them."""
-    if (rows := stored_rows(idata)) is None:
+    """Return the training rows in float64, or say that `purpose` needs them."""
+    return required_rows_as_kept(idata, purpose).in_float64()
+
+
+def required_rows_as_kept(idata: InferenceData, purpose: str) -> Rows:
+    """The same without converting an int8 or float32 X, for a caller that does not read X."""
+    if (rows := _kept_rows(idata)) is None:
         raise ValueError(
             f"{purpose} needs the training rows, and this result holds only their summary, as after a fit "
             "from Moments, from Dask or of a very large design. Pass rows to predict or plot_predictions."
