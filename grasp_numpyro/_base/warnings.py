@@ -4,7 +4,11 @@ import inspect
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
+
+# `warnings.catch_warnings` changes the whole process, and two threads in it can lose all later warnings.
+_held: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("held_warnings", default=None)
 
 
 class ConvergenceWarning(UserWarning):
@@ -26,13 +30,27 @@ def caller_frame() -> tuple[FrameType | None, int]:
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Issue a warning that points at the nearest frame outside this package."""
-    warnings.warn(message, category, stacklevel=caller_frame()[1])
+    if (held := _held.get()) is None:
+        warnings.warn(message, category, stacklevel=caller_frame()[1])
+    else:
+        held.append((message, category))
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Collect the package's warnings from this thread in a list, in place of issuing them."""
+    held: list[tuple[str, type[Warning]]] = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
 
 
 @contextmanager
 def each_warning_once() -> Iterator[None]:
     """Hold back warnings until the block ends, and then issue each text once."""
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with held_warnings() as held:
         yield
-    for message, category in dict.fromkeys((str(each.message), each.category) for each in caught):
+    for message, category in dict.fromkeys(held):
         warn(message, category)

@@ -1,10 +1,10 @@
 """From data and a model's options to the problem that the sampler solves, if that has a posterior."""
 
-import warnings
 from dataclasses import fields, replace
 
 import numpy as np
 
+from .._base.warnings import held_warnings
 from .._model.design import CompressedDesign, NarrowDesign
 from .._model.options import AUTO, ModelOptions
 from .._model.problem import Problem
@@ -89,7 +89,7 @@ def formerly_prepared(prepared: Prepared) -> Prepared:
         return prepared
     rows = prepared.rows.in_float64()
     used = rows.counted()
-    with warnings.catch_warnings(action="ignore"):  # `prepare` has given them
+    with held_warnings():  # `prepare` has given them
         if isinstance(prepared.problem.X, NarrowDesign):
             return Prepared.from_rows(_checked_against_rows(prepared.record, used), rows)
         centred = centred_products(used.X, used.y_less_offset(), used.weights, engine=False)

@@ -1,6 +1,5 @@
 """Learning a formula's levels, knots and columns from the training rows."""
 
-import warnings
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ import pandas as pd
 
 from .._base.labels import Label, listing
 from .._base.resources import require_memory
-from .._base.warnings import DataWarning, warn
+from .._base.warnings import held_warnings, warn
 from .bars import as_levels
 from .bases import BASES
 from .column_types import ColumnType
@@ -357,8 +356,7 @@ def _probe(expression: Expression, value: Any, frame: pd.DataFrame, scope: dict[
     """Find out whether an expression needs the caller's code, and if so whether that works row by row."""
     if expression.code.isidentifier():
         return
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
+    with held_warnings():
         try:
             expression.evaluate(frame.iloc[:2], None)
             return
