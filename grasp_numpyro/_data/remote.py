@@ -1,12 +1,12 @@
 """Passes over blocks of rows that stay on Dask's workers."""
 
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from .._base.blas import one_blas_thread
+from .._base.filters import ignoring
 from .._base.optional import require
 from .rows import Rows
 
@@ -35,8 +35,7 @@ def sum_over(blocks: Sequence[Any], function: Callable[[Any], Any]) -> Any:
     delayed = require("dask", "dask").delayed
     # The function may hold the draws, so the graph has it once and not once for each block.
     shared = delayed(partial(partial, function), pure=False)()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")
+    with ignoring("Sending large graph"):
         return reduce_blocks(sum, [delayed(in_block)(_of_block, shared, block) for block in blocks])
 
 

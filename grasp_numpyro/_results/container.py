@@ -3,7 +3,6 @@
 It is an `InferenceData` under ArviZ 0.x and an `xarray.DataTree` under 1.x.
 """
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -15,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from .._base.collector import collector_paused
+from .._base.filters import ignoring
 from .._base.labels import coordinate, listing, repeated
 from .._data.prepared import Prepared
 from .._data.record import RECORD_KEY, Record
@@ -63,8 +63,7 @@ def importing_meanwhile() -> Iterator[None]:
     if _first_result.cache_info().currsize:
         yield
         return
-    # Libraries change the warning filters as they load, and may restore them out of turn on another thread.
-    with warnings.catch_warnings(), ThreadPoolExecutor(1) as pool:
+    with ThreadPoolExecutor(1) as pool:
         pool.submit(_first_result)  # an error comes again when the real result is made
         yield
 
@@ -78,9 +77,8 @@ def _first_result() -> None:
 
 def import_arviz() -> Any:
     """Return ArviZ, which is slow to import."""
-    with warnings.catch_warnings():
-        # Its notice about version 1 is for those who call ArviZ themselves.
-        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+    # Its notice about version 1 is for those who call ArviZ themselves.
+    with ignoring(r"\s*ArviZ is undergoing"):
         import arviz
 
     return arviz

@@ -1,11 +1,11 @@
 """One way to run tasks on threads, on a `concurrent.futures` executor or on a Dask cluster."""
 
 import sys
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ThreadPoolExecutor, wait
 from typing import Any, Self
 
+from .._base.filters import ignoring
 from .._base.resources import usable_cores
 from .._base.warnings import warn
 
@@ -103,6 +103,5 @@ def _open(parcel: _Parcel) -> Any:
 
 def _send(client: Any, value: Any) -> Any:
     # Scattered data die with their worker. The scheduler can make the result of a task again.
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")
+    with ignoring("Sending large graph"):
         return client.submit(_open, _Parcel(value), pure=False)
