@@ -45,6 +45,7 @@ class ParsedFormula:
         treatment: The treatment's terms or variables, as the user named them.
         weights: Those of the frame's rows, if they were given as values and a treatment needs them.
         bars: The random terms.
+        spare: The terms that `by=` added, and that a random intercept stands for if they are categorical.
     """
 
     text: str
@@ -59,6 +60,7 @@ class ParsedFormula:
     treatment: tuple[str, ...] = ()
     weights: Any = None
     bars: tuple[Bar, ...] = ()
+    spare: Sequence[list[str]] = ()
 
     @property
     def products(self) -> list[Sequence[str]]:
@@ -79,6 +81,7 @@ def read_formula(
     unpenalized: Sequence[str] = (),
     intercept: bool | None = None,
     missing: str = "error",
+    is_survival: bool = False,
 ) -> ParsedFormula:
     """Parse a formula for a frame with these columns. `options` holds the weights, offset and trials."""
     if not isinstance(formula, str):
@@ -123,7 +126,7 @@ def read_formula(
     terms = [term for term in terms if term != ["1"]]
     if not terms and not bars:
         raise ValueError(f"The formula {formula!r} has no predictors.")
-    terms, names = spell_out(terms, scope)
+    terms, names, spare = spell_out(terms, scope, (bar.grouping for bar in bars if not bar.effects[0]))
     if [left] in terms or any(left in bar.codes for bar in bars):
         raise ValueError(f"The response {to_text(left)} is also a term. Remove it from the right-hand side.")
 
@@ -142,6 +145,7 @@ def read_formula(
         missing == "drop",
         names,
         bars=bars,
+        spare=spare,
     )
     require_columns(parsed.columns, columns)
     warn_of_row_numbers(parsed.columns)

@@ -4,7 +4,7 @@ Only the smooth of one number is then left to evaluate, and the rest is what any
 """
 
 import ast
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain, combinations, product
 from typing import Any, NamedTuple
 
@@ -42,12 +42,15 @@ def is_smooth(code: str, scope: Mapping[str, Any]) -> bool:
 
 
 def spell_out(
-    terms: list[list[str]], scope: Mapping[str, Any]
-) -> tuple[list[list[str]], dict[frozenset[str], str]]:
-    """Return the terms with every smooth as a product of plain `s` calls, and the names of those terms."""
+    terms: list[list[str]], scope: Mapping[str, Any], groupings: Iterable[tuple[str, ...]]
+) -> tuple[list[list[str]], dict[frozenset[str], str], list[list[str]]]:
+    """Return the terms with every smooth as a product of plain `s` calls, and the names of those terms.
+
+    Last come the terms that `by=` added for the levels of one of the `groupings`, which have intercepts.
+    """
     smooths = {code for code in set(chain.from_iterable(terms)) if is_smooth(code, scope)}
     if not smooths:
-        return terms, {}
+        return terms, {}, []
     if callable(scope.get("s")):
         raise ValueError("te and ti need the formula's own s, which your function s hides. Rename it.")
     as_levels = {_subject(t[0]): t[0] for t in terms if len(t) == 1 and _name(syntax_tree(t[0])) == "C"}
@@ -69,7 +72,9 @@ def spell_out(
     names = {
         key: each.name for key, each in kept.items() if each.name != ":".join(map(to_text, each.factors))
     }
-    return [list(each.factors) for each in kept.values()], names
+    grouped = set(map(_without_c, groupings))
+    spare = [list(p.factors) for p in kept.values() if p.implied and _without_c(p.factors) in grouped]
+    return [list(each.factors) for each in kept.values()], names, spare
 
 
 def _parts(code: str, as_levels: Mapping[str, str]) -> Iterator[_Product]:
@@ -114,7 +119,10 @@ def _options(call: ast.Call, code: str) -> dict[str, ast.expr]:
     if not variables or any(isinstance(x, ast.Constant | ast.Starred) for x in call.args):
         raise ValueError(f"{term} must list its variables, and name its options, as in s(x, k=20).")
     if _name(call) == "s" and len(variables) > 1:
-        raise ValueError(f"{term} has several variables. For a surface write te(x, z).")
+        raise ValueError(
+            f"{term} has several variables. For a surface write te(x, z), for a curve in each level of g "
+            "s(x, by=g), and for a random slope (0 + x | g)."
+        )
     if len(set(variables)) < len(variables):
         raise ValueError(f"{term} has the same variable twice.")
     require_within(len(variables), MAX_TENSOR_VARIABLES, f"{term} has {{}} variables", "Use fewer.")
@@ -151,6 +159,10 @@ def _subject(code: str) -> str:
     """The first argument of a call."""
     call = syntax_tree(code)
     return ast.unparse(call.args[0]) if isinstance(call, ast.Call) and call.args else code
+
+
+def _without_c(factors: tuple[str, ...]) -> frozenset[str]:
+    return frozenset(_subject(code) if code.startswith("C(") else code for code in factors)
 
 
 def _subjects(factors: tuple[str, ...]) -> frozenset[str]:
