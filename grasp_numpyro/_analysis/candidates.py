@@ -89,6 +89,8 @@ class Candidates:
         entries = np.ones(len(held), dtype=bool), (held, owners[smallest_first[first]])
         self._holder = sparse.csr_array(entries, (count, len(members)))
         self._marginal = marginal_columns(() if fitted.formula is None else fitted.formula.terms, count)
+        if fitted.products:  # a power follows the lower ones too
+            self._marginal += sparse.csr_array(fitted.products.matrix(count).T != 0) > sparse.eye_array(count)
         self.earlier = (self.holds @ self._marginal > self.holds) @ self._holder
         while (longer := self.earlier + self.earlier @ self.earlier).nnz > self.earlier.nnz:
             self.earlier = longer

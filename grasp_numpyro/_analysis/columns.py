@@ -126,11 +126,16 @@ class Columns:
         """The design of some of the columns."""
         return replace(self, matrix=self.matrix[:, positions], shift=self.shift[positions])
 
+    def times(self, combinations: sparse.csc_array) -> "Columns":
+        """The design that has a column for each of these combinations of the columns."""
+        return replace(self, matrix=self.matrix @ combinations, shift=self.shift @ combinations)
+
     def sums(self, sets: Sequence[Sequence[int]]) -> "Columns":
         """The design that has a column for the sum of each set of columns."""
         rows, owners = np.concatenate(sets), np.repeat(np.arange(len(sets)), list(map(len, sets)))
-        adding = sparse.csc_array((np.ones(len(rows)), (rows, owners)), (len(self.shift), len(sets)))
-        return replace(self, matrix=self.matrix @ adding, shift=self.shift @ adding)
+        return self.times(
+            sparse.csc_array((np.ones(len(rows)), (rows, owners)), (len(self.shift), len(sets)))
+        )
 
     def values(self, beta: np.ndarray) -> np.ndarray:
         """(X − origin) β: a value for each row, after any leading axis of draws."""

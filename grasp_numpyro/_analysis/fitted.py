@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import sparse
 
 from .._base.labels import Label, listing
+from .._data.product_centring import ProductCentring
 from .._data.record import Record
 from .._data.rows import ROW_OPTIONS
 from .._families.base import Family
@@ -38,6 +39,7 @@ class Fitted:
             `Fitted`. Each imputed frame has strata of its own.
         record: What `fit` recorded. None for a term of a composed model.
         imputation: The imputed frame of each chain. The rows are then those of all the frames together.
+        products: What centres the products among `columns`.
     """
 
     labels: tuple[Label, ...]
@@ -59,6 +61,7 @@ class Fitted:
     strata: Any = None
     record: Record | None = None
     imputation: np.ndarray = field(default_factory=lambda: np.zeros(1, int))
+    products: ProductCentring = field(default_factory=ProductCentring)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -88,6 +91,18 @@ class Fitted:
     def absorbs_constant(self) -> bool:
         """Whether the model has an intercept or its like, as a composed one is taken to have."""
         return self.record is None or self.record.options.intercept or self.record.options.absorbs_shifts
+
+    def centred(self) -> "Fitted":
+        """The same linear predictor in the centred products, whose parts do not depend on a number's zero."""
+        if not self.products:
+            return self
+        is_used = ~np.isin(np.arange(len(self.labels)), () if self.record is None else self.record.constant)
+        return replace(
+            self,
+            draws=self.draws | {"beta": self.products.from_user(self.draws["beta"]) * is_used},
+            columns=self.columns.times(sparse.csc_array(self.products.matrix(len(is_used)) * is_used)),
+            products=ProductCentring(),
+        )
 
     def flat(self, role: str) -> np.ndarray:
         """The draws of all chains along one axis."""
@@ -202,6 +217,7 @@ def _from_fit(idata: Any, trusted: bool) -> Fitted:
         record.named,
         record=record,
         imputation=imputation_of_chains(posterior),
+        products=record.scaling.products,
         **joined,
     )
 
@@ -231,4 +247,6 @@ def _training_rows(imputation: int, idata: Any) -> tuple[Columns, dict[str, Any]
             first = np.full(len(rows.y), imputation * len(prepared.record.strata or [0]))
             by_row["strata"] = first if rows.strata is None else first + rows.strata
     columns = Columns.of(matrix, ones=ones, weights=problem.weights, shift=shift)
+    if scaling.products:
+        columns = columns.times(scaling.products.inverse(len(scale)))
     return columns, {name: values for name, values in by_row.items() if values is not None}

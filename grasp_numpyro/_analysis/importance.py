@@ -1,6 +1,7 @@
 """How the explained variation divides among the groups, and how much of the response it is."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,14 @@ class Importance(NamedTuple):
         return np.argsort(-self.share.mean(axis=0), kind="stable")
 
 
+def measured(fitted: Fitted) -> Fitted:
+    """The fit as importance sees it: in centred products, and with a row for each trial."""
+    fitted = fitted.centred()
+    if not np.ndim(fitted.trials):
+        return fitted
+    return replace(fitted, columns=fitted.columns.reweighted(fitted.trials), trials=1.0)
+
+
 def importance(fitted: Fitted) -> Importance:
     """Measure each group in each draw.
 
@@ -35,6 +44,7 @@ def importance(fitted: Fitted) -> Importance:
     fraction of all credit. Without the max this is the Shapley value of var(f), under which a group that
     offsets the others comes out negative, or near zero however much the fit needs it.
     """
+    fitted = measured(fitted)
     columns, parts, draws = fitted.columns.compact, Parts(fitted), fitted.flat("beta")
     stacked, spread = list(stacks(columns, list(parts.members.values()))), columns.spread[parts.positions]
     divisions, predictors = _divisions(fitted, parts.members), math.prod(draws.shape[1:-1])

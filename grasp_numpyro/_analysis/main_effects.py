@@ -27,7 +27,15 @@ def whole_coefficients(fitted: Fitted, own: list[Term], others: list[Term]) -> n
     That part comes from a regression, over the training rows, of the interactions on these terms and on the
     remaining variables. It needs only cross-products, and empty cells do not hinder it.
     """
-    beta, positions = fitted.flat("beta"), [j for term in own for j in term.columns]
+    positions = [j for term in own for j in term.columns]
+    beta = _whole_centred(fitted.centred(), positions, own, others)
+    if not fitted.products:
+        return beta
+    return beta @ fitted.products.matrix(len(fitted.labels))[np.ix_(positions, positions)].toarray().T
+
+
+def _whole_centred(fitted: Fitted, positions: list[int], own: list[Term], others: list[Term]) -> np.ndarray:
+    beta = fitted.flat("beta")
     if not others:
         return beta[..., positions]
     columns, moved = fitted.columns.compact, [j for term in others for j in term.columns]

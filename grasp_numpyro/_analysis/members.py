@@ -5,13 +5,14 @@ import pandas as pd
 
 from .._base.labels import Label
 from .fitted import Fitted
-from .importance import importance, shares_within
+from .importance import importance, measured, shares_within
 from .parts import Parts
 from .tables import ESTIMATES, estimate_array
 
 
 def member_table(fitted: Fitted, prob: float) -> pd.DataFrame:
     """A row for each column of each group. Groups, and the columns within them, fall in importance."""
+    given, fitted = fitted.flat("beta"), measured(fitted)
     parts, measures = Parts(fitted), importance(fitted)
     names, ranking, tables, labels = list(parts.members), measures.ranking(), [], []
     has_estimates = fitted.draws["beta"].ndim == 3  # with classes, a column has no single coefficient
@@ -23,7 +24,7 @@ def member_table(fitted: Fitted, prob: float) -> pd.DataFrame:
         table = [share, np.broadcast_to(fraction, part.shape).reshape(-1, len(positions)).mean(axis=0)]
         order = np.argsort(-share, kind="stable")
         if has_estimates:
-            table.append(estimate_array(part, prob))
+            table.append(estimate_array(given.take(positions, axis=-1) * fraction, prob))
         tables.append(np.column_stack(table)[order])
         labels += [(names[g], fitted.labels[j]) for j in positions[order]]
     found = pd.DataFrame(

@@ -13,7 +13,7 @@ from .._families.coupled_deviances import PartialDeviance
 from .._families.location_scale import LocationScale
 from .._families.risk_sets import RiskSets
 from .._model.random_effects import CORRELATION, SD
-from .._results.container import group, stored_rows
+from .._results.container import group, read_record, stored_rows
 from .._results.imputations import imputations
 from .candidates import Candidates
 from .columns import Columns
@@ -58,7 +58,7 @@ class Submodels:
         self.is_squared = fitted.family is None or fitted.family.has_scale
         self._kept_draws = slice(None) if self.is_squared else thinning(fitted, rule.max_draws)
         self.fitted = fitted if self.is_squared else thinned(fitted, rule.max_draws)
-        self._projector = _projector(idata, _fixed_part(self.fitted))
+        self._projector = _projector(idata, _fixed_part(self.fitted.centred()))
 
     def path(self, shortest: int = 0) -> Path:
         """Search, at least up to the size `shortest`."""
@@ -83,7 +83,10 @@ class Submodels:
         beta = self.fitted.flat("beta").reshape(*projector.beta.shape[:-1], -1).copy()
         beta[..., self.fitted.fixed] = 0.0
         beta[..., step.positions] = projected.beta
-        draws = {"beta": beta.reshape(shape), "intercept": projected.intercept.reshape(shape[:-1])}
+        draws = {
+            "beta": self.fitted.products.to_user(beta.reshape(shape)),
+            "intercept": projected.intercept.reshape(shape[:-1]),
+        }
         draws |= {role: self.fitted.flat(role) for role in (SD, CORRELATION) if role in self.fitted.draws}
         return draws | projected.parameters
 
@@ -152,8 +155,8 @@ def _design(idata: Any, fitted: Fitted, is_squared: bool) -> tuple[Columns, list
         columns = fitted.columns
         frames = [Rows(columns.matrix, columns.ones)]
     else:
-        stored = [stored_rows(part) for part in imputations(idata)]
-        frames = [rows.counted() for rows in stored if rows is not None]
+        stored, products = map(stored_rows, imputations(idata)), read_record(idata).scaling.products
+        frames = [products.rows(rows.counted()) for rows in stored if rows is not None]
     if not frames:
         return fitted.columns, []
     sets = [] if fitted.groups is None else list(fitted.penalized_members().values())

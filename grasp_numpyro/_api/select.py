@@ -163,7 +163,8 @@ def _warn_of_confounding(fitted: Fitted, projected: np.ndarray) -> None:
     """A column that is left out hands its effect to those that stay, a treatment among them."""
     if fitted.record is None or (treatment := fitted.record.options.treatment) is None:
         return
-    full, projected = (beta[..., list(treatment.columns)] for beta in (fitted.flat("beta"), projected))
+    centred = map(fitted.products.from_user, (fitted.flat("beta"), projected))
+    full, projected = (beta[..., list(treatment.columns)] for beta in centred)
     shift = np.max(np.abs(projected.mean(axis=0) - full.mean(axis=0)) / full.std(axis=0))
     if shift > _HARMLESS_SHIFT:
         warn(

@@ -8,6 +8,7 @@ from .._base.warnings import held_warnings
 from .._model.design import CompressedDesign, NarrowDesign
 from .._model.options import AUTO, ModelOptions
 from .._model.problem import Problem
+from .aliasing import warn_of_aliased, without_aliased, without_aliased_in_summary
 from .centring import Centred, centred_products, mean_and_variance, total_weight
 from .compression import compress, correlation_roots
 from .moments import check_squares, summarise
@@ -24,7 +25,7 @@ from .propriety import (
 from .record import Record
 from .regression_data import RegressionData
 from .rows import Rows
-from .scaling import is_constant
+from .scaling import Scaling, is_constant
 from .slab import choose_slab, slab_without_response
 from .sparsity import is_quicker_by_rows
 from .standardize import (
@@ -47,15 +48,16 @@ def prepare(data: RegressionData, options: ModelOptions, *, is_fold: bool = Fals
     if isinstance(data.values, Centred):
         if data.remote is not None and is_constant(data.values.mean(), data.values.sd())[-1]:
             raise ValueError("y is constant, so there is nothing to fit.")
-        warn_of_constant_columns((prepared := _compressed(record, data.values, None)).record)
+        _warn_of_columns_left_out((prepared := _compressed(record, data.values, None)).record)
         return replace(prepared, remote=data.remote)
     used = data.rows.counted()
+    centred = data.products.rows(used)
     if options.family.fits_from_moments and _is_tall(record, used):
-        prepared = _compressed(record, summarise(used, record.columns), data.rows)
+        prepared = _compressed(record, summarise(centred, record.columns), data.rows)
     else:
-        prepared = Prepared.from_rows(_checked_against_rows(record, used), data.rows)
+        prepared = Prepared.from_rows(_checked_against_rows(record, centred), data.rows)
     if not is_fold:
-        warn_of_constant_columns(prepared.record)
+        _warn_of_columns_left_out(prepared.record)
     if options.slab == AUTO:
         prepared = replace(prepared.with_slab(choose_slab(prepared.record, used)), chose_slab=True)
     return replace(prepared, frame=data.frame)
@@ -65,13 +67,14 @@ def recorded_data(record: Record, rows: Rows) -> RegressionData:
     """Return the data of a fit again, from its rows and what its record took from them."""
     taken = {each.name for each in fields(RegressionData)} & {each.name for each in fields(Record)}
     described = {name: getattr(record, name) for name in taken}
-    return RegressionData(rows, categories=record.options.family.categories, **described)
+    categories, products = record.options.family.categories, record.scaling.products
+    return RegressionData(rows, categories=categories, products=products, **described)
 
 
 def prior_record(data: RegressionData, options: ModelOptions) -> Record:
     """Describe the model for draws from its prior, on which y bears only through the choice of slab."""
     record, used = _new_record(data, options), data.rows.counted()
-    mean, variance = mean_and_variance(used.X, used.weights)
+    mean, variance = _column_moments(used)
     record = with_level(with_column_scaling(record, mean, np.sqrt(variance)), used)
     warn_of_constant_columns(record)
     if options.slab != AUTO:
@@ -96,6 +99,11 @@ def formerly_prepared(prepared: Prepared) -> Prepared:
         return _compressed(prepared.record, centred, rows)
 
 
+def _warn_of_columns_left_out(record: Record) -> None:
+    warn_of_constant_columns(record)
+    warn_of_aliased(record)
+
+
 def _new_record(data: RegressionData, options: ModelOptions) -> Record:
     """The record of a fit whose units, and any automatic slab, are still to be chosen."""
     if isinstance(data.values, Centred):
@@ -115,6 +123,7 @@ def _new_record(data: RegressionData, options: ModelOptions) -> Record:
         data.named,
         weight,
         options,
+        Scaling((), (), products=data.products),
         labels=data.labels,
         has_offset=data.has_offset,
         formula=data.formula,
@@ -128,7 +137,8 @@ def _new_record(data: RegressionData, options: ModelOptions) -> Record:
 def _compressed(record: Record, centred: Centred, rows: Rows | None) -> Prepared:
     record = with_scaling(record, centred.mean(), centred.sd())
     check_flat_columns(record, centred.of_columns(record.options.flat))
-    roots = correlation_roots(centred)
+    record, roots = without_aliased_in_summary(record, centred), correlation_roots(centred)
+    roots.matrix[:, list(record.aliased)] = 0.0
     if roots.exact and record.options.family.has_scale:
         warn_of_exact_fit(np.sqrt(roots.unexplained))
     return Prepared(Problem(*compress(centred, roots, record), record.options), record, rows)
@@ -138,7 +148,7 @@ def _checked_against_rows(record: Record, rows: Rows) -> Record:
     """Choose the units for a fit that needs its rows, and check that they give a posterior."""
     has_scale = record.options.family.has_scale
     y = rows.y_less_offset() if has_scale else rows.y
-    of_x, of_y = mean_and_variance(rows.X, rows.weights), mean_and_variance(y[:, None], rows.weights)
+    of_x, of_y = _column_moments(rows), mean_and_variance(y[:, None], rows.weights)
     mean, variance = np.hstack([of_x, of_y])
     check_squares(variance, rows, record.columns)
     if not has_scale:
@@ -146,6 +156,7 @@ def _checked_against_rows(record: Record, rows: Rows) -> Record:
     record = with_level(with_scaling(record, mean, np.sqrt(variance)), rows)
     flat = list(record.options.flat)
     check_flat_rows(record, rows, None if has_scale else scaled_columns(record, rows.X, flat)[0])
+    record = without_aliased(record, rows)
     if not has_scale:
         return record
     if _is_tall(record, rows):
@@ -154,6 +165,12 @@ def _checked_against_rows(record: Record, rows: Rows) -> Record:
     elif len(y) <= len(record.columns) + 1:
         warn_of_repeated_wide_rows(len(y), rows.total_weight())
     return record
+
+
+def _column_moments(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """The means and variances. A row of several trials counts as that many rows of one."""
+    counts = [part for part in (rows.weights, rows.trials) if part is not None]
+    return mean_and_variance(rows.X, np.prod(counts, axis=0) if counts else None)
 
 
 def _is_tall(record: Record, rows: Rows) -> bool:

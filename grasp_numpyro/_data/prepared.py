@@ -63,7 +63,7 @@ class Prepared:
     def from_rows(cls, record: Record, rows: Rows) -> "Prepared":
         """Put the rows in the record's units. The same record and rows always give the same problem."""
         used, scaling, options = rows.counted(), record.scaling, record.options
-        X = _design(record, used.X)
+        X = _design(record, scaling.products.columns(used.X))
         if options.family.has_scale:
             y = (used.y_less_offset() - scaling.y_centre) / scaling.y_scale
             return cls(Problem(X, y, options, used.weights), record, rows)

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from .._model.hierarchy import Hierarchy
 from .._model.options import ModelOptions
 from .scaling import Scaling
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RECORD_KEY = "grasp_record"
 
 
@@ -25,7 +25,7 @@ class Record:
         rows: The number of rows, or the sum of their weights.
         options: The model.
         scaling: The sampler's units.
-        constant: The positions of the columns that were left out as constant.
+        constant: The positions of the columns that were left out, as constant or as `aliased`.
         labels: What (failure, success) were called, for a binary response given as text.
         has_offset: Whether the fit had an offset, so that prediction needs one.
         settings: The options of the run.
@@ -37,6 +37,7 @@ class Record:
         blocks: The start and stop of each run of columns that is standardised as a whole.
         spreads: With `blocks`, each column's share of the spread of its block, or 1 outside them.
         origins: Those of the random terms, as in `Problem`.
+        aliased: Those of `constant` that vary, but only in a way that the likelihood cannot see.
     """
 
     columns: tuple[Label, ...]
@@ -57,6 +58,7 @@ class Record:
     blocks: Sequence[Sequence[int]] = ()
     spreads: Sequence[float] = ()
     origins: Sequence[Sequence[float]] = ()
+    aliased: tuple[int, ...] = ()
 
     @property
     def penalized(self) -> tuple[int, ...]:
@@ -91,7 +93,7 @@ class Record:
                 values |= self.options.saved()
             elif value or name not in _OPTIONAL:
                 values[name] = value
-        return json.dumps(values | {"scaling": asdict(self.scaling)}, default=lambda value: value.to_dict())
+        return json.dumps(values | {"scaling": self.scaling.saved()}, default=lambda value: value.to_dict())
 
     @classmethod
     def from_json(cls, text: str) -> "Record":
@@ -115,14 +117,20 @@ class Record:
         )
 
 
-def _read_scaling(values: dict[str, Any]) -> Scaling:
-    return Scaling(tuple(values["centre"]), tuple(values["scale"]), values["y_centre"], values["y_scale"])
-
-
 _READERS: dict[str, Any] = {
-    **dict.fromkeys(("columns", "constant", "labels", "strata", "spanned"), tuple),
-    "scaling": _read_scaling,
+    **dict.fromkeys(("columns", "constant", "labels", "strata", "spanned", "aliased"), tuple),
+    "scaling": Scaling.from_saved,
     "unshrunk": lambda directions: tuple(map(tuple, directions)),
 }
 # Written only if not empty, so that saving an earlier release's fit again leaves its record as it was.
-_OPTIONAL = ("response", "dropped", "strata", "unshrunk", "spanned", "blocks", "spreads", "origins")
+_OPTIONAL = (
+    "response",
+    "dropped",
+    "strata",
+    "unshrunk",
+    "spanned",
+    "blocks",
+    "spreads",
+    "origins",
+    "aliased",
+)

@@ -1,6 +1,6 @@
 """The one value that every kind of input becomes."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._base.labels import Label
 from .centring import Centred
+from .product_centring import ProductCentring
 from .remote import RemoteRows
 from .rows import Rows
 
@@ -41,6 +42,7 @@ class RegressionData:
         strata: The labels of the strata of survival times, if there are any.
         blocks: The start and stop of each run of columns that is standardised as a whole.
         remote: The rows on Dask's workers, if the likelihood needs more of them than their summary.
+        products: What centres a formula's products. A summary and remote rows are of the centred columns.
     """
 
     values: Rows | Centred
@@ -56,6 +58,7 @@ class RegressionData:
     strata: tuple[Label, ...] | None = None
     blocks: tuple[tuple[int, int], ...] = ()
     remote: RemoteRows | None = None
+    products: ProductCentring = field(default_factory=ProductCentring)
 
     @property
     def rows(self) -> Rows:

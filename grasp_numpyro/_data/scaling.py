@@ -1,9 +1,12 @@
 """The change of units between the user's data and what the sampler sees."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+
+from .product_centring import ProductCentring
 
 # A spread below this share of the mean, a few hundred units in the last place, is rounding error.
 _ROUNDING = 1e-13
@@ -13,15 +16,46 @@ NEGLIGIBLE = 1e-150
 
 @dataclass(frozen=True)
 class Scaling:
-    """The sampler sees (X − centre) / scale and (y − y_centre) / y_scale.
+    """The sampler sees (XT − centre) / scale and (y − y_centre) / y_scale, where T centres `products`.
 
     Where the family has no scale, y stays as it is and `y_centre` is added to the offset instead.
+
+    Attributes:
+        absorbed: Directions of the sampler's coefficients that the baseline hazards absorb, each with the
+            linear function that says how far along it a draw is. Draws are reported without them.
     """
 
     centre: tuple[float, ...]
     scale: tuple[float, ...]
     y_centre: float = 0.0
     y_scale: float = 1.0
+    products: ProductCentring = field(default_factory=ProductCentring)
+    absorbed: tuple[tuple[tuple[float, ...], tuple[float, ...]], ...] = ()
+
+    def at_centre(self, beta: np.ndarray) -> np.ndarray:
+        """Return Xβ at the centre of the columns, for coefficients in the user's terms."""
+        return self.products.from_user(beta) @ np.array(self.centre)
+
+    def saved(self) -> dict[str, Any]:
+        """Return JSON values. The two maps are left out where they do nothing."""
+        values = vars(self) | {"products": self.products.entries}
+        return {
+            name: value for name, value in values.items() if value or name not in ("products", "absorbed")
+        }
+
+    @classmethod
+    def from_saved(cls, values: Mapping[str, Any]) -> "Scaling":
+        """Read what `saved` returned."""
+        return cls(
+            tuple(values["centre"]),
+            tuple(values["scale"]),
+            values["y_centre"],
+            values["y_scale"],
+            ProductCentring(
+                tuple((int(i), int(j), float(value)) for i, j, value in values.get("products", ()))
+            ),
+            tuple((tuple(direction), tuple(measure)) for direction, measure in values.get("absorbed", ())),
+        )
 
 
 def is_constant(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
@@ -45,9 +79,13 @@ def to_user_units(
     With `overwrite` the coefficients are converted in place, since they may fill much of the memory.
     """
     factors = scaling.y_scale / np.array(scaling.scale)
-    beta = np.multiply(draws["beta"], factors, out=draws["beta"] if overwrite else None)
+    beta = draws["beta"]
+    if scaling.absorbed:
+        directions, measures = np.swapaxes(scaling.absorbed, 0, 1)
+        beta = beta - (beta @ measures.T) @ directions
+    beta = np.multiply(beta, factors, out=beta if overwrite else None)
     beta[..., list(constant)] = 0.0
-    converted = draws | {"beta": beta}
+    converted = draws | {"beta": scaling.products.to_user(beta)}
     shift = beta @ np.array(scaling.centre) if any(scaling.centre) else np.zeros(())
     if "intercept" in draws:
         converted["intercept"] = scaling.y_centre + scaling.y_scale * draws["intercept"] - shift

@@ -66,7 +66,8 @@ def find_separation(record: Record, rows: Rows) -> Separation | None:
     margins, width = record.options.family.margins(rows), len(record.options.fixed(len(record.columns)))
 
     def design() -> _Design:
-        scaled, _ = scaled_columns(record, rows.X, slice(width) if record.options.random else None)
+        X = record.scaling.products.columns(rows.X)
+        scaled, _ = scaled_columns(record, X, slice(width) if record.options.random else None)
         return _Design.of(scaled, margins, record.options.intercept)
 
     if len(margins.of_eta) * width <= _MAX_SEARCHED:

@@ -39,7 +39,7 @@ def with_column_scaling(record: Record, mean: np.ndarray, sd: np.ndarray) -> Rec
     # Centring changes the meaning of the intercept, which only a flat prior is indifferent to.
     centre = np.where(constant | (not record.options.absorbs_shifts), 0.0, mean)
     positions = tuple(np.flatnonzero(constant).tolist())
-    scaling = Scaling(tuple(centre.tolist()), tuple(scale.tolist()))
+    scaling = Scaling(tuple(centre.tolist()), tuple(scale.tolist()), products=record.scaling.products)
     return replace(record, scaling=scaling, constant=positions, origins=origins)
 
 
@@ -58,7 +58,7 @@ def _effect_units(term: RandomEffects, mean: np.ndarray, sd: np.ndarray) -> tupl
 
 def warn_of_constant_columns(record: Record) -> None:
     """Name the constant columns, other than those with a flat prior, which are an error."""
-    if dropped := sorted(set(record.constant) - set(record.options.flat)):
+    if dropped := sorted(set(record.constant) - {*record.options.flat, *record.aliased}):
         warn(
             f"The columns {listing(record.columns[j] for j in dropped)} are constant. "
             "Their coefficients are reported as 0, and the others are unaffected."
@@ -96,7 +96,7 @@ def centre_and_factor(record: Record) -> tuple[np.ndarray, np.ndarray]:
 
 
 def scaled_columns(record: Record, X: Matrix, positions: Any = None) -> tuple[Matrix, np.ndarray]:
-    """Return X, or its columns at `positions`, in the sampler's units.
+    """Return X, or its columns at `positions`, whose products are centred, in the sampler's units.
 
     If X is sparse, the centre that comes with it is still to be subtracted.
     """

@@ -1,0 +1,75 @@
+"""The change from a formula's products, such as x·z, to the centred (x − x̄)(z − z̄) that the prior shrinks.
+
+A product's spread sets its prior scale, and its main effects are those where the other numbers are 0. Both
+would depend on where a number's zero is. Centring only adds multiples of simpler columns to a product, so
+the likelihood is the same and the coefficients can be given back in the user's terms.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .rows import Rows
+
+# What is left of a sum whose terms cancel, as a share of their size, if it is only rounding.
+_CANCELLED = 1e-14
+
+
+@dataclass(frozen=True)
+class ProductCentring:
+    """The matrix T = I + N, for which XT has the centred columns and Tβ the user's coefficients.
+
+    Attributes:
+        entries: The row, column and value of each entry of N, which is nilpotent.
+    """
+
+    entries: tuple[tuple[int, int, float], ...] = ()
+
+    def __bool__(self) -> bool:
+        return bool(self.entries)
+
+    def matrix(self, size: int) -> sparse.csc_array:
+        """Return T."""
+        return sparse.eye_array(size, format="csc") + self._added(size)
+
+    def inverse(self, size: int) -> sparse.csc_array:
+        """Return T⁻¹ = I − N + N² − …"""
+        total = power = sparse.eye_array(size, format="csc")
+        for _ in range(size):
+            if not (power := -power @ self._added(size)).nnz:
+                break
+            total = total + power
+        return total
+
+    def columns(self, X: Any) -> Any:
+        """Return XT. Where a number equals its mean, the result is exactly 0."""
+        if not self:
+            return X
+        T = self.matrix(X.shape[1])
+        centred, size = X @ T, abs(X) @ abs(T)
+        kept = abs(centred) > _CANCELLED * size
+        return (
+            sparse.csr_array(centred * kept) if sparse.issparse(X) else np.ascontiguousarray(centred * kept)
+        )
+
+    def rows(self, rows: Rows) -> Rows:
+        """Return the rows with centred columns."""
+        return replace(rows, X=self.columns(rows.X)) if self else rows
+
+    def to_user(self, beta: np.ndarray) -> np.ndarray:
+        """Return the user's coefficients from those of the centred columns, along the last axis."""
+        return _times(self.matrix(beta.shape[-1]), beta) if self else beta
+
+    def from_user(self, beta: np.ndarray) -> np.ndarray:
+        """Return the coefficients of the centred columns from the user's, along the last axis."""
+        return _times(self.inverse(beta.shape[-1]), beta) if self else beta
+
+    def _added(self, size: int) -> sparse.csc_array:
+        rows, columns, values = zip(*self.entries, strict=True) if self else ((), (), ())
+        return sparse.csc_array((values, (rows, columns)), shape=(size, size), dtype=float)
+
+
+def _times(matrix: sparse.csc_array, beta: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(beta.reshape(-1, beta.shape[-1]) @ matrix.T).reshape(beta.shape)
