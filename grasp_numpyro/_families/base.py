@@ -45,6 +45,7 @@ class Family(ABC):
         link_scale: What η is, for an axis label. None if it is in the units of the response.
         ratio_name: What the exponential of a difference in η is. None if it has no meaning.
         has_scale: Whether y = η + σ · noise. Set by `LocationScale`.
+        has_log_link: Whether the mean of the response is exp(η).
         fits_from_moments: Whether the likelihood depends on the rows only through their means and
             cross-products, with σ² as the variance of the noise.
         fits_from_blocks: Whether it can be fitted in a few passes over rows that stay on Dask's workers. Its
@@ -68,6 +69,7 @@ class Family(ABC):
     link_scale: ClassVar[str | None] = "the linear predictor"
     ratio_name: ClassVar[str | None] = None
     has_scale: ClassVar[bool] = False
+    has_log_link: ClassVar[bool] = False
     fits_from_moments: ClassVar[bool] = False
     fits_from_blocks: ClassVar[bool] = False
     is_discrete: ClassVar[bool] = False

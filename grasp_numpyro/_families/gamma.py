@@ -23,6 +23,7 @@ class Gamma(Family):
     name = "gamma"
     parameters = ("dispersion",)
     link_scale = "the log mean"
+    has_log_link = True
     ratio_name = "mean ratio"
     is_non_negative = True
 

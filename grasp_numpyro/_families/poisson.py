@@ -18,6 +18,7 @@ _NORMAL_COUNTS = 1e15
 class Poisson(Family):
     name = "poisson"
     link_scale = "the log mean"
+    has_log_link = True
     ratio_name = "rate ratio"
     fits_from_blocks = True
     is_discrete = True
