@@ -46,6 +46,7 @@ class ParsedFormula:
         weights: Those of the frame's rows, if they were given as values and a treatment needs them.
         bars: The random terms.
         spare: The terms that `by=` added, and that a random intercept stands for if they are categorical.
+        with_priors: Those of `unpenalized` that were given a prior.
     """
 
     text: str
@@ -61,6 +62,7 @@ class ParsedFormula:
     weights: Any = None
     bars: tuple[Bar, ...] = ()
     spare: Sequence[list[str]] = ()
+    with_priors: tuple[str, ...] = ()
 
     @property
     def products(self) -> list[Sequence[str]]:
