@@ -1,4 +1,4 @@
-"""Splines and polynomials: formulaic's own, held to sizes that the data and the machine can bear."""
+"""Splines and polynomials: formulaic's own, with weights, in sizes that the data and the machine can bear."""
 
 import inspect
 from functools import cache
@@ -10,6 +10,9 @@ import numpy as np
 from .._base.warnings import warn
 from .functions import unwrap, vocabulary
 from .limits import MAX_BASIS_COLUMNS, MAX_DEGREE, require_within
+from .rounding import at_known, count_outside, merged
+from .undefined import UndefinedRows
+from .weights import quantiles, variance
 
 BASES = ("bs", "cr", "cs", "cc", "poly")
 _signature = cache(inspect.signature)
@@ -18,6 +21,21 @@ _signature = cache(inspect.signature)
 def is_basis(function: Any) -> bool:
     """Whether a function is one of the vocabulary's splines, or its polynomials."""
     return any(function is vocabulary()[name] for name in BASES)
+
+
+def weigh_scaling(
+    function: Any, args: list[Any], kwargs: dict[str, Any], counts: np.ndarray, state: dict[str, Any]
+) -> None:
+    """Put in `state` the weighted mean and spread that a call of `center`, `scale` or `standardize` needs."""
+    if not any(function is vocabulary()[name] for name in ("center", "scale", "standardize")):
+        return
+    call = _signature(function).bind(*args, **kwargs)
+    call.apply_defaults()
+    x, options = np.asarray(args[0]), call.arguments
+    if (centre := options.get("center", True)) is True:
+        centre = state["center"] = np.average(x, axis=0, weights=counts)
+    if options.get("scale", options.get("rescale")) is True:
+        state["scale"] = np.sqrt(variance(x, counts, options["ddof"], np.asarray(centre, float)))
 
 
 class Basis:
@@ -30,6 +48,7 @@ class Basis:
         self._x = self._options.pop("x")
         if np.ndim(self._x) == 0 or np.size(self._x) != len(self._x):
             raise ValueError("its first argument must be one column")
+        self._x = np.asarray(self._x, dtype=np.float64).ravel()
         if self._options.get("knots") is not None:
             self._options["knots"] = list(self._options["knots"])
         self._degree = self._options.get("degree", {"bs": 3, "poly": 1}.get(self._kind, 0))
@@ -39,18 +58,22 @@ class Basis:
         self._is_clipped = self._kind != "poly" and not has_period and "extrapolation" not in self._options
         if self._is_clipped:
             # Clipping would turn the infinity of a log(0) into an ordinary value.
-            if count := np.count_nonzero(~np.isfinite(self._x)):
-                raise ValueError(f"the spline's argument is not finite in {count} rows")
+            if (bad := ~np.isfinite(self._x)).any():
+                raise UndefinedRows(f"the spline's argument is not finite in {bad.sum()} rows", bad)
             self._options["extrapolation"] = "clip"
 
-    def learn(self, state: dict[str, Any], merge_knots: bool) -> Any:
+    def learn(self, state: dict[str, Any], merge_knots: bool, counts: np.ndarray | None) -> Any:
         """Return the columns of the training rows, and put the knots or coefficients in `state`."""
-        distinct = _count_distinct(self._x)
+        self._x = merged(self._x)
+        distinct = len(np.unique(self._x))
         if self._kind == "poly" and not self._options.get("raw"):
             _require_distinct(distinct, self._degree + 1)
         elif self._kind in ("cr", "cs", "cc"):
             _require_distinct(distinct, self._options.get("df") or 0)
         columns = self._columns(state)
+        if counts is not None and np.isfinite(self._x).all():
+            self._weigh(state, counts)
+            columns = self._columns(state)
         if self._kind == "bs" and merge_knots:
             return self._with_merged_knots(state, columns)
         if self._kind == "bs" and distinct < columns.shape[1]:
@@ -66,15 +89,37 @@ class Basis:
     def apply(self, state: dict[str, Any]) -> Any:
         """Return the columns of any rows, with the `state` from training."""
         self._require_small(len(state.get("knots", ())) - 2 * self._degree - 2)
+        if "knots" in state:
+            # At tied knots a B-spline jumps.
+            self._x = at_known(self._x, np.array(state["knots"], float))
         columns = self._columns(state)
         if self._is_clipped:
             lower, upper = state["lower_bound"], state["upper_bound"]
-            if count := np.count_nonzero((self._x < lower) | (self._x > upper)):
+            if count := count_outside(self._x, lower, upper):
                 warn(
                     f"{count} of {len(self._x)} rows lie outside the range of {self._name}, "
                     f"{lower:.6g} to {upper:.6g}. They get the spline's value at the boundary."
                 )
         return columns
+
+    def _weigh(self, state: dict[str, Any], counts: np.ndarray) -> None:
+        """Correct what formulaic learned from each row once. The knots of `cr` and `cc` ignore ties."""
+        x = self._x
+        if self._kind == "poly" and state:
+            # The three-term recurrence of formulaic and R, with weighted sums.
+            before, now, norms = np.zeros(len(x)), np.ones(len(x)), state["norms2"]
+            for k in range(self._degree + 1):
+                norms[k] = counts @ now**2
+                state["alpha"][k] = alpha = (counts * x) @ now**2 / norms[k]
+                before, now = now, (x - alpha) * now - norms[k] / norms[max(k - 1, 0)] * before
+        elif self._kind == "bs" and self._options.get("df"):
+            knots, ends = state["knots"], self._degree + 1
+            inside = (knots[0] <= x) & (x <= knots[-1]) | (self._options["extrapolation"] == "extend")
+            shares = np.linspace(0, 1, len(knots) - 2 * self._degree)[1:-1]
+            knots[ends:-ends] = quantiles(x[inside], counts[inside], shares).tolist()
+        elif isinstance(self._options.get("constraints"), str):
+            free = self._columns(state | {"constraints": None})
+            state["constraints"] = np.average(free, axis=0, weights=counts)[None]
 
     def _columns(self, state: dict[str, Any]) -> Any:
         return unwrap(self._function(self._x, **self._options, _state=state))
@@ -93,19 +138,12 @@ class Basis:
         if counts.max() == 1 or len(knots) < 2:
             return columns
         state["knots"] = np.pad(knots, self._degree, mode="edge").tolist()
-        merged = self._columns(state)
+        fewer = self._columns(state)
         warn(
             f"{self._name} has tied knots at {', '.join(f'{knot:.6g}' for knot in knots[counts > 1])}, which "
-            f"many rows share. Merged, they leave {merged.shape[1]} columns of {columns.shape[1]}."
+            f"many rows share. Merged, they leave {fewer.shape[1]} columns of {columns.shape[1]}."
         )
-        return merged
-
-
-def _count_distinct(x: Any) -> int:
-    """Values that differ only by rounding, such as 0.1 + 0.2 and 0.3, count as one."""
-    values = np.unique(np.asarray(x, dtype=np.float64))
-    rounding = 1e-14 * np.abs(values[np.isfinite(values)]).max(initial=0)
-    return len(values) - int(np.count_nonzero(np.diff(values) < rounding))
+        return fewer
 
 
 def _require_distinct(distinct: int, needed: int) -> None:

@@ -19,7 +19,7 @@ from .grid import Grid, Variable, effect_grid
 from .random_terms import RandomTerm
 from .rows import EncodedRows
 from .scope import caller_scope, recall, remember
-from .terms import Factor, Term, TermIndex, TermRows, as_column, as_numbers, require_small
+from .terms import Factor, Term, TermIndex, TermRows, as_column, as_numbers, require_small, role_numbers
 
 _NO_PRIOR = "The term is unpenalized, so there is no prior to draw their effect from."
 _NEW_LEVELS = {
@@ -27,7 +27,6 @@ _NEW_LEVELS = {
     "prior": None,
 }
 _PER_ROW_OPTIONS = ("offset", "trials")
-_NO_EXPOSURE = "Drop the rows with no exposure: nothing can happen in them, so they tell nothing of a rate."
 
 
 @dataclass
@@ -193,15 +192,7 @@ class Design:
 
     def numbers(self, role: str, frame: pd.DataFrame) -> np.ndarray | None:
         """Return the weights, offset or trials of these rows, if the fit read them from its frame."""
-        if role not in self.roles:
-            return None
-        value = self.roles[role].evaluate(frame, self.scope)
-        is_exposure = role == "offset" and "log" in self.roles[role].code
-        advice = _NO_EXPOSURE if is_exposure else "Correct or remove them."
-        numbers = as_numbers(value, f"{role} ({self.roles[role].name})", frame.index, advice)
-        if numbers.shape[1] != 1:
-            raise ValueError(f"{role} must be one column, but {self.roles[role].name} gives several.")
-        return numbers[:, 0]
+        return role_numbers(role, self.roles[role], frame, self.scope) if role in self.roles else None
 
     def factor_values(self, factor: Factor, frame: pd.DataFrame) -> Any:
         """Return the columns of a numeric factor, or the codes and levels of a categorical one."""

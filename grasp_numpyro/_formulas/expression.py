@@ -10,6 +10,7 @@ import builtins
 import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ import pandas as pd
 from pandas.api.extensions import ExtensionArray
 from pandas.api.types import infer_dtype
 
-from .bases import Basis, is_basis
+from .bases import Basis, is_basis, weigh_scaling
 from .frames import kind_of
 from .functions import (
     COLUMN_ATTRIBUTES,
@@ -29,6 +30,8 @@ from .functions import (
 )
 from .smooth import Smooth
 from .text import column_name, identifier, syntax_tree, to_text
+from .undefined import UndefinedRows
+from .weights import POSITION, are_whole, repeated, statistic
 
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -92,52 +95,75 @@ class Expression:
         scope: Mapping[str, Any] | None,
         learn: bool = False,
         merge_knots: bool = False,
+        counts: np.ndarray | None = None,
     ) -> Any:
-        """Return the values for these rows. Without a `scope`, only the fixed vocabulary is allowed."""
+        """Return the values for these rows. Without a `scope`, only the fixed vocabulary is allowed.
+
+        In what it learns, each row stands for its entry in `counts`, which is above 0.
+        """
+        counts = None if counts is None or (counts == 1).all() else counts
         try:
             # Values that are not finite are reported later, with the term and the row.
             with np.errstate(all="ignore"):
-                return _Interpreter(self, frame, scope, learn, merge_knots).visit(syntax_tree(self.code))
+                index = pd.RangeIndex(len(frame), name=None if counts is None else POSITION)
+                columns = {name: frame[name].set_axis(index) for name in self.variables}
+                interpreter = _Interpreter(
+                    self, columns.__getitem__, len(frame), scope, learn, merge_knots, counts
+                )
+                return interpreter.visit(syntax_tree(self.code))
         except (NeedsTrust, ImportError):
             raise
         except Exception as error:
-            raise ValueError(f"The term {self.name} could not be evaluated: {error}") from error
+            message = f"The term {self.name} could not be evaluated: {error}"
+            if isinstance(error, UndefinedRows):
+                raise UndefinedRows(message, error.rows) from error
+            raise ValueError(message) from error
 
 
+@dataclass
 class _Interpreter:
-    def __init__(
-        self,
-        expression: Expression,
-        frame: pd.DataFrame,
-        scope: Mapping[str, Any] | None,
-        learn: bool,
-        merge_knots: bool,
-    ) -> None:
-        self.source, self.merge_knots = expression.code.encode(), merge_knots
-        self.expression, self.scope, self.learn, self.rows = expression, scope, learn, len(frame)
-        self.columns = {name: frame[name].reset_index(drop=True) for name in expression.variables}
+    expression: Expression
+    column: Callable[[str], pd.Series]
+    rows: int
+    scope: Mapping[str, Any] | None
+    learn: bool = False
+    merge_knots: bool = False
+    counts: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        self.source = self.expression.code.encode()
 
     def visit(self, node: ast.expr) -> Any:
         if isinstance(node, ast.Constant):
             return node.value
-        if isinstance(node, ast.Name) and column_name(node.id) in self.columns:
-            return self.columns[column_name(node.id)]
+        if isinstance(node, ast.Name) and column_name(node.id) in self.expression.variables:
+            return self.column(column_name(node.id))
         constants, text = self.expression.constants, self._text(node)
         known = set(constants) if self.learn else set()
         value = _from_json(constants[text]) if text in constants else self._compute(node)
         if _dimensions(value) > 2:
             # Broadcasting could make a few short lists into an array of any size.
             self._trusted_scope()
-        is_new = self.learn and text not in constants
-        if is_new and (isinstance(node, ast.List | ast.Tuple) or not self._has_rows(value)):
+        if not self.learn or text in known:
+            return value
+        if text not in constants and (isinstance(node, ast.List | ast.Tuple) or not self._has_rows(value)):
             try:
-                constants[text] = _to_json(value)
+                stored = _to_json(value)
             except TypeError:
                 return value
+            if self.counts is not None and are_whole(self.counts) and not _has_own_weights(node):
+                stored = _to_json(value := self._of_repeated_rows(node, self.counts))
+            constants[text] = stored
+        if text in constants:
             # Its parts are no longer needed, and may be rows of the data.
             for part in set(constants) - known - {text}:
                 del constants[part]
         return value
+
+    def _of_repeated_rows(self, node: ast.expr, counts: np.ndarray) -> Any:
+        """A constant that `statistic` does not know. One that is made of other constants repeats nothing."""
+        column = cache(lambda name: repeated(self.column(name), counts))
+        return _Interpreter(self.expression, column, int(counts.sum()), self.scope)._compute(node)
 
     def _compute(self, node: ast.expr) -> Any:
         match node:
@@ -181,7 +207,7 @@ class _Interpreter:
             allowed = name in vars(CONTRASTS)
         elif name == "cat":
             # Only a column of the data has the same categories in every batch of rows.
-            allowed = any(owner is column for column in self.columns.values())
+            allowed = any(owner is self.column(name) for name in self.expression.variables)
         else:
             allowed = name in COLUMN_ATTRIBUTES
         if not allowed:
@@ -210,16 +236,21 @@ class _Interpreter:
             return function(*map(_as_floats, args), **kwargs)
         if getattr(function, "__is_stateful_transform__", False):
             return self._transform(function, [_as_floats(args[0]), *args[1:]], kwargs, self._text(node))
+        if self.counts is not None and (weighted := statistic(function, args, kwargs, self.counts)):
+            self.expression.constants[self._text(node)] = _to_json(value := weighted())
+            return value
         return function(*args, **kwargs)
 
     def _transform(self, function: Any, args: list[Any], kwargs: dict[str, Any], text: str) -> Any:
         states = self.expression.states
         state = {} if self.learn else _from_json(states[text])
         if not is_basis(function):
+            if self.counts is not None:
+                weigh_scaling(function, args, kwargs, self.counts, state)
             result = unwrap(function(*args, **kwargs, _state=state))
         else:
             basis = Basis(function, args, kwargs, to_text(text))
-            result = basis.learn(state, self.merge_knots) if self.learn else basis.apply(state)
+            result = basis.learn(state, self.merge_knots, self.counts) if self.learn else basis.apply(state)
         if self.learn:
             states[text] = _to_json(state)
         return result
@@ -231,7 +262,7 @@ class _Interpreter:
         if not self.learn:
             return smooth.apply(_from_json(states[self.expression.code]))
         state: dict[str, Any] = {}
-        columns = smooth.learn(state)
+        columns = smooth.learn(state, self.counts)
         states[self.expression.code] = _to_json(state)
         return columns
 
@@ -239,7 +270,10 @@ class _Interpreter:
         """Evaluate rarer syntax, such as indexing or a lambda."""
         scope = self._trusted_scope()
         names = vocabulary() | {name: scope[name] for name in self.expression.borrowed if name in scope}
-        names |= {identifier(name): column for name, column in self.columns.items()}
+        read = {column_name(part.id) for part in ast.walk(node) if isinstance(part, ast.Name)}
+        names |= {
+            identifier(name): self.column(name) for name in read.intersection(self.expression.variables)
+        }
         return eval(compile(ast.Expression(node), "<formula>", "eval"), names)
 
     def _trusted_scope(self) -> Mapping[str, Any]:
@@ -256,6 +290,10 @@ class _Interpreter:
     def _has_rows(self, value: Any) -> bool:
         shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", ())
         return isinstance(shape, tuple) and shape[:1] == (self.rows,)
+
+
+def _has_own_weights(node: ast.expr) -> bool:
+    return isinstance(node, ast.Call) and any(keyword.arg == "weights" for keyword in node.keywords)
 
 
 def _is_text(value: Any) -> bool:

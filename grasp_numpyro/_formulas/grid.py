@@ -26,16 +26,24 @@ class Variable:
     type: ColumnType | None = None
 
     @classmethod
-    def of(cls, column: pd.Series, size: int, type: ColumnType) -> "Variable":
-        """Describe a column by at most `size` of its values."""
+    def of(cls, column: pd.Series, size: int, type: ColumnType, counts: np.ndarray) -> "Variable":
+        """Describe a column, whose rows stand for `counts` of rows, by at most `size` of its values."""
         kind = kind_of(column)
         if size == 0:
             return cls(kind, [], type)
         if isinstance(column.dtype, pd.CategoricalDtype):
             column = column.astype(column.cat.categories.dtype)
-        ordered = (column.drop_duplicates() if kind == "text" else column).sort_values()
-        ranks = np.linspace(0, len(ordered) - 1, min(len(ordered), size)).round().astype(int)
-        kept = ordered.iloc[ranks]
+        if kind == "text":
+            column = column.drop_duplicates()
+            counts = np.ones(len(column))
+        order = column.array.argsort(kind="quicksort")
+        ends = np.cumsum(counts[order])
+        total = max(round(ends[-1]), min(len(ends), 2))
+        # Just short of the middle of each rank, where sums of weights such as ½ do not fall.
+        ranks = np.linspace(0, total - 1, min(total, size)).round() + 0.499
+        positions = np.searchsorted(ends * (total / ends[-1]), ranks)
+        positions[[0, -1]] = 0, len(ends) - 1
+        kept = column.iloc[order[positions]]
         return cls(kind, kept.tolist() if kind == "numbers" else [level_label(value) for value in kept], type)
 
     def column(self) -> pd.Series:

@@ -9,31 +9,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base.labels import Label, listing
+from .._base.labels import Label
 from .._base.resources import require_memory
 from .._base.warnings import held_warnings, warn
 from .bars import as_levels
 from .bases import BASES
 from .column_types import ColumnType
+from .counts import COUNTING_ROLES, describable, row_counts
 from .design import Design
 from .expression import Expression, NeedsTrust
+from .factors import is_categorical, learn_factor, learn_factors, learn_values, levels_of, ordered_levels
 from .frames import (
     as_table,
     float_bits,
     kind_of,
     level_label,
     read_columns,
-    refuse_disguised_text,
     require_complete,
-    warn_of_doubtful_levels,
 )
 from .functions import Categories
 from .grid import Variable
 from .parse import ParsedFormula
 from .random_terms import RandomTerm, check_slopes, random_term
 from .references import choose_references
-from .terms import Factor, Term, TermIndex, as_column, as_numbers, require_small
-from .text import identifier, with_backticks
+from .terms import Factor, Term, TermIndex, as_column, require_small
 from .treatment import centre_interactions, treatment_terms
 
 # How many distinct floats of a column that an expression reads are kept, to know them in another precision.
@@ -46,7 +45,10 @@ _MISSING_ADVICE = (
 
 @dataclass(frozen=True)
 class TrainingRows:
-    """The arguments of `fit` for some rows. `kept` marks those of the frame that were complete.
+    """The arguments of `fit` for some rows. `kept` marks those of the frame that are among them.
+
+    It lacks the `dropped` ones, which were incomplete, and any of weight 0 that the fit cannot describe.
+    `counted` marks those among the kept whose weight is not 0.
 
     `order` holds the levels of y, if the formula gave their order, and `declared` also those that it lists
     but no row has. `variables` has the columns that new rows need, and `survival` any event, entry
@@ -63,10 +65,8 @@ class TrainingRows:
     variables: pd.DataFrame
     declared: list[Label] | None
     survival: dict[str, Any]
-
-    @property
-    def dropped(self) -> int:
-        return int(np.count_nonzero(~self.kept))
+    counted: np.ndarray
+    dropped: int
 
 
 def learn_design(parsed: ParsedFormula, data: Any) -> Design:
@@ -75,14 +75,14 @@ def learn_design(parsed: ParsedFormula, data: Any) -> Design:
     frame, kept = _complete_rows(parsed, table)
     if len(frame) < 2:
         raise ValueError(f"A fit needs at least 2 complete rows, but the data have {len(frame)}.")
+    counting, counts = learn_counts(parsed, frame, kept)
+    if (count := np.count_nonzero(counts)) < 2:
+        raise ValueError(f"A fit needs at least 2 rows whose weights and trials are not 0, but has {count}.")
+    if count < len(frame):
+        frame, counts = frame[counts > 0], counts[counts > 0]
     expressions = deepcopy(parsed.expressions)
-    values = {code: _learn(expression, frame, parsed.scope) for code, expression in expressions.items()}
-    used = dict.fromkeys(code for term in parsed.products for code in term)
-    factors = {code: _factor(expressions[code], values[code], frame.index) for code in used}
-    for code in _beside_smooths(parsed):
-        # As a number, a boolean would give a curve to the true rows and none to the others.
-        if getattr(values[code], "dtype", None) == np.bool_ and np.ndim(values[code]) == 1:
-            factors[code] = Factor(expressions[code], _levels(pd.Series(values[code])))
+    values = {code: learn_values(each, frame, parsed.scope, counts) for code, each in expressions.items()}
+    factors = learn_factors(parsed, expressions, values, frame.index, counts)
     codes = {c: f.codes(values[c], frame.index)[0] for c, f in factors.items() if f.levels is not None}
 
     def product(term: Sequence[str]) -> Term:
@@ -97,8 +97,8 @@ def learn_design(parsed: ParsedFormula, data: Any) -> Design:
     require_small([*terms, *random])
     _refuse_fixed_and_random(terms, random, parsed)
     if parsed.treatment:
-        _mark_treatment(terms, parsed, values, kept)
-    _leave_unpenalized(terms, parsed, frame, values)
+        _mark_treatment(terms, parsed, values, counts)
+    _leave_unpenalized(terms, parsed, frame, values, counts)
     used = dict.fromkeys(f.expression.code for term in terms if term.columns for f in term.factors)
     absorbed = tuple(
         term for term in terms if not term.columns and all(f.expression.code in used for f in term.factors)
@@ -113,8 +113,9 @@ def learn_design(parsed: ParsedFormula, data: Any) -> Design:
         [*terms, *(s for term in random for s in (term, *term.slopes))],
         frame,
         float_bits(table, frame.columns),
+        counts,
     )
-    roles = {role: expressions[code] for role, code in parsed.roles.items()}
+    roles = {role: expressions[code] for role, code in parsed.roles.items()} | counting
     design = Design(parsed.text, tuple(terms), variables, roles, parsed.scope, absorbed, random=tuple(random))
     for expression in design.expressions():
         _probe(expression, values[expression.code], frame, parsed.scope)
@@ -124,16 +125,34 @@ def learn_design(parsed: ParsedFormula, data: Any) -> Design:
     return design
 
 
+def learn_counts(
+    parsed: ParsedFormula, frame: pd.DataFrame, kept: np.ndarray
+) -> tuple[dict[str, Expression], np.ndarray]:
+    """Return the expressions for the weights and trials, and what they make each complete row count for."""
+    roles = {r: deepcopy(parsed.expressions[parsed.roles[r]]) for r in COUNTING_ROLES if r in parsed.roles}
+    for expression in roles.values():
+        learn_values(expression, frame, parsed.scope, getattr(parsed.weights, "expansion", None))
+    return roles, row_counts(parsed.weights, roles, frame, kept, parsed.scope)
+
+
 def training_rows(
     parsed: ParsedFormula, design: Design, data: Any, allow_sparse: bool = False
 ) -> TrainingRows:
     """Evaluate the design, the response and the weights on the training rows, or a part of them."""
     frame, kept = _complete_rows(parsed, data)
     # A partition of a Dask frame may have categories of its own.
-    frame = design.restore(frame)
-    rows = design.evaluate(frame)
+    frame, complete = design.restore(frame), kept
+    counted = row_counts(parsed.weights, design.roles, frame, kept, design.scope) > 0
+    rows = design.evaluate(frame if counted.all() else frame[counted])
+    if not counted.all():
+        # The other rows are kept for their predictions, and are no cause for an error or a warning.
+        kept = complete.copy()
+        kept[complete] = usable = describable(design, frame, counted)
+        frame, counted = frame[usable], counted[usable]
+        with held_warnings():
+            rows = design.evaluate(frame, "prior")
     for part in rows.terms:
-        part.clear_rounding()
+        part.clear_rounding(counted)
     is_sparse = allow_sparse and design.is_sparse(len(rows))
     response = design.roles["response"].evaluate(frame, design.scope)
     y = as_column(response, f"The response {design.response}", frame.index).rename(design.response)
@@ -144,7 +163,7 @@ def training_rows(
     )
     order = declared = None
     if isinstance(response, Categories) and response.sets_order:
-        order = _ordered(_levels(y), response, design.response)
+        order = ordered_levels(levels_of(y[counted]), response, design.response)
         declared = None if response.order is None else list(dict.fromkeys(map(level_label, response.order)))
     X = rows.sparse_matrix() if is_sparse else rows.matrix()
     weights, variables = design.numbers("weights", frame), frame[design.needed_variables()]
@@ -153,7 +172,20 @@ def training_rows(
         "entry": design.numbers("entry", frame),
         "strata": design.strata(frame),
     }
-    return TrainingRows(X, y, weights, rows.offset, rows.trials, kept, order, variables, declared, survival)
+    return TrainingRows(
+        X,
+        y,
+        weights,
+        rows.offset,
+        rows.trials,
+        kept,
+        order,
+        variables,
+        declared,
+        survival,
+        counted,
+        int(np.count_nonzero(~complete)),
+    )
 
 
 def covering_rows(parsed: ParsedFormula, data: Any) -> pd.DataFrame:
@@ -169,8 +201,8 @@ def covering_rows(parsed: ParsedFormula, data: Any) -> pd.DataFrame:
         # A spline is never a factor, and its knots may not be defined by so few rows.
         if not code.startswith(tuple(f"{name}(" for name in BASES)) and not parsed.expressions[code].smooth:
             expression = deepcopy(parsed.expressions[code])
-            value = _learn(expression, frame, parsed.scope)
-            if _is_categorical(value, expression.name, frame.index):
+            value = learn_values(expression, frame, parsed.scope)
+            if is_categorical(value, expression.name, frame.index):
                 levels[code] = pd.factorize(as_column(value, expression.name, frame.index))[0]
     for term in parsed.products:
         if cells := {code: levels[code] for code in term if code in levels}:
@@ -190,10 +222,19 @@ def _complete_rows(parsed: ParsedFormula, data: Any) -> tuple[pd.DataFrame, np.n
         require_complete(frame, _MISSING_ADVICE)
         return frame, np.ones(len(frame), dtype=bool)
     kept = frame.notna().all(axis=1).to_numpy()
-    return (frame if kept.all() else frame[kept]), kept
+    if kept.all():
+        return frame, kept
+    # Booleans with missing values were read as floats.
+    table = as_table(data)
+    rest = table[kept] if isinstance(table, pd.DataFrame) else table.filter(kept.tolist())
+    gapped = read_columns(rest, list(frame.columns[frame.isna().any()]))
+    booleans = {name: bool for name, column in gapped.items() if column.dtype == bool}
+    return frame[kept].astype(booleans), kept
 
 
-def _variables(terms: list[Term], frame: pd.DataFrame, bits: dict[str, int]) -> dict[str, Variable]:
+def _variables(
+    terms: list[Term], frame: pd.DataFrame, bits: dict[str, int], counts: np.ndarray
+) -> dict[str, Variable]:
     shown = {name for term in terms for factor in term.numeric for name in factor.expression.variables}
     # A design with thousands of variables keeps fewer values of each, so that its record stays small.
     size = int(np.clip(20_000 // max(len(shown), 1), 21, 500))
@@ -203,83 +244,11 @@ def _variables(terms: list[Term], frame: pd.DataFrame, bits: dict[str, int]) -> 
             for name in factor.expression.variables:
                 landmarks[name] = max(landmarks[name], _LANDMARKS, len(factor.levels or ()))
     return {
-        name: Variable.of(column, size * (name in shown), ColumnType.of(column, bits[name], landmarks[name]))
+        name: Variable.of(
+            column, size * (name in shown), ColumnType.of(column, bits[name], landmarks[name]), counts
+        )
         for name, column in frame.items()
     }
-
-
-def _learn(expression: Expression, frame: pd.DataFrame, scope: dict[str, Any]) -> Any:
-    try:
-        return expression.evaluate(frame, scope, learn=True)
-    except ValueError:
-        # The failure of log(x) says less than the value in x that made it text.
-        for name in expression.variables:
-            if kind_of(frame[name]) == "text" and frame[name].dtype != "category":
-                refuse_disguised_text(frame[name], identifier(name))
-            elif kind_of(frame[name]) in ("dates", "durations"):
-                _refuse_dates(kind_of(frame[name]), identifier(name))
-        raise
-
-
-def _is_categorical(value: Any, name: str, index: pd.Index) -> bool:
-    if isinstance(value, Categories):
-        return True
-    if np.ndim(value) != 1:
-        return False
-    column = as_column(value, f"The term {name}", index)
-    return column.dtype == "category" or kind_of(column) != "numbers"
-
-
-def _factor(expression: Expression, value: Any, index: pd.Index) -> Factor:
-    name = expression.name
-    if not _is_categorical(value, name, index):
-        numbers = as_numbers(value, f"The term {name}", index)
-        if np.ndim(value) == 1:
-            return Factor(expression, suffixes=[""])
-        suffixes = [f"[{key}]" for key in getattr(value, "columns", range(numbers.shape[1]))]
-        return Factor(
-            expression, None, suffixes, bool(np.allclose(numbers.sum(axis=1), 1, rtol=0, atol=1e-9))
-        )
-
-    column = as_column(value, f"The term {name}", index)
-    if not isinstance(value, Categories) and column.dtype != "category":
-        if kind_of(column) != "text":
-            _refuse_dates(kind_of(column), expression.code)
-        refuse_disguised_text(column, expression.code)
-    levels = _levels(column)
-    warn_of_doubtful_levels(levels, name)
-    return Factor(expression, _ordered(levels, value, name) if isinstance(value, Categories) else levels)
-
-
-def _beside_smooths(parsed: ParsedFormula) -> set[str]:
-    """The code of the factors in terms that have a smooth."""
-    return {code for term in parsed.terms if any(parsed.expressions[c].smooth for c in term) for code in term}
-
-
-def _levels(column: pd.Series) -> list[Label]:
-    return [level_label(level) for level in column.drop_duplicates().sort_values()]
-
-
-def _refuse_dates(kind: str, code: str) -> None:
-    text = with_backticks(code)
-    number = f"({text} - {text}.min()).dt.days" if kind == "dates" else f"{text}.dt.days"
-    raise TypeError(
-        f"{text} holds {kind}, which are neither numbers nor a factor. For a number write I({number}), "
-        f"and for a factor C({text})" + (f" or C({text}.dt.month)." if kind == "dates" else ".")
-    ) from None
-
-
-def _ordered(levels: list[Label], marked: Categories, name: str) -> list[Label]:
-    if marked.order is not None:
-        order = list(dict.fromkeys(map(level_label, marked.order)))
-        if others := [level for level in levels if level not in order]:
-            raise ValueError(f"The data hold {listing(others)}, which the levels= of {name} do not list.")
-        levels = [level for level in order if level in levels]
-    if marked.reference is not None:
-        if (reference := level_label(marked.reference)) not in levels:
-            raise ValueError(f"The reference of {name} is not among its levels, {listing(levels)}.")
-        levels = [reference, *(level for level in levels if level != reference)]
-    return levels
 
 
 def _cells(codes: list[np.ndarray]) -> list[list[int]]:
@@ -311,7 +280,7 @@ def _refuse_fixed_and_random(terms: list[Term], random: list[RandomTerm], parsed
 
 
 def _mark_treatment(
-    terms: list[Term], parsed: ParsedFormula, values: dict[str, Any], kept: np.ndarray
+    terms: list[Term], parsed: ParsedFormula, values: dict[str, Any], counts: np.ndarray
 ) -> None:
     own, interactions = treatment_terms(terms, parsed.treatment)
     for term in own:
@@ -320,14 +289,11 @@ def _mark_treatment(
                 f"The treatment {term.name} has only one level, so it has no effect to estimate."
             )
         term.unpenalized = True
-    weights = values[parsed.roles["weights"]] if "weights" in parsed.roles else None
-    if parsed.weights is not None:
-        weights = np.resize(parsed.weights, len(kept))[kept]  # imputed frames are stacked
-    centre_interactions(interactions, values, weights)
+    centre_interactions(interactions, values, counts)
 
 
 def _leave_unpenalized(
-    terms: list[Term], parsed: ParsedFormula, frame: pd.DataFrame, values: dict[str, Any]
+    terms: list[Term], parsed: ParsedFormula, frame: pd.DataFrame, values: dict[str, Any], counts: np.ndarray
 ) -> None:
     """Mark the unpenalized terms, and rid them of the columns that their own making leaves redundant."""
     if not parsed.unpenalized and not parsed.treatment:
@@ -339,8 +305,10 @@ def _leave_unpenalized(
     flat = {f.expression.code: f for term in terms if term.unpenalized for f in term.numeric}
     for code, factor in flat.items():
         if len(factor.suffixes) > 1 and factor.expression.states and _is_deficient(factor, values[code]):
-            values[code] = factor.expression.evaluate(frame, parsed.scope, learn=True, merge_knots=True)
-            merged = _factor(factor.expression, values[code], frame.index)
+            values[code] = factor.expression.evaluate(
+                frame, parsed.scope, learn=True, merge_knots=True, counts=counts
+            )
+            merged = learn_factor(factor.expression, values[code], frame.index, counts)
             factor.suffixes, factor.sums_to_one = merged.suffixes, merged.sums_to_one
     choose_references(terms, parsed.intercept)
 
@@ -374,7 +342,7 @@ def _probe(expression: Expression, value: Any, frame: pd.DataFrame, scope: dict[
     if not expression.row_wise:
         warn(
             f"A row's value of {expression.name} depends on the other rows, so this fit will not be able to "
-            "predict. If you need that, compute the term as a column of the data."
+            "predict, and the term ignores any weights. Compute it as a column of the data."
         )
 
 

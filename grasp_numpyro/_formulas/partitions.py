@@ -16,12 +16,14 @@ from .._data.read_remote import read_block, summarise_blocks
 from .._data.regression_data import RegressionData
 from .._data.remote import in_block, reduce_blocks
 from .._families.base import Family
+from .counts import Weighting, row_counts
 from .design import Design
 from .frames import column_names, read_columns
-from .learn import TrainingRows, covering_rows, learn_design, report_dropped, training_rows
+from .learn import TrainingRows, covering_rows, learn_counts, learn_design, report_dropped, training_rows
 from .parse import ParsedFormula
 
-# Knots and centres come from a uniform sample of this many rows, which places a quantile to about 0.002.
+# Knots and centres come from a sample of this many rows, which places a quantile to about 0.002. With
+# weights it is a priority sample (Duffield, Lund and Thorup, 2007), which holds every heavy row.
 SAMPLE_ROWS = 100_000
 # A partition is expanded into the design's columns in slabs of about this many values.
 _SLAB_VALUES = 8_000_000
@@ -32,8 +34,10 @@ class _Subsample(NamedTuple):
 
     rows: int
     complete: int
+    counted: int
     sample: pd.DataFrame
     keys: np.ndarray
+    counts: np.ndarray
     covering: pd.DataFrame
 
 
@@ -67,12 +71,13 @@ def _learned(parsed: ParsedFormula, data: Any, function: Callable[..., Any]) -> 
     ]
     first_pass = reduce_blocks(_merge, subsamples)
     report_dropped(dropped := first_pass.rows - first_pass.complete, first_pass.rows)
-    frame = (
-        first_pass.sample
-        if first_pass.complete <= SAMPLE_ROWS
-        else _stack([first_pass.sample, first_pass.covering])
-    )
-    design = learn_design(parsed, frame)
+    frame, weighting = first_pass.sample, parsed.weights or Weighting()
+    if first_pass.counted > SAMPLE_ROWS:
+        frame = _stack([frame, first_pass.covering])
+        if (first_pass.counts != 1).any():
+            chances = np.minimum(first_pass.keys.max() * first_pass.counts, 1)
+            weighting = replace(weighting, expansion=np.r_[1 / chances, np.ones(len(first_pass.covering))])
+    design = learn_design(replace(parsed, weights=weighting), frame)
     _require_row_wise(design, read_columns(frame, parsed.columns))
 
     learned = dask.delayed(design, traverse=False)
@@ -88,22 +93,29 @@ def _complete(parsed: ParsedFormula, part: pd.DataFrame) -> pd.DataFrame:
 
 def _subsample(parsed: ParsedFormula, part: pd.DataFrame, seed: int) -> _Subsample:
     complete = _complete(parsed, part).reset_index(drop=True)
-    covering = complete.loc[covering_rows(parsed, complete).index]
-    keys = np.random.default_rng(seed).random(len(complete))
-    return _Subsample(len(part), len(complete), *_lowest_keys(complete, keys), covering)
+    counts, frame = np.ones(len(complete)), read_columns(complete, parsed.columns)
+    # Missing values are left to `covering_rows`, which refuses them.
+    if len(frame) and frame.notna().all(axis=None):
+        counts = learn_counts(replace(parsed, weights=None), frame, counts > 0)[1]
+    counted, counts = complete[counts > 0], counts[counts > 0]
+    covering = counted.loc[covering_rows(parsed, counted).index]
+    keys = np.random.default_rng(seed).random(len(counted)) / counts
+    return _Subsample(len(part), len(complete), len(counted), *_lowest_keys(counted, keys, counts), covering)
 
 
 def _merge(subsamples: list[_Subsample]) -> _Subsample:
-    rows, complete, samples, keys, covering = zip(*subsamples, strict=True)
-    sample = _lowest_keys(_stack(samples), np.concatenate(keys))
-    return _Subsample(sum(rows), sum(complete), *sample, _stack(covering))
+    rows, complete, counted, samples, keys, counts, covering = zip(*subsamples, strict=True)
+    sample = _lowest_keys(_stack(samples), np.concatenate(keys), np.concatenate(counts))
+    return _Subsample(sum(rows), sum(complete), sum(counted), *sample, _stack(covering))
 
 
-def _lowest_keys(frame: pd.DataFrame, keys: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
+def _lowest_keys(
+    frame: pd.DataFrame, keys: np.ndarray, counts: np.ndarray
+) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     if len(frame) <= SAMPLE_ROWS:
-        return frame, keys
+        return frame, keys, counts
     chosen = np.sort(np.argpartition(keys, SAMPLE_ROWS)[:SAMPLE_ROWS])
-    return frame.iloc[chosen], keys[chosen]
+    return frame.iloc[chosen], keys[chosen], counts[chosen]
 
 
 def _stack(frames: Any) -> pd.DataFrame:
@@ -138,6 +150,11 @@ def _require_row_wise(design: Design, frame: pd.DataFrame) -> None:
 
 def _slabs(parsed: ParsedFormula, design: Design, part: pd.DataFrame) -> Iterator[TrainingRows]:
     complete, step = _complete(parsed, part), max(_SLAB_VALUES // len(design.labels), 1)
+    if len(complete):
+        frame = design.restore(read_columns(complete, parsed.columns))
+        complete = complete[
+            row_counts(None, design.roles, frame, np.ones(len(frame), bool), design.scope) > 0
+        ]
     for start in range(0, len(complete), step):
         yield training_rows(parsed, design, complete.iloc[start : start + step])
 

@@ -18,10 +18,11 @@ from .._data.totals import MOST_COLUMNS, warn_of_totals
 from .._families.base import Family
 from .._families.categories import WithCategories
 from .._families.table import family_choices, refuse_idle_row_options
+from .counts import Weighting
 from .design import Design
 from .frames import as_table, column_names, kind_of, level_label, read_columns, refuse_disguised_text
 from .groups import term_list
-from .learn import learn_design, report_dropped, training_rows
+from .learn import TrainingRows, learn_design, report_dropped, training_rows
 from .parse import ParsedFormula, read_formula
 from .partitions import read_partitions, read_remote_partitions
 
@@ -29,7 +30,7 @@ from .partitions import read_partitions, read_remote_partitions
 class FormulaData(NamedTuple):
     """The data that a formula makes, its terms, and whether it has an intercept.
 
-    `kept` marks the complete rows of a frame in memory, and is None for a Dask frame.
+    `kept` marks the rows of a frame in memory that are in `data`, and is None for a Dask frame.
     """
 
     data: RegressionData
@@ -48,9 +49,13 @@ def read_formula_data(
     treatment: Sequence[str] = (),
     intercept: bool | None,
     missing: str,
+    relative_weights: bool = False,
     learn: Callable[[ParsedFormula, Any], Design] = learn_design,
 ) -> FormulaData:
-    """Evaluate a formula on a frame. `by_row` holds any weights and the like, as values or as text."""
+    """Evaluate a formula on a frame. `by_row` holds any weights and the like, as values or as text.
+
+    Knots and centres count the weights, or with `relative_weights` only their ratios.
+    """
     keeps_order = not has_arbitrary_categories(frame)
     frame = frame if is_dask(frame) else as_table(frame)
     parsed = read_formula(
@@ -66,7 +71,7 @@ def read_formula_data(
         # Cutpoints and a baseline hazard span the constant, so unpenalized factors need their references.
         parsed = replace(parsed, intercept=True)
     given = {role: values for role, values in by_row.items() if not isinstance(values, str | None)}
-    parsed = replace(parsed, treatment=tuple(treatment))
+    parsed = replace(parsed, treatment=tuple(treatment), weights=Weighting(relative=relative_weights))
     if is_dask(frame):
         if given:
             raise TypeError(f"With a Dask frame, give {listing(given)} as the name of a column.")
@@ -78,13 +83,16 @@ def read_formula_data(
             design, moments, dropped = read_partitions(parsed, frame)
             data = read_summary(moments, design.labels)
     else:
-        if treatment and np.ndim(given.get("weights", 1.0)):
-            index = frame.index if isinstance(frame, pd.DataFrame) else None
-            count = len(read_columns(frame, parsed.columns[:1]))
-            parsed = replace(parsed, weights=aligned_vector(given["weights"], "weights", count, index))
+        index = frame.index if isinstance(frame, pd.DataFrame) else None
+        given = {
+            role: values if np.isscalar(values) else aligned_vector(values, role, len(frame), index)
+            for role, values in given.items()
+        }
+        parsed = replace(parsed, weights=Weighting(given, relative_weights))
         design = learn(parsed, frame)
-        data, kept = _read_rows(parsed, design, frame, family, given, keeps_order)
-        dropped = int(np.count_nonzero(~kept))
+        rows = training_rows(parsed, design, frame, allow_sparse=True)
+        data = _read_rows(parsed, design, frame, rows, family, given, keeps_order)
+        kept, dropped = rows.kept, rows.dropped
     data = replace(
         data, formula=design.to_dict(), blocks=design.blocks, response=design.response, dropped=dropped
     )
@@ -95,11 +103,11 @@ def _read_rows(
     parsed: ParsedFormula,
     design: Design,
     frame: Any,
+    rows: TrainingRows,
     family: Family,
     given: dict[str, Any],
     keeps_order: bool,
-) -> tuple[RegressionData, np.ndarray]:
-    rows = training_rows(parsed, design, frame, allow_sparse=True)
+) -> RegressionData:
     y, labels = rows.y, None
     if family.is_binary and rows.order and len(rows.order) == 2 and rows.order != [0, 1]:
         failure, success = rows.order
@@ -111,19 +119,19 @@ def _read_rows(
         y = y.astype(y.cat.categories.dtype)
     if not isinstance(family, WithCategories):
         _refuse_text(rows.y, parsed.roles["response"], family)
-    index = frame.index if isinstance(frame, pd.DataFrame) else None
     by_row = {"weights": rows.weights, "offset": rows.offset, "trials": rows.trials, **rows.survival}
     for role, values in given.items():
         if by_row[role] is not None:
             raise ValueError(f"{role} is given both in the formula and as an option. Give it once.")
-        by_row[role] = (
-            values if np.isscalar(values) else aligned_vector(values, role, len(rows.kept), index)[rows.kept]
-        )
+        by_row[role] = values if np.isscalar(values) else values[rows.kept]
     report_dropped(rows.dropped, len(rows.kept))
-    _warn_of_totals(design, frame, rows.kept)
+    counted = rows.kept.copy()
+    counted[rows.kept] = rows.counted
+    _warn_of_totals(design, frame, counted)
     data = read_in_memory(rows.X, y, family, columns=design.labels, **by_row)
-    training = TrainingFrame(rows.variables, np.flatnonzero(rows.kept) if parsed.drop_missing else None)
-    return replace(data, labels=labels or data.labels, frame=training), rows.kept
+    is_part = parsed.drop_missing or not rows.kept.all()
+    training = TrainingFrame(rows.variables, np.flatnonzero(rows.kept) if is_part else None)
+    return replace(data, labels=labels or data.labels, frame=training)
 
 
 def _refuse_text(y: pd.Series, code: str, family: Family) -> None:

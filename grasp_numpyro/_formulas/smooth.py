@@ -11,7 +11,9 @@ from .._base.labels import listing
 from .._base.warnings import warn
 from .frames import kind_of
 from .limits import MAX_SMOOTH_KNOTS, require_within
+from .rounding import count_outside
 from .splines import Spline, learn_spline
+from .undefined import UndefinedRows
 
 KNOTS = 12
 ADAPTIVE_KNOTS = 128
@@ -26,7 +28,7 @@ class Smooth:
 
     def __init__(self, x: Any, name: str, k: Any = None, bs: Any = "cr", period: Any = None) -> None:
         if not isinstance(bs, str) or bs not in (*_PLAIN, *_CYCLIC, *_ADAPTIVE):
-            hint = ". For a factor whose levels are shrunk together, write C(g)" * (bs == "re")
+            hint = ". For a random effect, write (1 | g)" * (bs == "re")
             raise ValueError(f'bs must be "cr", "cc" (cyclic) or "ad" (adaptive), not {bs!r}{hint}')
         self._is_local, self._is_cyclic = bs in _ADAPTIVE, bs in _CYCLIC or period is not None
         self._k = (ADAPTIVE_KNOTS if self._is_local else KNOTS) if k is None else whole_number(k, "k", 2)
@@ -41,21 +43,23 @@ class Smooth:
         self._x, self._name = column.to_numpy(np.float64, na_value=np.nan), name
         self._period = None if period is None else float(period)
         if (bad := ~np.isfinite(self._x)).any():
-            raise ValueError(f"{name} is not finite in {bad.sum()} rows, where it is {listing(self._x[bad])}")
+            raise UndefinedRows(
+                f"{name} is not finite in {bad.sum()} rows, where it is {listing(self._x[bad])}", bad
+            )
 
-    def learn(self, state: dict[str, Any]) -> pd.DataFrame:
+    def learn(self, state: dict[str, Any], counts: np.ndarray | None) -> pd.DataFrame:
         """Return the columns of the training rows, and put the spline in `state`."""
         period = self._period
         if self._is_cyclic and period is None:
             period = self._period_of_data()
-        spline = learn_spline(self._x, self._k, period, self._is_local)
+        spline = learn_spline(self._x, self._k, period, self._is_local, counts)
         state.update(vars(spline), lower=self._x.min(), upper=self._x.max())
         return self._columns(spline)
 
     def apply(self, state: dict[str, Any]) -> pd.DataFrame:
         """Return the columns of any rows, with the `state` from training."""
         lower, upper = state["lower"], state["upper"]
-        if not state["cyclic"] and (count := np.count_nonzero((self._x < lower) | (self._x > upper))):
+        if not state["cyclic"] and (count := count_outside(self._x, lower, upper)):
             warn(
                 f"{count} of {len(self._x)} rows lie outside the range of {self._name} in training, "
                 f"{lower:.6g} to {upper:.6g}. Its smooth goes on there as a straight line."

@@ -49,14 +49,17 @@ class Spline:
         return columns
 
 
-def learn_spline(x: np.ndarray, k: int, period: float | None = None, local: bool = False) -> Spline:
+def learn_spline(
+    x: np.ndarray, k: int, period: float | None = None, local: bool = False, rows: np.ndarray | None = None
+) -> Spline:
     """Return at most k − 1 columns with mean 0 over x, and variances that add up to 1.
 
     The curved columns are uncorrelated with the line. They are waves of rising frequency (Demmler and
     Reinsch, 1975), or if `local` is true, bumps of falling width, of which a few can make a jump or a peak.
+    `rows` says how many rows each x stands for.
     """
     cyclic = period is not None
-    points, counts = _distinct(x, period)
+    points, counts = _distinct(x, period, rows)
     if len(points) == 1:
         return Spline(points, np.zeros((1, 1)), False)
     if period is None:
@@ -92,9 +95,10 @@ def _through(knots: np.ndarray, values: np.ndarray, cyclic: bool) -> Any:
     return CubicSpline(knots, values, bc_type="periodic" if cyclic else "natural")
 
 
-def _distinct(x: np.ndarray, period: float | None) -> tuple[np.ndarray, np.ndarray]:
+def _distinct(x: np.ndarray, period: float | None, rows: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     """The values of x in order, and their counts. Those that differ only by rounding are one value."""
-    values, counts = np.unique(x if period is None else x.min() + (x - x.min()) % period, return_counts=True)
+    values, which = np.unique(x if period is None else x.min() + (x - x.min()) % period, return_inverse=True)
+    counts = np.bincount(which, rows)
     gaps = np.diff(values, append=np.inf if period is None else values[0] + period)
     if len(values) == 1:
         return values, counts

@@ -1,6 +1,6 @@
 """Factors and terms of a fitted formula, and the columns that they make of a frame's rows."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
@@ -15,7 +15,11 @@ from .expression import Expression
 from .frames import kind_of, level_label, tidy
 from .functions import Categories
 from .limits import MAX_COLUMNS, MAX_FACTORS, MAX_PRODUCT_COLUMNS, MAX_TERMS, require_within
+from .rounding import at_known
 from .text import spelling
+from .undefined import UndefinedRows
+
+_NO_EXPOSURE = "Drop the rows with no exposure: nothing can happen in them, so they tell nothing of a rate."
 
 
 @dataclass
@@ -38,8 +42,19 @@ class Factor:
         """Return each row's position in a list of levels: the known ones, followed by any new ones."""
         codes, distinct = pd.factorize(as_column(value, self.expression.name, index))
         position = {level: k for k, level in enumerate(self.levels or ())}
-        known = [position.setdefault(level_label(level), len(position)) for level in distinct]
+        known = [position.setdefault(level, len(position)) for level in as_known(distinct, position)]
         return np.array(known, dtype=np.int64)[codes], list(position)
+
+
+def as_known(values: Iterable[Any], levels: Collection[Label]) -> list[Label]:
+    """Return the label of each value, or of the level from which it differs only by rounding."""
+    labels = list(map(level_label, values))
+    others = [k for k, label in enumerate(labels) if not isinstance(label, str) and label not in levels]
+    if others and (numbers := {float(level): level for level in levels if not isinstance(level, str)}):
+        given = np.array([labels[k] for k in others], float)
+        for k, before, after in zip(others, given, at_known(given, np.array(list(numbers))), strict=True):
+            labels[k] = labels[k] if after == before else numbers.get(after, labels[k])
+    return labels
 
 
 def as_column(value: Any, name: str, index: pd.Index) -> pd.Series:
@@ -49,7 +64,7 @@ def as_column(value: Any, name: str, index: pd.Index) -> pd.Series:
         raise ValueError(f"{name} must give one value for each of {len(index)} rows, not {np.shape(values)}.")
     column = tidy(pd.Series(values, name=name)).set_axis(index)
     if (missing := column.isna().to_numpy()).any():
-        raise ValueError(f"{name} is missing or not a number in rows {listing(index[missing])}.")
+        raise UndefinedRows(f"{name} is missing or not a number in rows {listing(index[missing])}.", missing)
     return column
 
 
@@ -63,11 +78,24 @@ def as_numbers(value: Any, name: str, index: pd.Index, advice: str | None = None
             raise TypeError(f"{name} must be numbers, but holds {kind} such as {listing(column.iloc[:1])}.")
         numbers = column.to_numpy(dtype=np.float64)[:, None]
     if (bad := ~np.isfinite(numbers).all(axis=1)).any():
-        raise ValueError(
+        raise UndefinedRows(
             f"{name} is infinite or not a number in {bad.sum()} of {len(index)} rows: {listing(index[bad])}. "
-            + (advice or "Correct or remove them, or change the term; for example, log1p(x) allows zeros.")
+            + (advice or "Correct or remove them, or change the term; for example, log1p(x) allows zeros."),
+            bad,
         )
     return numbers
+
+
+def role_numbers(
+    role: str, expression: Expression, frame: pd.DataFrame, scope: Mapping[str, Any] | None
+) -> np.ndarray:
+    """Return the weights, offset or trials of some rows."""
+    value = expression.evaluate(frame, scope)
+    advice = _NO_EXPOSURE if role == "offset" and "log" in expression.code else "Correct or remove them."
+    numbers = as_numbers(value, f"{role} ({expression.name})", frame.index, advice)
+    if numbers.shape[1] != 1:
+        raise ValueError(f"{role} must be one column, but {expression.name} gives several.")
+    return numbers[:, 0]
 
 
 @dataclass
@@ -226,18 +254,20 @@ class TermRows:
     cells: np.ndarray
     numbers: list[np.ndarray]
 
-    def clear_rounding(self) -> None:
+    def clear_rounding(self, counted: np.ndarray | bool = True) -> None:
         """Set to 0 a basis's column in a cell where it holds only rounding, as in an arm with one dose.
 
         Scaled to unit variance, such a column would multiply the prediction for any other dose by 10¹⁶.
+        Only the `counted` rows decide, and only they change.
         """
         for k, factor in enumerate(self.term.numeric):
             if any(factor.expression.states.values()):
-                size = np.abs(self.numbers[k])
+                mask = np.reshape(counted, (-1, 1))
+                size = np.abs(self.numbers[k]) * mask
                 floor = 1e-13 * size.max(initial=0)
                 if ((size > 0) & (size < floor)).any():
                     peak = pd.DataFrame(size).groupby(self.cells).transform("max").to_numpy()
-                    self.numbers[k] = np.where(peak < floor, 0.0, self.numbers[k])
+                    self.numbers[k] = np.where((peak < floor) & mask, 0.0, self.numbers[k])
 
     def values(self, rows: slice | np.ndarray) -> np.ndarray:
         """Return what these rows hold in the slots of their own cell."""
