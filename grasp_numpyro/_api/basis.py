@@ -67,7 +67,7 @@ class Basis:
         rows = self._design.evaluate(self._design.read(table, self._design.expressions()))
         for part in rows.terms:
             part.clear_rounding()
-        X = rows.matrix()
+        X = self._design.products.columns(rows.matrix())
         self._centre, sd = X.mean(axis=0), X.std(axis=0)
         self._scale = np.where(is_constant(self._centre, sd), np.inf, pooled_spreads(sd, self._design.blocks))
         self.X = self._standardized(X, rows.index)
@@ -75,7 +75,7 @@ class Basis:
     def at(self, data: Any) -> pd.DataFrame:
         """Return the columns at other rows, with the knots, levels and scaling of the training rows."""
         rows = self._design.encode(data)
-        return self._standardized(rows.matrix(), rows.index)
+        return self._standardized(self._design.products.columns(rows.matrix()), rows.index)
 
     def _standardized(self, X: np.ndarray, index: pd.Index) -> pd.DataFrame:
         return pd.DataFrame((X - self._centre) / self._scale, index, self._design.labels)

@@ -50,7 +50,7 @@ class Basis:
             raise ValueError("its first argument must be one column")
         self._x = np.asarray(self._x, dtype=np.float64).ravel()
         if self._options.get("knots") is not None:
-            self._options["knots"] = list(self._options["knots"])
+            self._options["knots"] = sorted(self._options["knots"])
         self._degree = self._options.get("degree", {"bs": 3, "poly": 1}.get(self._kind, 0))
         self._require_small(len(self._options.get("knots") or ()))
 

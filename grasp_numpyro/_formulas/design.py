@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._base.labels import listing
 from .._base.warnings import warn
+from .._data.product_centring import ProductCentring
 from .._data.sparsity import keeps_sparse
 from .column_types import ColumnType
 from .expression import Expression, NeedsTrust
@@ -41,6 +42,7 @@ class Design:
         left_out: The positions in `all_terms` of those that a selection or a prediction does without. New
             rows have zeros in their columns.
         random: The random terms, whose columns follow those of the fixed `terms`.
+        products: What centres the products for the prior. The fit's record holds it, so `to_dict` does not.
     """
 
     text: str
@@ -51,6 +53,7 @@ class Design:
     absorbed: tuple[Term, ...] = ()
     left_out: tuple[int, ...] = ()
     random: tuple[RandomTerm, ...] = ()
+    products: ProductCentring = field(default_factory=ProductCentring)
 
     @property
     def all_terms(self) -> tuple[Term, ...]:

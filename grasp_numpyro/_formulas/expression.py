@@ -11,6 +11,7 @@ import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cache
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -216,6 +217,9 @@ class _Interpreter:
 
     def _operate(self, op: ast.AST, *operands: ast.expr) -> Any:
         values = [self.visit(operand) for operand in operands]
+        is_equality = self.learn and isinstance(op, ast.Eq | ast.NotEq)
+        if is_equality and any(map(_is_text, values)) and any(map(_is_number, values)):
+            raise TypeError("it compares text with numbers. Put quotes around text, and none around a number")
         if type(op) in _LOGIC:
             return _LOGIC[type(op)](*values)
         if isinstance(op, ast.Add) and all(_is_text(value) for value in values):
@@ -300,6 +304,10 @@ def _is_text(value: Any) -> bool:
     if isinstance(value, list | tuple | np.ndarray | ExtensionArray):
         return infer_dtype(np.ravel(np.asarray(value))) in ("string", "bytes")
     return isinstance(value, str) or (isinstance(value, pd.Series) and kind_of(value) == "text")
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) or (isinstance(value, pd.Series) and kind_of(value) == "numbers")
 
 
 def _dimensions(value: Any) -> int:

@@ -29,11 +29,12 @@ from .frames import (
 )
 from .functions import Categories
 from .grid import Variable
+from .origins import centre_products
 from .parse import ParsedFormula
 from .random_terms import RandomTerm, check_slopes, random_term
 from .references import choose_references
 from .terms import Factor, Term, TermIndex, as_column, require_small
-from .treatment import centre_interactions, treatment_terms
+from .treatment import treatment_terms
 
 # How many distinct floats of a column that an expression reads are kept, to know them in another precision.
 _LANDMARKS = 100
@@ -89,7 +90,8 @@ def learn_design(parsed: ParsedFormula, data: Any) -> Design:
         cells = _cells([codes[c] for c in term if c in codes])
         return Term([factors[c] for c in term], cells, written=parsed.written.get(frozenset(term)))
 
-    terms = [product(term) for term in parsed.terms]
+    spare = [term for term in parsed.spare if all(code in codes for code in term)]
+    terms = [product(term) for term in parsed.terms if term not in spare]
     random = [
         random_term(bar, product(bar.grouping), [product(effect) for effect in bar.effects if effect])
         for bar in parsed.bars
@@ -97,7 +99,7 @@ def learn_design(parsed: ParsedFormula, data: Any) -> Design:
     require_small([*terms, *random])
     _refuse_fixed_and_random(terms, random, parsed)
     if parsed.treatment:
-        _mark_treatment(terms, parsed, values, counts)
+        _mark_treatment(terms, parsed)
     _leave_unpenalized(terms, parsed, frame, values, counts)
     used = dict.fromkeys(f.expression.code for term in terms if term.columns for f in term.factors)
     absorbed = tuple(
@@ -117,6 +119,7 @@ def learn_design(parsed: ParsedFormula, data: Any) -> Design:
     )
     roles = {role: expressions[code] for role, code in parsed.roles.items()} | counting
     design = Design(parsed.text, tuple(terms), variables, roles, parsed.scope, absorbed, random=tuple(random))
+    design.products = centre_products(terms, random, parsed, values, counts)
     for expression in design.expressions():
         _probe(expression, values[expression.code], frame, parsed.scope)
     for term in random:
@@ -279,17 +282,13 @@ def _refuse_fixed_and_random(terms: list[Term], random: list[RandomTerm], parsed
             )
 
 
-def _mark_treatment(
-    terms: list[Term], parsed: ParsedFormula, values: dict[str, Any], counts: np.ndarray
-) -> None:
-    own, interactions = treatment_terms(terms, parsed.treatment)
-    for term in own:
+def _mark_treatment(terms: list[Term], parsed: ParsedFormula) -> None:
+    for term in treatment_terms(terms, parsed.treatment)[0]:
         if term.categorical and len(term.cells) == 1:
             raise ValueError(
                 f"The treatment {term.name} has only one level, so it has no effect to estimate."
             )
         term.unpenalized = True
-    centre_interactions(interactions, values, counts)
 
 
 def _leave_unpenalized(

@@ -156,7 +156,8 @@ def _slabs(parsed: ParsedFormula, design: Design, part: pd.DataFrame) -> Iterato
             row_counts(None, design.roles, frame, np.ones(len(frame), bool), design.scope) > 0
         ]
     for start in range(0, len(complete), step):
-        yield training_rows(parsed, design, complete.iloc[start : start + step])
+        rows = training_rows(parsed, design, complete.iloc[start : start + step])
+        yield replace(rows, X=design.products.columns(rows.X))
 
 
 def _moments(parsed: ParsedFormula, design: Design, part: pd.DataFrame) -> Moments:

@@ -1,6 +1,6 @@
 """From a formula and a data frame to `RegressionData`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -65,13 +65,21 @@ def read_formula_data(
         unpenalized=term_list(unpenalized, "unpenalized"),
         intercept=intercept,
         missing=missing,
+        is_survival=family.is_survival,
     )
     refuse_idle_row_options(family, **parsed.roles)
     if not family.has_intercept:
         # Cutpoints and a baseline hazard span the constant, so unpenalized factors need their references.
         parsed = replace(parsed, intercept=True)
     given = {role: values for role, values in by_row.items() if not isinstance(values, str | None)}
-    parsed = replace(parsed, treatment=tuple(treatment), weights=Weighting(relative=relative_weights))
+    priors = unpenalized if isinstance(unpenalized, Mapping) else {}
+    with_priors = tuple(name for name, prior in priors.items() if prior is not None)
+    parsed = replace(
+        parsed,
+        treatment=tuple(treatment),
+        with_priors=with_priors,
+        weights=Weighting(relative=relative_weights),
+    )
     if is_dask(frame):
         if given:
             raise TypeError(f"With a Dask frame, give {listing(given)} as the name of a column.")
@@ -94,7 +102,12 @@ def read_formula_data(
         data = _read_rows(parsed, design, frame, rows, family, given, keeps_order)
         kept, dropped = rows.kept, rows.dropped
     data = replace(
-        data, formula=design.to_dict(), blocks=design.blocks, response=design.response, dropped=dropped
+        data,
+        formula=design.to_dict(),
+        blocks=design.blocks,
+        response=design.response,
+        dropped=dropped,
+        products=design.products,
     )
     return FormulaData(data, design, parsed.intercept, kept)
 

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from formula_data import design_of, frame, matrix_of, reloaded
 
 import grasp_numpyro as grasp
-from tests.support.formula_data import design_of, frame, matrix_of, reloaded
 
 pytestmark = pytest.mark.filterwarnings("error::grasp_numpyro.DataWarning")
 

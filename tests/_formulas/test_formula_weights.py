@@ -4,15 +4,14 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from formula_data import frame
 
-import grasp_numpyro as grasp
 from grasp_numpyro._api.arguments import from_formula
 from grasp_numpyro._api.imputed import read_frames
 from grasp_numpyro._families.table import get_family
 from grasp_numpyro._formulas import partitions
 from grasp_numpyro._formulas.design import Design
 from grasp_numpyro._formulas.read import read_formula_data
-from tests.support.formula_data import QUICK, frame
 
 pytestmark = pytest.mark.filterwarnings("error::grasp_numpyro.DataWarning")
 
