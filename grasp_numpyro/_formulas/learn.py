@@ -169,7 +169,9 @@ def training_rows(
         order = ordered_levels(levels_of(y[counted]), response, design.response)
         declared = None if response.order is None else list(dict.fromkeys(map(level_label, response.order)))
     X = rows.sparse_matrix() if is_sparse else rows.matrix()
-    weights, variables = design.numbers("weights", frame), frame[design.needed_variables()]
+    strata = [name for role, e in design.roles.items() if role.startswith("strata") for name in e.variables]
+    variables = frame[list(dict.fromkeys([*design.needed_variables(), *strata]))]
+    weights = design.numbers("weights", frame)
     survival = {
         "event": design.column("event", frame) if "event" in design.roles else None,
         "entry": design.numbers("entry", frame),

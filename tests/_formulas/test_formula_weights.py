@@ -56,7 +56,7 @@ def learned(terms, data, **options):
 
 def assert_same(design, expected, rtol=1e-8):
     assert design.labels == expected.labels
-    rows = frame()
+    rows = table()
     np.testing.assert_allclose(design.encode(rows).matrix(), expected.encode(rows).matrix(), rtol, 1e-10)
     for name in expected.needed_variables():
         assert design.variables[name] == expected.variables[name]
@@ -133,8 +133,8 @@ def test_a_table_with_a_row_for_each_level_is_not_taken_for_identifiers():
 def test_rows_of_weight_0_are_kept_unless_the_fit_cannot_describe_them():
     data = with_wild_rows(table())
     assert from_formula("y ~ g + s(z)", data, weights="w").kept.all()
-    read = from_formula("y ~ g + s(log(z))", data, weights="w", unpenalized="g")
-    assert np.flatnonzero(~read.kept).tolist() == [62, 63]
+    read = from_formula("y ~ g + s(log(z))", data, weights="w")
+    assert np.flatnonzero(~read.kept).tolist() == [62]
     assert read.data.dropped == 0
     with pytest.raises(ValueError, match=r"log\(z\) is not finite"):
         from_formula("y ~ s(log(z))", data.assign(w=1), weights="w")
