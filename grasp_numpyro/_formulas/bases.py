@@ -46,8 +46,8 @@ class Basis:
         self._kind = next(kind for kind in BASES if function is vocabulary()[kind])
         self._options = dict(_signature(function).bind(*args, **kwargs).arguments)
         self._x = self._options.pop("x")
-        if np.ndim(self._x) == 0 or np.size(self._x) != len(self._x):
-            raise ValueError("its first argument must be one column")
+        if np.ndim(self._x) == 0 or np.size(self._x) != len(self._x) or np.asarray(self._x).dtype.kind != "f":
+            raise ValueError("its first argument must be one column of numbers")
         self._x = np.asarray(self._x, dtype=np.float64).ravel()
         if self._options.get("knots") is not None:
             self._options["knots"] = sorted(self._options["knots"])

@@ -45,7 +45,8 @@ def frame():
 def assert_summarises(moments, request, design, frame):
     rows = training_rows(request, design, frame)
     found = contents(moments)[0]
-    expected = contents(Moments.from_rows(rows.X, rows.y, weights=rows.weights, offset=rows.offset))[0]
+    X = design.products.columns(rows.X)
+    expected = contents(Moments.from_rows(X, rows.y, weights=rows.weights, offset=rows.offset))[0]
     assert found.rows == expected.rows
     np.testing.assert_allclose(found.mean(), expected.mean(), atol=1e-12)
     np.testing.assert_allclose(found.products, expected.products, atol=1e-9)

@@ -6,8 +6,6 @@ import polars as pl
 import pytest
 from formula_data import design_of, frame, matrix_of, reloaded
 
-import grasp_numpyro as grasp
-
 pytestmark = pytest.mark.filterwarnings("error::grasp_numpyro.DataWarning")
 
 
@@ -87,8 +85,3 @@ def test_a_basis_depends_on_neither_origin_nor_units_nor_the_order_of_the_rows(t
         np.testing.assert_allclose(
             matrix_of(f"y ~ {terms}", data.assign(z=z)[::-1])[::-1], expected, atol=tolerance
         )
-
-
-def test_mgcv_s_random_effect_is_pointed_to_a_bar():
-    with pytest.raises(ValueError, match=r"\(1 \| g\)"):
-        grasp.Basis("s(k, bs='re')", frame())

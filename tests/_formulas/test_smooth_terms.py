@@ -228,7 +228,7 @@ def test_the_callers_own_s_comes_first_and_a_variable_called_s_stays_a_variable(
         ("s(x, df=5)", "no option 'df'"),
         ("s(x, k=1)", "k must be a whole number of at least 2"),
         ("s(x, k=10**6)", "limit is 1,000"),
-        ("s(x, bs='re')", r"C\(g\)"),
+        ("s(x, bs='re')", r"\(1 \| g\)"),
         ("s(x, period=0)", "period must be a number above 0"),
         ("s(g)", r"g must be one column of numbers.*by=g"),
         ("s(log(k - 1))", r"log\(k - 1\) is not finite"),
