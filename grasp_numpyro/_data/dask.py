@@ -15,6 +15,7 @@ from .._families.table import family_choices
 from .inputs import is_dask
 from .moments import Moments
 from .remote import in_block, reduce_blocks
+from .shuffles import for_paired_rows
 
 
 def require_dask_suffices(family: Family) -> None:
@@ -36,6 +37,7 @@ def each_block(function: Callable[..., Any], X: Any, y: Any, vectors: Mapping[st
     if y is None:
         raise TypeError("y is missing. Pass the response, one value for each row of X.")
     X, vectors = _by_rows(X), {"y": y, **vectors}
+    function = for_paired_rows(function, X, _varying(vectors))
     if not _are_frames(X, vectors):
         return _map_blocks(function, X, vectors)
     boxed = _map_partitions(partial(_boxed, function), X, vectors, pd.Series(dtype=object))
@@ -51,6 +53,7 @@ def predict_lazily(
     # A block of no rows shows now, not at compute(), whether the columns are right.
     empty = X._meta if _is_frame(X) else np.empty((0, X.shape[1]))
     meta = function(empty, *(None if values is None else np.empty(0) for values in vectors.values()))
+    function = for_paired_rows(function, X, _varying(vectors))
     # The function holds the draws, so the graph has it once and not once for each block.
     shared = dask.delayed(partial(partial, function), pure=False)()
     if _are_frames(X, vectors):
@@ -92,8 +95,12 @@ def _is_constant(value: Any) -> bool:
     return value is None or np.isscalar(value)
 
 
+def _varying(vectors: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: values for name, values in vectors.items() if not _is_constant(values)}
+
+
 def _are_frames(X: Any, vectors: Mapping[str, Any]) -> bool:
-    return _is_frame(X) and all(_is_frame(values) or _is_constant(values) for values in vectors.values())
+    return _is_frame(X) and all(map(_is_frame, _varying(vectors).values()))
 
 
 def _by_rows(X: Any) -> Any:
@@ -133,7 +140,7 @@ def _map_blocks(function: Callable[..., Any], X: Any, vectors: Mapping[str, Any]
     dask = require("dask", "dask")
     blocks = _blocks(X)
     lengths = (math.nan,) * len(blocks) if _is_frame(X) else X.chunks[0]
-    if math.isnan(sum(lengths)) and not all(map(_is_constant, vectors.values())):
+    if math.isnan(sum(lengths)) and _varying(vectors):
         lengths = dask.compute(*map(dask.delayed(len), blocks))
     indexed = {name: values for name, values in vectors.items() if _is_frame(X) and _is_frame(values)}
     _require_same_partitions(X, indexed)

@@ -1,5 +1,6 @@
 """The first pass over Dask data whose rows stay on the workers: checking them and summarising the design."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -12,7 +13,7 @@ from .dask import each_block
 from .inputs import read_design
 from .moments import Moments, contents, summarise
 from .regression_data import RegressionData
-from .remote import RemoteRows, sum_over
+from .remote import RemoteRows, pair, sum_over
 from .response import read_rows
 from .rows import Rows
 
@@ -36,10 +37,13 @@ def read_block(family: Family, X: Any, y: Any, *weights_offset_trials: Any) -> R
 
 def summarise_blocks(blocks: Sequence[Any]) -> RegressionData:
     """Make the first pass over delayed iterables of `RegressionData`."""
-    moments, (successes, trials, offset) = sum_over(blocks, _summary)
+    moments, (successes, trials, offset, count, sum_of_y) = sum_over(blocks, _summary)
     centred, named, has_offset = contents(moments)
+    # The columns' means and spreads count each trial, but the number of rows does not.
+    if not math.isclose(count, trials):
+        centred = centred._replace(rows=float(count), products=centred.products * (count / trials))
     # Data without rows are refused later, in the words that any fit uses.
-    remote = RemoteRows(blocks, successes / (trials or 1), offset / (centred.rows or 1))
+    remote = RemoteRows(blocks, successes / (trials or 1), offset / (centred.rows or 1), sum_of_y)
     return RegressionData(centred, moments.columns, named, has_offset, remote=remote)
 
 
@@ -48,13 +52,13 @@ def _whole_block(family: Family, *block: Any) -> list[RegressionData]:
 
 
 def _summary(data: RegressionData) -> np.ndarray:
-    """A pair that adds: the moments, with a y that varies if there is anything to fit, and three sums."""
+    """A pair that adds: the moments, with a y that varies if there is anything to fit, and five sums."""
     rows = data.rows
     trials = np.ones(len(rows.y)) if rows.trials is None else rows.trials
     weights = (1.0 if rows.weights is None else rows.weights) * (trials > 0)
     offset = np.zeros(len(rows.y)) if rows.offset is None else rows.offset
-    centred = summarise(Rows(rows.X, rows.y / np.maximum(trials, 1), weights, offset), data.columns)
-    pair = np.empty(2, object)
-    pair[0] = Moments(centred, data.columns, data.named, data.has_offset)
-    pair[1] = weights @ np.column_stack([rows.y, trials, offset])
-    return pair
+    centred = summarise(Rows(rows.X, rows.y / np.maximum(trials, 1), weights * trials, offset), data.columns)
+    sums = np.append(
+        weights @ np.column_stack([rows.y, trials, offset]), [weights.sum(), rows.y @ (weights > 0)]
+    )
+    return pair(Moments(centred, data.columns, data.named, data.has_offset), sums)

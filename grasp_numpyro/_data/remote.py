@@ -1,14 +1,18 @@
 """Passes over blocks of rows that stay on Dask's workers."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from .._base.blas import one_blas_thread
 from .._base.filters import ignoring
 from .._base.optional import require
 from .rows import Rows
+from .shuffles import PERSIST_ADVICE
 
 # How many partial results one task merges. A fixed tree makes the rounding the same on any scheduler.
 _FAN_IN = 8
@@ -18,16 +22,28 @@ _FAN_IN = 8
 class RemoteRows:
     """Delayed blocks, each an iterable of `RegressionData`. Every pass computes those that are not persisted.
 
-    `mean_response` is that of one trial.
+    `mean_response` is that of one trial. `sum_of_y` shows whether a later pass has read the same rows.
     """
 
     blocks: Sequence[Any]
     mean_response: float
     mean_offset: float
+    sum_of_y: float
 
     def total(self, function: Callable[[Rows], Any]) -> Any:
         """Return the sum of a function over the rows that count, in one pass."""
-        return sum_over(self.blocks, partial(_of_counted, function))
+        total, sum_of_y = sum_over(self.blocks, partial(_of_counted, function))
+        if not math.isclose(sum_of_y, self.sum_of_y, rel_tol=1e-9):
+            raise ValueError(
+                "The Dask data gave other rows when they were read again, as a sample of a shuffled frame "
+                f"does, and this fit reads them several times. {PERSIST_ADVICE}"
+            )
+        return total
+
+
+def pair(first: Any, second: Any) -> np.ndarray:
+    """Return a pair that adds item by item."""
+    return np.fromiter((first, second), object)
 
 
 def sum_over(blocks: Sequence[Any], function: Callable[[Any], Any]) -> Any:
@@ -61,5 +77,6 @@ def _of_block(function: Callable[[Any], Any], block: Iterable[Any]) -> Any:
     return sum(map(function, block))
 
 
-def _of_counted(function: Callable[[Rows], Any], data: Any) -> Any:
-    return function(data.rows.counted())
+def _of_counted(function: Callable[[Rows], Any], data: Any) -> np.ndarray:
+    rows = data.rows.counted()
+    return pair(function(rows), rows.y.sum())

@@ -142,3 +142,79 @@ def test_lazy_results_keep_the_order_of_the_rows(pair):
     np.testing.assert_array_equal(result["mean"], X[:, 0] + Y)
     if pair != "unknown chunks":
         np.testing.assert_array_equal(result.index, np.arange(ROWS))
+
+
+def tables():
+    """Two tables of the same people in different orders, in which y is exactly 2x."""
+    left = pd.DataFrame({"id": np.arange(ROWS), "x": X[:, 0], "z": X[:, 2], "k": np.arange(ROWS) % 50})
+    right = pd.DataFrame({"id": left["id"], "y": 2 * left["x"], "w": W}).sample(frac=1, random_state=0)
+    return dd.from_pandas(left, npartitions=4), dd.from_pandas(right.reset_index(drop=True), npartitions=3)
+
+
+def merged(**options):
+    return dd.merge(*tables(), on="id", **options)
+
+
+def assert_slope_of_2(moments):
+    products = contents(moments)[0].products
+    np.testing.assert_allclose(np.linalg.solve(products[:2, :2], products[:2, 2]), [2, 0], atol=1e-9)
+
+
+SHUFFLED = {
+    "merge": merged,
+    "by tasks": lambda: merged(shuffle_method="tasks"),
+    "by broadcast": lambda: merged(broadcast=True),
+    "shuffle": lambda: merged().persist().shuffle("k"),
+    "set_index": lambda: merged().persist().set_index("k"),
+    "groupby": lambda: merged().persist().groupby("k").mean(split_out=2),
+}
+
+
+@pytest.mark.parametrize("way", SHUFFLED)
+@pytest.mark.versions
+def test_inputs_that_are_shuffled_apart_are_refused(way):
+    data = SHUFFLED[way]()
+    design = data[["x", "z"]]
+    for name, arguments, options in [
+        ("y", (design.values, data["y"].values), {}),
+        ("y", (design, data["y"].to_dask_array()), {}),
+        ("y", (design.values, data["y"]), {}),
+        ("y", (design, data["y"].compute()), {}),
+        ("weights", (design, data["y"]), {"weights": data["w"].values}),
+        ("trials", (design, data["y"]), {"trials": np.ones(ROWS), "family": "binomial"}),
+    ]:
+        with pytest.raises(ValueError, match=rf"X and {name} cannot be paired.*persist\(\)"):
+            fit(*arguments, **options)
+    with pytest.raises(ValueError, match="X and offset cannot be paired"):
+        predict_lazily(first_column_plus_offset, design.values, offset=data["y"].values)
+
+    assert_slope_of_2(read_moments(design, data["y"], weights=data["w"]))
+    whole, kept = data[["x", "z", "y"]].values, data.persist()
+    assert_slope_of_2(read_moments(whole[:, :2], whole[:, 2]))
+    assert_slope_of_2(read_moments(kept[["x", "z"]].values, kept["y"].compute()))
+
+
+@pytest.mark.versions
+def test_so_are_those_that_a_cluster_would_shuffle():
+    for data in (merged(shuffle_method="p2p"), merged().persist().shuffle("k", shuffle_method="p2p")):
+        with pytest.raises(ValueError, match="cannot be paired"):
+            read_moments(data[["x", "z"]].values, data["y"].values)
+
+
+def test_rows_that_keep_their_order_or_their_labels_are_paired():
+    left, right = tables()
+    sample = left.merge(right.compute(), on="id").sample(frac=0.5)
+    assert_slope_of_2(read_moments(sample[["x", "z"]].values, sample["y"].values))
+    left, right = (each.set_index("id", divisions=[0, 100, ROWS]) for each in (left, right))
+    assert_slope_of_2(read_moments(left[["x", "z"]], right["y"]))
+    order, table = RNG.permutation(ROWS), da.from_array(X[:, [0, 2]], chunks=50)
+    assert_slope_of_2(read_moments(table[order], (2 * table[:, 0])[order]))
+
+
+def test_rows_that_change_between_passes_are_refused():
+    seeds = iter(range(1000))
+    data = frame(2).map_partitions(
+        lambda part: part.sample(frac=0.5, random_state=next(seeds)), meta=FRAME[:0]
+    )
+    with pytest.raises(ValueError, match=r"other rows when they were read again.*persist"):
+        fit(data[["a", "c"]], data["w"], family="poisson")
