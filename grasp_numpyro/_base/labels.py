@@ -36,6 +36,13 @@ def listing(items: Iterable[Any], limit: int = 5) -> str:
     return ", ".join(shown[:limit]) + more
 
 
+def counts_by_column(counts: np.ndarray, columns: Sequence[Any]) -> str:
+    """Show the first few counts that are not zero, for a message."""
+    faulty = np.flatnonzero(counts)
+    more = f", and more in {len(faulty) - 10} other columns" if len(faulty) > 10 else ""
+    return ", ".join(f"{counts[j]} in column {columns[j]!r}" for j in faulty[:10]) + more
+
+
 def repeated(items: Iterable[Any]) -> list[Any]:
     """Return the items that occur more than once."""
     return [item for item, count in Counter(items).items() if count > 1]

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._base.labels import Label, is_missing, listing, plain_label, repeated
+from .._base.labels import Label, counts_by_column, is_missing, listing, plain_label, repeated
+from .._base.missing_calls import MISSING_CALL, has_int8, refuse_missing_calls
 from .frames import column_values, lazy_error, other_frame
 
 Matrix: TypeAlias = np.ndarray | sparse.csr_array
@@ -37,10 +38,13 @@ def is_dask(value: Any) -> bool:
     return type(value).__module__.partition(".")[0] in ("dask", "dask_expr")
 
 
-def read_design(X: Any, columns: Sequence[Any] | None = None, *, narrow: bool = False) -> Table:
+def read_design(
+    X: Any, columns: Sequence[Any] | None = None, *, narrow: bool = False, are_new: bool = False
+) -> Table:
     """Read an array, data frame or sparse matrix as float64. `columns` names its columns. NaN may remain.
 
     With `narrow`, a design of more columns than rows is kept as int8 or float32 if its own types fit those.
+    Rows that `are_new` are not searched for missing genotypes, of which the fit knows more.
     """
     frame = as_frame(X)
     values: Matrix
@@ -52,8 +56,17 @@ def read_design(X: Any, columns: Sequence[Any] | None = None, *, narrow: bool = 
     else:
         values, names = _frame_values(frame), frame.columns
     labels = column_labels(names if columns is None else columns, values.shape[1])
+    if not are_new:
+        refuse_missing_calls(values, labels, has_int8(X if frame is None else frame))
     index = X.index if isinstance(X, pd.DataFrame | pd.Series) else None
     return Table(values, labels, frame is not None or columns is not None, index)
+
+
+def check_calls(columns: Mapping[str, pd.Series]) -> None:
+    """Refuse missing genotypes among the columns of a frame that need not all be numbers."""
+    numeric = {name: column.array for name, column in columns.items() if column.dtype.kind in "if"}
+    if any((column == MISSING_CALL).any() for column in numeric.values()):
+        read_design(numeric)
 
 
 def column_labels(names: Sequence[Any], count: int) -> tuple[Label, ...]:
@@ -158,9 +171,7 @@ def check_finite(values: Matrix, name: str, columns: Sequence[Label] = ()) -> No
         where = f": {bad.sum()} of {len(bad)}, the first in row {bad.argmax()}"
     else:
         counts = bad.sum(axis=0) if isinstance(values, np.ndarray) else np.bincount(values.indices[bad])
-        faulty = np.flatnonzero(counts)
-        where = ": " + ", ".join(f"{counts[j]} in column {columns[j]!r}" for j in faulty[:10])
-        where += f", and more in {len(faulty) - 10} other columns" if len(faulty) > 10 else ""
+        where = f": {counts_by_column(counts, columns)}"
     raise ValueError(f"{name} has missing (NaN) or infinite values{where}. Drop those rows or fill them in.")
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._base.labels import Label, listing, plain_label, repeated
+from .._base.missing_calls import has_int8, refuse_missing_calls
 from .inputs import Table, as_frame, check_finite, read_design
 from .record import Record
 
@@ -19,13 +20,14 @@ def read_new_design(X: Any, record: Record) -> Table:
     width = len(record.columns)
     frame = as_frame(_one_row_as_frame(X, record))
     if frame is not None:
-        table = read_design(_matched_by_name(frame, record), record.columns)
+        table = read_design(X := _matched_by_name(frame, record), record.columns, are_new=True)
     else:
-        table = read_design(X)
+        table = read_design(X, are_new=True)
         is_one_row = width > 1 and table.values.shape[1] == 1 and np.ndim(X) == 1
         values = _of_width(table.values.T if is_one_row else table.values, width)
         table = replace(table, values=values, columns=record.columns)
     check_finite(table.values, "X", record.columns)
+    refuse_missing_calls(table.values, record.columns, has_int8(X), *_training_moments(record))
     return table
 
 
@@ -46,6 +48,13 @@ def without_columns(X: Any, record: Record, unread: Sequence[Label]) -> Any:
     if frame is not None and frame.shape[1] == len(is_used):
         return frame.where(np.broadcast_to(is_used, frame.shape), 0.0)
     return np.where(is_used, X, 0) if isinstance(X, np.ndarray) and X.shape[-1:] == is_used.shape else X
+
+
+def _training_moments(record: Record) -> np.ndarray:
+    """The columns' means and standard deviations, or NaN where the sampler's units are not those."""
+    moments = np.array([record.scaling.centre, record.scaling.scale])
+    moments[:, list(record.constant)] = np.nan
+    return moments if record.options.standardize and record.options.absorbs_shifts else moments * np.nan
 
 
 def _one_row_as_frame(X: Any, record: Record) -> Any:

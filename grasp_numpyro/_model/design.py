@@ -10,6 +10,7 @@ import scipy.sparse
 from jax import Array
 
 from .._base.aligned import aligned_zeros
+from .._base.missing_calls import has_int8, refuse_missing_calls
 from .._base.narrow import centred_rows, narrow_product
 from .._base.sparse_product import Tiles, sparse_product
 
@@ -100,6 +101,7 @@ def as_design(X: Any) -> Any:
     if isinstance(X, (SparseDesign, NarrowDesign, CompressedDesign)):
         return X
     if scipy.sparse.issparse(X):
+        refuse_missing_calls(scipy.sparse.csr_array(X), range(X.shape[1]), has_int8(X))
         return SparseDesign.from_scipy(X)
     matrix = X if isinstance(X, jax.Array) else np.asarray(X, float)
     if matrix.ndim != 2 or matrix.shape[1] == 0:
@@ -108,6 +110,8 @@ def as_design(X: Any) -> Any:
         bad = ~np.isfinite(matrix)
         column = int(bad.any(axis=0).argmax())
         raise ValueError(f"Column {column} of X has {bad[:, column].sum()} missing or infinite values.")
+    if not isinstance(matrix, jax.core.Tracer):
+        refuse_missing_calls(np.asarray(matrix), getattr(X, "columns", range(matrix.shape[1])), has_int8(X))
     return matrix
 
 
