@@ -1,6 +1,6 @@
 """The groups or columns that can enter a submodel, of which an interaction follows its main effects."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,43 +10,21 @@ from .._base.labels import Label, column_references, listing
 from .._formulas.design import match_terms
 from .._formulas.terms import Term
 from .fitted import Fitted
+from .main_effects import factor_codes, with_margins
 
 
 def marginal_columns(terms: Sequence[Term], count: int) -> sparse.csr_array:
     """Mark, in each column's row, the columns that it extends: `a[u]` and `x` for `a[u]:x`."""
-    by_variable: dict[str, list[Term]] = {}
-    for term in terms:
-        by_variable.setdefault(term.variables[0], []).append(term)
     pairs = [np.empty((2, 0), dtype=int)]
-    for term in terms:
-        related = [other for variable in term.variables for other in by_variable.get(variable, ())]
-        pairs += [_matching_columns(term, margin) for margin in _margins(term, related)]
+    for term, margins in with_margins(terms):
+        pairs += [_matching_columns(term, margin) for margin in margins]
     rows, columns = np.hstack(pairs)
     return sparse.csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), (count, count))
 
 
-def _margins(term: Term, others: Sequence[Term]) -> Iterator[Term]:
-    """The terms that have some of this one's factors, or failing those, some of its variables.
-
-    So `x:g` follows `x` if the formula has it, and otherwise `bs(x)`. `I(x / z)` is one variable of its own.
-    """
-    parts = [set(factor.expression.variables) for factor in term.factors]
-    exact = [other for other in others if _codes(other) < _codes(term)]
-    yield from exact
-    covered = {frozenset(other.variables) for other in exact} | {frozenset(term.variables)}
-    for other in others:
-        variables = frozenset(other.variables)
-        if variables not in covered and variables == set().union(*(p for p in parts if p <= variables)):
-            yield other
-
-
-def _codes(term: Term) -> set[str]:
-    return {factor.expression.code for factor in term.factors}
-
-
 def _matching_columns(term: Term, margin: Term) -> np.ndarray:
     """The pairs of their columns that agree in the level or the basis function of each shared factor."""
-    shared = sorted(_codes(term) & _codes(margin))
+    shared = sorted(factor_codes(term) & factor_codes(margin))
     own, other = _places(term, shared), _places(margin, shared)
     keys, key = np.unique(np.vstack([own, other]), axis=0, return_inverse=True)
     has_key = sparse.csr_array((np.ones(len(key)), (np.arange(len(key)), key.ravel())), (len(key), len(keys)))

@@ -12,6 +12,7 @@ from .._families.base import Family
 from .._families.categories import WithCategories
 from .columns import Columns
 from .fitted import Fitted, thinned
+from .main_effects import orthogonalised
 from .parts import Parts
 from .stacks import stacks
 
@@ -30,11 +31,10 @@ class Importance(NamedTuple):
 
 
 def measured(fitted: Fitted) -> Fitted:
-    """The fit as importance sees it: in centred products, and with a row for each trial."""
-    fitted = fitted.centred()
-    if not np.ndim(fitted.trials):
-        return fitted
-    return replace(fitted, columns=fitted.columns.reweighted(fitted.trials), trials=1.0)
+    """The fit as importance sees it: with a row for each trial, and interactions less their main effects."""
+    if np.ndim(fitted.trials):
+        fitted = replace(fitted, columns=fitted.columns.reweighted(fitted.trials))
+    return orthogonalised(fitted.centred())
 
 
 def importance(fitted: Fitted) -> Importance:

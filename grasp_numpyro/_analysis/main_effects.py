@@ -1,12 +1,73 @@
 """The whole effect of some variables, which the data do not divide between a term and its interactions."""
 
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from .._base.blocks import blocks_of
+from .._data.product_centring import ProductCentring
+from .._data.sparsity import DENSE_ENTRIES
 from .._formulas.design import Design
 from .._formulas.terms import Term
+from .columns import Columns
 from .fitted import Fitted
+
+# The regression of an interaction on its main effects is cubic in their columns.
+_MOST_REGRESSORS = 1000
+
+
+def with_margins(terms: Sequence[Term]) -> Iterator[tuple[Term, list[Term]]]:
+    """Yield each interaction with the simpler terms within it."""
+    by_variable: dict[str, list[Term]] = {}
+    for term in terms:
+        by_variable.setdefault(term.variables[0], []).append(term)
+    for term in terms:
+        related = [other for variable in term.variables for other in by_variable.get(variable, ())]
+        if margins := list(_margins(term, related)):
+            yield term, margins
+
+
+def _margins(term: Term, others: Sequence[Term]) -> Iterator[Term]:
+    """The terms that have some of this one's factors, or failing those, some of its variables.
+
+    So `x:g` follows `x` if the formula has it, and otherwise `bs(x)`. `I(x / z)` is one variable of its own.
+    """
+    parts = [set(factor.expression.variables) for factor in term.factors]
+    exact = [other for other in others if factor_codes(other) < factor_codes(term)]
+    yield from exact
+    covered = {frozenset(other.variables) for other in exact} | {frozenset(term.variables)}
+    for other in others:
+        variables = frozenset(other.variables)
+        if variables not in covered and variables == set().union(*(p for p in parts if p <= variables)):
+            yield other
+
+
+def factor_codes(term: Term) -> set[str]:
+    return {factor.expression.code for factor in term.factors}
+
+
+def orthogonalised(fitted: Fitted) -> Fitted:
+    """The same linear predictor, in which an interaction keeps only what its main effects cannot stand for.
+
+    A slope for each level can also hold the common slope, and only the prior says which term has it.
+    """
+    if fitted.formula is None or not (interactions := list(with_margins(fitted.formula.terms))):
+        return fitted
+    columns, entries = fitted.columns.compact, []
+    for term, margins in interactions:
+        simpler = [j for margin in margins for j in margin.columns]
+        is_filled_in = (
+            sparse.issparse(columns.matrix) and len(columns.ones) * len(term.columns) > DENSE_ENTRIES
+        )
+        if len(simpler) <= _MOST_REGRESSORS and not is_filled_in:
+            regressors = columns.take(np.array(simpler))
+            slopes = _regression(regressors, regressors.moments_with(columns.block(np.array(term.columns)).T))
+            entries += [
+                (i, j, -slopes[k, m]) for k, j in enumerate(term.columns) for m, i in enumerate(simpler)
+            ]
+    return replace(fitted, columns=columns, products=ProductCentring(tuple(entries))).centred()
 
 
 def terms_through(formula: Design, named: tuple[Term, ...]) -> tuple[list[Term], list[Term]]:
@@ -43,10 +104,15 @@ def _whole_centred(fitted: Fitted, positions: list[int], own: list[Term], others
     interactions, slopes = columns.take(np.array(moved)), beta[..., moved].reshape(-1, len(moved))
     blocks = blocks_of(len(slopes), len(columns.ones))
     moments = np.vstack([regressors.moments_with(interactions.values(slopes[block])) for block in blocks])
+    gained = _regression(regressors, moments)[:, : len(positions)]
+    return beta[..., positions] + gained.reshape(*beta.shape[:-1], -1)
+
+
+def _regression(regressors: Columns, moments: np.ndarray) -> np.ndarray:
+    """The least-squares coefficients for each row of cross-products with regressors that may be collinear."""
     sizes = np.where(regressors.spread > 0, regressors.spread, np.inf)
     inverse = linalg.pinvh(regressors.cross_products() / np.outer(sizes, sizes), rtol=1e-10)
-    gained = ((moments / sizes) @ inverse / sizes)[:, : len(positions)]
-    return beta[..., positions] + gained.reshape(*beta.shape[:-1], -1)
+    return (moments / sizes) @ inverse / sizes
 
 
 def _adjustments(fitted: Fitted, own: list[Term], others: list[Term]) -> list[list[int]]:

@@ -12,8 +12,8 @@ from .tables import ESTIMATES, estimate_array
 
 def member_table(fitted: Fitted, prob: float) -> pd.DataFrame:
     """A row for each column of each group. Groups, and the columns within them, fall in importance."""
-    given, fitted = fitted.flat("beta"), measured(fitted)
-    parts, measures = Parts(fitted), importance(fitted)
+    given, measures, fitted = fitted.flat("beta"), importance(fitted), measured(fitted)
+    parts = Parts(fitted)
     names, ranking, tables, labels = list(parts.members), measures.ranking(), [], []
     has_estimates = fitted.draws["beta"].ndim == 3  # with classes, a column has no single coefficient
     beta = fitted.flat("beta")

@@ -1,10 +1,7 @@
 """The terms of a formula that hold a treatment."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
-
-import numpy as np
-import pandas as pd
 
 from .._model.unpenalized import Treatment, refuse_treatment_values
 from .groups import term_list
@@ -41,23 +38,3 @@ def treatment_terms(terms: Sequence[Term], names: Sequence[str]) -> tuple[list[T
 def _holds(term: Term, treatment: Term) -> bool:
     codes, wanted = ({factor.expression.code for factor in each.factors} for each in (term, treatment))
     return codes >= wanted or set(term.variables) > set(treatment.variables)
-
-
-def centre_interactions(interactions: Sequence[Term], values: Mapping[str, Any], weights: Any) -> None:
-    """Measure each number in the treatment's interactions from its mean, in every term that has it.
-
-    Otherwise the prior would shrink towards no difference in whichever arm is coded 1, and a product's
-    spread, which sets its prior scale, would depend on where the covariate's zero is.
-    """
-    weights = _usable(weights)
-    for term in interactions:
-        for factor in term.numeric if len(term.factors) > 1 else ():
-            if len(factor.suffixes) == 1:
-                numbers = np.asarray(values[factor.expression.code], dtype=np.float64).ravel()
-                factor.centre = float(np.average(numbers, weights=weights))
-
-
-def _usable(weights: Any) -> np.ndarray | None:
-    """The weights, unless there are none or they are faulty, which reading the rows will report."""
-    numbers = pd.to_numeric(np.ravel(np.asarray(weights, object)), errors="coerce").astype(float)
-    return numbers if np.isfinite(numbers).all() and numbers.min() >= 0 < numbers.max() else None
