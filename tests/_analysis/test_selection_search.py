@@ -185,7 +185,8 @@ def test_a_factor_with_many_levels_is_projected_exactly(family, intercept, keep)
     data = DATA.assign(
         site=pd.Categorical(site), area=site // 7, x=DATA.x + 1e4 * int(intercept), y=DATA.flag
     )
-    formula = f"y ~ {intercept} + g + site + x + area + z"
+    # Without an intercept the first factor stands for it, and every number brings that factor along.
+    formula = f"y ~ {intercept} + {'site + g' if 'site' in keep else 'g + site'} + x + area + z"
     made, model, _ = from_formula(formula, data, family=family, weights=DATA.k)
     X, weights = made.rows.X, DATA.k.to_numpy()
     draws = around(

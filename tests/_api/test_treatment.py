@@ -212,10 +212,10 @@ def test_recoding_changes_only_the_signs_of_the_columns():
     data = frame().assign(w=np.resize([1, 0, 3], 240))
 
     def design(data, **options):
-        return from_formula("y ~ t + t:g + t:x + z", data, treatment="t", **options).data.rows.X
+        return from_formula("y ~ g + x + t + t:g + t:x + z", data, treatment="t", **options).data.rows.X
 
     recoded = design(data.assign(t=1 - data.t, x=data.x + 1000))
-    np.testing.assert_allclose(recoded, design(data) * [-1, -1, -1, -1, -1, 1], atol=1e-9)
+    np.testing.assert_allclose(recoded, design(data) * [1, 1, 1, 1, -1, -1, -1, -1, -1, 1], atol=1e-9)
     repeated = design(data.loc[data.index.repeat(data.w)])
     for weights in ("w", data.w, data.w.iloc[::-1]):
         np.testing.assert_allclose(design(data, weights=weights).repeat(data.w, 0), repeated, atol=1e-9)
