@@ -1,0 +1,30 @@
+"""Levels that some imputed frames have and others lack."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .prepared import Prepared
+
+
+def with_lacking_levels(fits: Sequence[Prepared]) -> list[Prepared]:
+    """Keep the draws of each column that is all 0 in one frame but varies in another, in that one's units.
+
+    The sampler draws such a coefficient from its prior. Reported as 0, like that of a constant column, it
+    would make the pooled posterior sure of an effect that this frame says nothing of.
+    """
+    scales = np.array([each.record.scaling.scale for each in fits])
+    varies = np.array([~np.isin(np.arange(scales.shape[1]), each.record.constant) for each in fits])
+    typical = (scales * varies).sum(axis=0) / np.maximum(varies.sum(axis=0), 1)
+
+    def mended(fit: Prepared, scale: np.ndarray, is_candidate: np.ndarray) -> Prepared:
+        if not is_candidate.any() or fit.rows is None:
+            return fit
+        record = fit.record
+        is_lacking = is_candidate & (abs(record.scaling.products.columns(fit.rows.counted().X)).sum(axis=0) == 0)
+        scaling = replace(record.scaling, scale=tuple(np.where(is_lacking, typical, scale).tolist()))
+        constant = tuple(j for j in record.constant if not is_lacking[j])
+        return replace(fit, record=replace(record, scaling=scaling, constant=constant))
+
+    return list(map(mended, fits, scales, ~varies & varies.any(axis=0)))
