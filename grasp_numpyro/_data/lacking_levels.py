@@ -1,14 +1,28 @@
 """Levels that some imputed frames have and others lack."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from .._model.options import ModelOptions
+from .aliasing import warn_of_aliased
+from .prepare import prepare
 from .prepared import Prepared
+from .regression_data import RegressionData
+from .standardize import warn_of_constant_columns
 
 
-def with_lacking_levels(fits: Sequence[Prepared]) -> list[Prepared]:
+def prepare_together(frames: Iterable[tuple[RegressionData, ModelOptions]]) -> list[Prepared]:
+    """Prepare imputed frames, in each of which a level that only the others have is a new one."""
+    fits = _with_lacking_levels([prepare(data, options, is_fold=True) for data, options in frames])
+    for fit in fits:
+        warn_of_constant_columns(fit.record)
+        warn_of_aliased(fit.record)
+    return fits
+
+
+def _with_lacking_levels(fits: Sequence[Prepared]) -> list[Prepared]:
     """Keep the draws of each column that is all 0 in one frame but varies in another, in that one's units.
 
     The sampler draws such a coefficient from its prior. Reported as 0, like that of a constant column, it
@@ -22,9 +36,12 @@ def with_lacking_levels(fits: Sequence[Prepared]) -> list[Prepared]:
         if not is_candidate.any() or fit.rows is None:
             return fit
         record = fit.record
-        is_lacking = is_candidate & (abs(record.scaling.products.columns(fit.rows.counted().X)).sum(axis=0) == 0)
+        is_lacking = is_candidate & (
+            abs(record.scaling.products.columns(fit.rows.counted().X)).sum(axis=0) == 0
+        )
         scaling = replace(record.scaling, scale=tuple(np.where(is_lacking, typical, scale).tolist()))
         constant = tuple(j for j in record.constant if not is_lacking[j])
-        return replace(fit, record=replace(record, scaling=scaling, constant=constant))
+        lacking = tuple(np.flatnonzero(is_lacking).tolist())
+        return replace(fit, record=replace(record, scaling=scaling, constant=constant, lacking=lacking))
 
     return list(map(mended, fits, scales, ~varies & varies.any(axis=0)))

@@ -55,6 +55,20 @@ def is_pooled(idata: InferenceData) -> bool:
     return CHAINS_KEY in group(idata, "posterior").attrs
 
 
+def lacking_levels(idata: InferenceData) -> np.ndarray:
+    """Mark, for each chain and column, the draws that are the prior's because their frame lacks the level."""
+    posterior, attrs = (
+        group(idata, "posterior"),
+        group(idata, "constant_data").attrs if is_pooled(idata) else {},
+    )
+    owners = imputation_of_chains(posterior)
+    is_lacking = np.zeros((len(owners), posterior.sizes["coef"]), bool)
+    for k in np.unique(owners) if attrs else ():
+        record = Record.from_json(attrs.get(f"{_PREFIX}{k}", "")) if k else read_record(idata)
+        is_lacking[np.ix_(owners == k, record.lacking)] = True
+    return is_lacking
+
+
 def imputations(idata: InferenceData) -> Iterator[InferenceData]:
     """Yield the result of each imputation, in the order of the chains. Any other result is its only one."""
     if not is_pooled(idata):
