@@ -9,16 +9,12 @@ import pandas as pd
 
 from .._base.labels import Label, listing
 from .._base.resources import require_memory
-from .._base.warnings import warn
 from .._families.gaussian import Gaussian
 from .centring import Centred, centred_products, merge
+from .cross_products import checked_products
 from .inputs import check_finite, column_labels, read_design, read_vector, shared_index
 from .response import read_rows
 from .rows import Rows
-
-# The share of an uncentred sum of squares that is left after centring it: below the first, fewer than six
-# digits remain; below the second, it is rounding error.
-_FEW_DIGITS, _NO_DIGITS = 1e-10, 1e-13
 
 
 class Moments:
@@ -71,6 +67,8 @@ class Moments:
     ) -> "Moments":
         """Build the summary from statistics that were computed elsewhere, all from the same rows.
 
+        The correlations in them may be rounded to four decimals or more.
+
         Args:
             xtx: X'X, with no column for the intercept. A data frame's labels name the columns.
             xty: X'y.
@@ -86,7 +84,7 @@ class Moments:
             The summary.
 
         Raises:
-            ValueError: If no data could have these statistics.
+            ValueError: If no data could have these statistics, as when `xtx` is from a small reference panel.
         """
         if isinstance(n, bool) or not isinstance(n, numbers.Real) or not 0 < n < np.inf:
             raise ValueError(f"n must be the number of rows, a positive number, not {n!r}.")
@@ -110,7 +108,7 @@ class Moments:
         products = np.pad(square, (0, 1))
         products[-1] = products[:, -1] = with_y(xty, "xty", yty, "yty")
         mean = with_y(x_mean, "x_mean", y_mean, "y_mean")
-        products = _checked_products(products, mean, float(n), centered, (*labels, "y"))
+        products = checked_products(products, mean, float(n), centered, (*labels, "y"))
         named = table.named or columns is not None or index is not None
         return cls(Centred(float(n), mean, np.zeros(size + 1), products), labels, named, False)
 
@@ -176,34 +174,3 @@ def _rows_in_column_order(xtx: Any) -> Any:
     if isinstance(xtx, pd.DataFrame) and xtx.index.is_unique and set(xtx.index) == set(xtx.columns):
         return xtx.loc[xtx.columns]
     return xtx
-
-
-def _checked_products(
-    given: np.ndarray, mean: np.ndarray, rows: float, centered: bool, names: Sequence[Label]
-) -> np.ndarray:
-    """Centre the cross-products of [X, y], and make sure that some data could have them."""
-    size = np.sqrt(np.abs(given.diagonal()))
-    if (np.abs(given - given.T) > 1e-6 * np.outer(size, size)).any():
-        raise ValueError("xtx must be symmetric, as X'X is.")
-    products = (given + given.T) / 2 - (0.0 if centered else rows * np.outer(mean, mean))
-
-    left = products.diagonal() / np.where(size > 0, size**2, 1.0)
-    resolved = np.abs(left) >= _NO_DIGITS
-    products *= np.outer(resolved, resolved)
-
-    # Allow for statistics that were stored in single precision, and for the digits that centring took.
-    slack = 1e-6 * np.sqrt(len(size)) + min(1e-14 * len(size) / np.abs(left[resolved]).min(initial=1.0), 0.5)
-    spread = np.where(resolved, np.sqrt(np.abs(products.diagonal())), 1.0)
-    if np.linalg.eigvalsh(products / np.outer(spread, spread))[0] < -slack:
-        raise ValueError(
-            "No data have these statistics: they imply a negative variance. Check that all come from the "
-            "same rows, and pass centered=True if and only if the products are about the means."
-        )
-    if vague := [
-        name for name, share, norm in zip(names, left, size, strict=True) if share < _FEW_DIGITS and norm
-    ]:
-        warn(
-            f"Uncentred cross-products hold few or no digits of the spread of {listing(vague)}. Unless that "
-            "spread is zero, pass centred products with centered=True, or use Moments.from_rows."
-        )
-    return products

@@ -162,3 +162,68 @@ def test_a_missing_value_in_a_chunk_is_named(convert, weights, value):
     X[4, 2] = value
     with pytest.raises(ValueError, match="1 in column 2"):
         Moments.from_rows(convert(X), y, weights=weights)
+
+
+def genotypes(rows, columns, seed=0):
+    """Neighbouring variants: each allele is its neighbour's, but for a rare change. Two are duplicates."""
+    rng = np.random.default_rng(seed)
+    alleles = (rng.random((2, rows, 1)) < 0.5) + np.cumsum(rng.random((2, rows, columns)) < 0.03, axis=-1)
+    X = (alleles % 2).sum(axis=0).astype(float)
+    X[:, 1] = X[:, 0]
+    return X
+
+
+def from_correlations(R, r, rows):
+    return Moments.from_cross_products(rows * R, rows * r, rows, np.zeros(len(r)), 0, rows, centered=True)
+
+
+ROUNDED = {
+    "five decimals": lambda values: values.round(5),
+    "four decimals": lambda values: values.round(4),
+    "six digits": np.vectorize(lambda value: float(f"{value:.6g}")),
+    "float32": lambda values: values.round(5).astype(np.float32).astype(float),
+}
+
+
+@pytest.mark.parametrize("way", ROUNDED)
+@pytest.mark.parametrize("design", ["wide", "tall", "every level"])
+def test_rounded_correlations_give_the_likelihood_of_the_rows(way, design):
+    rng = np.random.default_rng(1)
+    if design == "every level":
+        X = np.hstack([np.eye(4)[rng.integers(0, 4, 50_000)], rng.normal(size=(50_000, 2))])
+    else:
+        X = genotypes(60 if design == "wide" else 2000, 120)
+    X = (X - X.mean(axis=0)) / X.std(axis=0)
+    y = 0.3 * X[:, 2] + rng.normal(size=len(X))
+    y, table = (y - y.mean()) / y.std(), ROUNDED[way](np.corrcoef(X.T, y))
+    found = prepared_fit(from_correlations(table[:-1, :-1], table[:-1, -1], len(X))).problem
+    expected = prepared_fit(Moments.from_rows(X, y)).problem
+    # Points as far apart as draws of the posterior, and far along the directions that the rows cannot see.
+    unseen = np.linalg.svd(X, full_matrices=design == "wide")[2][-1]
+    beta = 0.3 * np.eye(X.shape[1])[2] + rng.normal(size=(20, X.shape[1])) / np.sqrt(X.size)
+    beta += 0.3 * rng.normal(size=(20, 1)) * unseen
+    squares = [np.square(each.y - beta @ each.X.matrix.T).sum(axis=1) for each in (found, expected)]
+    assert np.ptp(squares[0] - squares[1]) < 0.1
+    assert squares[0] + found.X.residual == pytest.approx(squares[1] + expected.X.residual, rel=1e-3)
+
+
+@pytest.mark.parametrize("way", [None, *ROUNDED])
+@pytest.mark.parametrize("effect", [0, 0.03])
+def test_correlations_from_a_reference_panel_are_refused(way, effect):
+    rows, population = 450_000, genotypes(3000, 120)
+    R, noise = np.corrcoef(population.T), np.random.default_rng(1).normal(size=3000)
+    r = effect * R[:, 5] + noise @ (population - population.mean(axis=0)) / population.std(axis=0) / np.sqrt(
+        3000 * rows
+    )
+    rounded = ROUNDED.get(way, np.asarray)
+    assert from_correlations(rounded(R), rounded(r), rows).rows == rows
+    with pytest.raises(ValueError, match="not from the same rows"):
+        from_correlations(rounded(np.corrcoef(population[:80].T)), rounded(r), rows)
+
+
+def test_exact_products_of_nearly_collinear_columns_are_left_as_they_are():
+    for seed in range(20):
+        year, y = np.random.default_rng(seed).normal(size=(2, 100))
+        given = statistics(np.vander(2000 + 5 * year, 3)[:, :2], y + year**2, centered=True)
+        found = contents(Moments.from_cross_products(*given, centered=True))[0].products
+        np.testing.assert_allclose(found[:2], np.column_stack(given[:2]), rtol=1e-14)
