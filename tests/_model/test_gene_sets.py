@@ -42,6 +42,10 @@ SAVED = {
     "no description": TEXT.replace("\tna", "\t").encode(),
     "repeated members": TEXT.replace("ATM", "ATM\tTP53\t\tATM").encode(),
     "weights": TEXT.replace("MYC", "MYC,1.0").encode(),
+    "weights in other forms": TEXT.replace("MYC", "MYC,5.2E-4").replace("ATM", "ATM, -.5").encode(),
+    "weights with decimal commas": TEXT.replace("MYC", "MYC,0,5").encode(),
+    "one line without the cell of a description": TEXT.replace("\tna", "").encode(),
+    "no such cells": TEXT.replace("\tna", "").replace("\thttp://x/a,b", "").encode(),
     "commas": TEXT.replace("http://x/a,b", '"a,b"').replace("\t", ",").encode(),
     "semicolons": ("sep=;\n" + TEXT.replace("\t", ";")).encode(),
 }
@@ -90,9 +94,18 @@ def test_names_that_became_dates_are_pointed_out(read, date):
         read("a\t\tATM\tMARCH1", ["ATM", "SEPT2", date])
 
 
-def test_lines_without_a_description_are_pointed_out(read):
-    with pytest.warns(DataWarning, match="second cell.*'TP53'"):
-        read("a\tTP53\tATM\tMYC\tHLA-A\tNA")
+@pytest.mark.parametrize("weight", ["", ",1", ",5.2E-4"])
+def test_a_name_that_ends_like_a_weight_is_kept(read, weight):
+    columns = ["PIP2 4,5", "PIP2 4", "ATM"]
+    groups = read(f"a\tPIP2 4,5{weight}\tATM{weight}\nb\t\tPIP2 4\tPIP2 4,5{weight}", columns)
+    assert groups == Groups.from_members({"a": columns[::2], "b": columns[1::-1]}, "latent")
+
+
+def test_sets_that_are_named_after_genes_do_not_contain_them(read):
+    members = {"TP53": ["ATM", "MYC"], "MYC": ["TP53", "NA"], "ATM": ["HLA-A", "NA"]}
+    for description in ("{}", "targets of {}"):
+        lines = ("\t".join([name, description.format(name), *genes]) for name, genes in members.items())
+        assert read("\n".join(lines)) == Groups.from_members(members, "latent")
 
 
 @pytest.mark.parametrize(
@@ -104,6 +117,13 @@ def test_lines_without_a_description_are_pointed_out(read):
         (TEXT + "\tna\tATM", {}, "Line 3 .* no name"),
         (gzip.compress(TEXT.encode())[:-9], {}, "cut short"),
         (TEXT.encode("utf-16")[:-1], {}, "cut short"),
+        ("a\tb\tc\nna\tna\tna\nTP53\tMYC\tATM\nATM\tNA\tMYC\n\tHLA-A\t", {}, "GMX format"),
+        ("a,b\n,\nTP53,MYC\nATM,NA\nMYC,", {}, "GMX format"),
+        ('{"a": ["TP53", "ATM", "MYC", "NA"], "b": ["MYC", "HLA-A", "NA"]}', {}, "is JSON"),
+        ('[\n\t{\n\t\t"name": "a",\n\t\t"genes": [\n\t\t\t"TP53"\n]}]', {}, "is JSON"),
+        ('<?xml version="1.0"?>\n<GENESET MEMBERS="TP53,ATM,MYC,NA"/>', {}, "is XML"),
+        ("".join(f"{name}\tna\t{gene}\n" for name in "ab" for gene in GENES), {}, "a line for each member"),
+        ("a\tTP53\na\tATM\nb\tMYC", {}, "no gene sets"),
         (b"PK\x03\x04", {}, "workbook"),
         (bz2.compress(TEXT.encode()), {}, "other than gzip"),
         (TEXT, {"min_size": 4}, "they have 3 to 3 members"),
