@@ -7,7 +7,7 @@ from pathlib import Path
 
 import grasp_numpyro
 
-LAYERS = "base families model sampler kernel data formulas running results analysis api"
+LAYERS = "base families model sampler kernel data formulas running upgrades results analysis api"
 ROOT = Path(grasp_numpyro.__file__).parent
 
 

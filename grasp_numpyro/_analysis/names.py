@@ -10,7 +10,7 @@ def outcome_name(record: Record | None, width: int = 26) -> str:
     """The response, and the label that counts as its success."""
     if record is None:
         return "the response"
-    name = record.response or (record.formula and record.formula["roles"]["response"]["name"])
+    name = record.response
     if not record.options.family.is_binary:
         return shorten([name or "y"], width)[0]
     success = "1" if record.labels is None else record.labels[1]

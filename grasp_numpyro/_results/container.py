@@ -20,6 +20,7 @@ from .._data.prepared import Prepared
 from .._data.record import RECORD_KEY, Record
 from .._data.rows import Rows
 from .._model.problem import Problem
+from .._upgrades.records import upgraded
 from .stored_data import read_kept_rows, read_pseudo_rows
 
 InferenceData = Any
@@ -128,7 +129,7 @@ def read_record(idata: InferenceData) -> Record:
         raise ValueError(
             "This result was not made by fit or fit_formula: its posterior has no record of one."
         )
-    return Record.from_json(attrs[RECORD_KEY])
+    return upgraded(Record.from_json(attrs[RECORD_KEY]))
 
 
 def whole_fit(idata: InferenceData) -> tuple[Record, xr.Dataset]:

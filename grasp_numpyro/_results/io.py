@@ -14,7 +14,7 @@ import xarray as xr
 from .._base.optional import require
 from .._data.record import FORMAT_VERSION, RECORD_KEY, Record
 from .._formulas.design import portable
-from .container import as_result, assemble, group, group_names, renamed
+from .container import as_result, assemble, group, group_names, read_record, renamed
 from .files import check_whole, replacing, unreadable
 
 _FORMAT_KEY = "grasp_numpyro_format"
@@ -28,7 +28,7 @@ def write_result(idata: Any, path: str | os.PathLike[str]) -> None:
         raise TypeError("save takes the result first and the path second: save(idata, path).")
     groups = {name: group(idata, name) for name in group_names(idata)}
     if "posterior" in groups and RECORD_KEY in groups["posterior"].attrs:
-        record = Record.from_json(groups["posterior"].attrs[RECORD_KEY])
+        record = read_record(idata)
         text = replace(record, formula=portable(record.formula)).to_json()
         groups["posterior"] = groups["posterior"].assign_attrs({RECORD_KEY: text})
 

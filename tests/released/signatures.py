@@ -1,8 +1,6 @@
-"""The public names and their parameters. As a script, it records those of the installed release."""
+"""The public names and their parameters."""
 
 import inspect
-import json
-from pathlib import Path
 
 import grasp_numpyro as grasp
 
@@ -29,9 +27,3 @@ def public_names():
         own = [base for base in getattr(value, "__mro__", ()) if base.__module__.startswith("grasp_numpyro")]
         for member in sorted({member for base in own for member in vars(base) if member[0] != "_"}):
             yield f"{name}.{member}", getattr(value, member)
-
-
-if __name__ == "__main__":
-    lines = [f"{json.dumps(name)}: {json.dumps(parameters(value))}" for name, value in public_names()]
-    path = Path(__file__).with_name(grasp.__version__) / "signatures.json"
-    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")

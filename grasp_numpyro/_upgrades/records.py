@@ -1,0 +1,17 @@
+"""The records of fits that earlier releases saved.
+
+A field that a record lacks means the model of the releases before that field, so most need no step here.
+"""
+
+from dataclasses import replace
+
+from .._data.record import Record
+from .._formulas.design import Design
+
+
+def upgraded(record: Record) -> Record:
+    """Return a record with what today's readers expect of it."""
+    if record.formula is not None and record.response is None:
+        # Before release 0.3 only the formula named the response.
+        return replace(record, response=Design.from_dict(record.formula).response)
+    return record
