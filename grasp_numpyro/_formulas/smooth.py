@@ -11,7 +11,7 @@ from .._base.labels import listing
 from .._base.warnings import warn
 from .frames import kind_of
 from .limits import MAX_SMOOTH_KNOTS, require_within
-from .rounding import count_outside
+from .rounding import count_outside, merged
 from .splines import Spline, learn_spline
 from .undefined import UndefinedRows
 
@@ -51,7 +51,7 @@ class Smooth:
         """Return the columns of the training rows, and put the spline in `state`."""
         period = self._period
         if self._is_cyclic and period is None:
-            period = self._period_of_data()
+            period = self._period_of_data(counts)
         spline = learn_spline(self._x, self._k, period, self._is_local, counts)
         state.update(vars(spline), lower=self._x.min(), upper=self._x.max())
         return self._columns(spline)
@@ -70,13 +70,20 @@ class Smooth:
         names: list[Any] = [LINEAR] * (not spline.cyclic) + list(range(1, spline.values.shape[1] + 1))
         return pd.DataFrame(spline(self._x), columns=names[: spline.values.shape[1]], copy=False)
 
-    def _period_of_data(self) -> float | None:
-        """As in mgcv, the ends of the data meet. For months or hours that is seldom what was meant."""
-        lower, upper = self._x.min(), self._x.max()
-        if upper > lower and (self._x == np.round(self._x)).all():
-            warn(
-                f"The cyclic smooth of {self._name} takes {lower:g} and {upper:g} for the same point. If "
-                f"{lower:g} comes one step after {upper:g}, write period={upper - lower + 1:g}; if they are "
-                f"the same, period={upper - lower:g}."
-            )
-        return float(upper - lower) or None
+    def _period_of_data(self, counts: np.ndarray | None) -> float | None:
+        """The ends of the data meet, as in mgcv, unless they are steps such as months or hours."""
+        values = np.unique(merged(self._x))
+        if len(values) == 1:
+            return None
+        lower, upper, step = values[0], values[-1], np.diff(values).min()
+        steps, is_whole = (values - lower) / step, not (values % 1).any()
+        has_ties = round(len(self._x) if counts is None else counts.sum()) > len(values)
+        if not is_whole and not (has_ties and np.abs(steps - steps.round()).max() < 1e-3):
+            return float(upper - lower)
+        step = np.gcd.reduce(np.diff(values).astype(np.int64)) if is_whole else step
+        warn(
+            f"In the cyclic smooth of {self._name}, {lower:g} comes one step after {upper:g}, whereas mgcv "
+            f"takes {lower:g} and {upper:g} for the same point. Write period={upper - lower + step:g} to "
+            "confirm this, or give another period."
+        )
+        return float(upper - lower + step)

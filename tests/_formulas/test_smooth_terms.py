@@ -115,11 +115,16 @@ def test_a_cyclic_smooth_wraps_round_without_a_kink():
     np.testing.assert_allclose(harmonic @ np.linalg.lstsq(harmonic, X[:, :2])[0], X[:, :2], atol=0.002)
 
 
-def test_without_a_period_the_ends_meet_and_whole_numbers_get_a_warning():
+def test_without_a_period_the_ends_meet_unless_they_are_steps_such_as_months():
     X = columns("s(x, bs='cc')", UNIFORM, [UNIFORM.min(), UNIFORM.max()])
     np.testing.assert_allclose(X[0], X[1], atol=1e-12)
     with pytest.warns(grasp.DataWarning, match="takes 1 and 12 for the same point.*period=12"):
         columns("s(x, bs='cc')", np.arange(1, 13))
+    months = np.tile(np.arange(1, 13), 2)
+    for unit in (1, 30, 0.1):
+        with pytest.warns(grasp.DataWarning, match="one step after"):
+            X = columns("s(x, bs='cc')", unit * months)
+        np.testing.assert_allclose(X, columns("s(x, period=12)", months), atol=1e-6)
 
 
 def test_a_jump_takes_few_adaptive_columns_and_many_plain_ones():
