@@ -171,12 +171,16 @@ class Design:
         return column.astype(object).map(level_label) if isinstance(value, Categories) else column
 
     def evaluate(
-        self, frame: pd.DataFrame, new_levels: str = "error", skip: Collection[str] = ()
+        self,
+        frame: pd.DataFrame,
+        new_levels: str = "error",
+        skip: Collection[str] = (),
+        counts: np.ndarray | None = None,
     ) -> EncodedRows:
-        """Evaluate a frame whose columns have the types of training."""
+        """Evaluate a frame whose columns have the types of training. Only training rows have `counts`."""
         rows = EncodedRows(frame.index, self.all_terms[-1].columns.stop)
         factors = {f.expression.code: f for term in self.used_terms for f in term.all_factors}
-        values = {code: self.factor_values(factor, frame) for code, factor in factors.items()}
+        values = {code: self.factor_values(factor, frame, counts) for code, factor in factors.items()}
         absorbed = [term for term in self.absorbed if all(f.expression.code in values for f in term.factors)]
         for term in (*self.used_terms, *absorbed):
             coded = [values[factor.expression.code] for factor in term.categorical]
@@ -197,11 +201,11 @@ class Design:
         """Return the weights, offset or trials of these rows, if the fit read them from its frame."""
         return role_numbers(role, self.roles[role], frame, self.scope) if role in self.roles else None
 
-    def factor_values(self, factor: Factor, frame: pd.DataFrame) -> Any:
+    def factor_values(self, factor: Factor, frame: pd.DataFrame, counts: np.ndarray | None = None) -> Any:
         """Return the columns of a numeric factor, or the codes and levels of a categorical one."""
         if factor.levels is None and len(frame) == 0:
             return np.empty((0, len(factor.suffixes)))
-        name, value = factor.expression.name, factor.expression.evaluate(frame, self.scope)
+        name, value = factor.expression.name, factor.expression.evaluate(frame, self.scope, counts=counts)
         if factor.levels is not None:
             return factor.codes(value, frame.index)
         numbers = as_numbers(value, f"The term {name}", frame.index)

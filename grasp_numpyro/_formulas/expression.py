@@ -9,7 +9,7 @@ import ast
 import builtins
 import operator
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from numbers import Real
 from typing import Any
@@ -25,6 +25,7 @@ from .functions import (
     COLUMN_ATTRIBUTES,
     CONTRASTS,
     NUMPY_FUNCTIONS,
+    Categories,
     is_modest_call,
     unwrap,
     vocabulary,
@@ -100,9 +101,14 @@ class Expression:
     ) -> Any:
         """Return the values for these rows. Without a `scope`, only the fixed vocabulary is allowed.
 
-        In what it learns, each row stands for its entry in `counts`, which is above 0.
+        Each row stands for its entry in `counts`, which is above 0.
         """
         counts = None if counts is None or (counts == 1).all() else counts
+        if counts is not None and not self.row_wise and are_whole(counts):
+            rows = pd.DataFrame({name: repeated(frame[name], counts) for name in self.variables})
+            if (value := _once_each(self.evaluate(rows, scope, learn, merge_knots), counts)) is not None:
+                return value
+        counts = counts if learn else None
         try:
             # Values that are not finite are reported later, with the term and the row.
             with np.errstate(all="ignore"):
@@ -294,6 +300,18 @@ class _Interpreter:
     def _has_rows(self, value: Any) -> bool:
         shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", ())
         return isinstance(shape, tuple) and shape[:1] == (self.rows,)
+
+
+def _once_each(value: Any, counts: np.ndarray) -> Any:
+    """Each row's value among its repeats, or None if they differ, as they do in a lag."""
+    values = value.values if isinstance(value, Categories) else value
+    sizes = counts.astype(np.int64)
+    if np.shape(values)[:1] != (sizes.sum(),):
+        return None
+    once = np.take(values, np.cumsum(sizes) - sizes, axis=0)
+    if not np.array_equal(np.asarray(once).repeat(sizes, axis=0), values):
+        return None
+    return replace(value, values=once) if isinstance(value, Categories) else once
 
 
 def _has_own_weights(node: ast.expr) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -122,8 +122,16 @@ def learn_design(parsed: ParsedFormula, data: Any) -> Design:
     design.products = centre_products(terms, random, parsed, values, counts)
     for expression in design.expressions():
         _probe(expression, values[expression.code], frame, parsed.scope)
+    mixing = [e.code for e in design.expressions() if not e.row_wise and parsed.expressions[e.code].row_wise]
+    if mixing and (counts != 1).any():
+        # Now that they are known to mix rows, they are given the repeated ones.
+        known = {code: replace(parsed.expressions[code], row_wise=False) for code in mixing}
+        with held_warnings():
+            return learn_design(replace(parsed, expressions=parsed.expressions | known), table)
     for term in random:
-        own = {f.expression.code: design.factor_values(f, frame) for s in term.slopes for f in s.factors}
+        own = {
+            f.expression.code: design.factor_values(f, frame, counts) for s in term.slopes for f in s.factors
+        }
         check_slopes(term, term.effect_values(own, frame.index))
     return design
 
@@ -145,15 +153,16 @@ def training_rows(
     frame, kept = _complete_rows(parsed, data)
     # A partition of a Dask frame may have categories of its own.
     frame, complete = design.restore(frame), kept
-    counted = row_counts(parsed.weights, design.roles, frame, kept, design.scope) > 0
-    rows = design.evaluate(frame if counted.all() else frame[counted])
+    counts = row_counts(parsed.weights, design.roles, frame, kept, design.scope)
+    counted = counts > 0
+    rows = design.evaluate(frame if counted.all() else frame[counted], counts=counts[counted])
     if not counted.all():
         # The other rows are kept for their predictions, and are no cause for an error or a warning.
         kept = complete.copy()
         kept[complete] = usable = describable(design, frame, counted)
         frame, counted = frame[usable], counted[usable]
         with held_warnings():
-            rows = design.evaluate(frame, "prior")
+            rows = rows if counted.all() else design.evaluate(frame, "prior")
     for part in rows.terms:
         part.clear_rounding(counted)
     is_sparse = allow_sparse and design.is_sparse(len(rows))
@@ -343,7 +352,7 @@ def _probe(expression: Expression, value: Any, frame: pd.DataFrame, scope: dict[
     if not expression.row_wise:
         warn(
             f"A row's value of {expression.name} depends on the other rows, so this fit will not be able to "
-            "predict, and the term ignores any weights. Compute it as a column of the data."
+            "predict. If you need that, compute the term as a column of the data."
         )
 
 

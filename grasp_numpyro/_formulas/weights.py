@@ -38,7 +38,8 @@ def quantiles(x: Any, counts: np.ndarray, shares: Any) -> np.ndarray:
 def variance(x: Any, counts: np.ndarray, ddof: float, centre: Any = None) -> Any:
     """Return the mean square of each column about `centre`, or else about its mean."""
     deviations = x - (np.average(x, axis=0, weights=counts) if centre is None else centre)
-    return counts @ deviations**2 / (counts.sum() - ddof)
+    # Weights that add up to no more than that are refused later, with their own reason.
+    return counts @ deviations**2 / (counts.sum() - ddof * (counts.sum() > ddof))
 
 
 def statistic(
