@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.lines import Line2D
 
 _BINS = 10
+_ROUNDING = 1e-12
 _RISK_GROUPS = ("lowest risk", "middle risk", "highest risk")
 
 
@@ -23,7 +24,7 @@ def draw_rates(
     ax: "Axes", predicted: np.ndarray, observed: np.ndarray, weights: np.ndarray, prob: float, color: str
 ) -> "Line2D":
     """Draw the observed rate in each tenth of the predictions, with its Jeffreys interval."""
-    bins = _bins(predicted, _BINS)
+    bins = _bins(predicted, weights, _BINS)
     total = np.bincount(bins, weights)
     x, y = (np.bincount(bins, weights * values) / total for values in (predicted, observed))
     lower, upper = betaincinv(total * y + 0.5, total * (1 - y) + 0.5, [[(1 - prob) / 2], [(1 + prob) / 2]])
@@ -33,7 +34,8 @@ def draw_rates(
 
 def draw_survival(ax: "Axes", curves: pd.DataFrame, rows: Rows, prob: float) -> None:
     """Split the rows by their predicted curves, and draw each group's mean one against Kaplan–Meier's."""
-    times, bins = curves.columns.to_numpy(float), _bins(-curves.mean(axis=1).to_numpy(), len(_RISK_GROUPS))
+    times = curves.columns.to_numpy(float)
+    bins = _bins(-curves.mean(axis=1).to_numpy(), rows.weights, len(_RISK_GROUPS))
     names = {1: ("all",), 2: _RISK_GROUPS[::2], 3: _RISK_GROUPS}[bins.max() + 1]
     for k, name in enumerate(names):
         own, color = rows.take(np.flatnonzero(bins == k)), f"C{k}"
@@ -62,7 +64,10 @@ def kaplan_meier(rows: Rows, end: float, prob: float) -> tuple[np.ndarray, ...]:
     return np.r_[0.0, sets.times[kept], end], *(np.r_[curve, curve[-1]] for curve in curves)
 
 
-def _bins(values: np.ndarray, count: int) -> np.ndarray:
-    """Number groups of about equal size from 0. Equal values stay together."""
-    edges = np.quantile(values, np.linspace(0, 1, count + 1)[1:-1])
-    return np.unique(np.searchsorted(edges, values), return_inverse=True)[1]
+def _bins(values: np.ndarray, weights: np.ndarray | None, count: int) -> np.ndarray:
+    """Number groups of about equal weight from 0. Values that are equal but for rounding stay together."""
+    distinct, places = np.unique(values, return_inverse=True)
+    places = np.cumsum(np.diff(distinct, prepend=distinct[0]) > _ROUNDING * np.abs(distinct))[places]
+    totals = np.bincount(places, weights)
+    middles = np.cumsum(totals) - totals / 2
+    return np.unique(np.floor(count * middles / totals.sum())[places], return_inverse=True)[1]

@@ -86,7 +86,8 @@ class RiskSets:
 
     def shift(self, eta: np.ndarray) -> np.ndarray:
         """Return what to take from each stratum's η, which is (row, draw), to keep the risk sums in range."""
-        order = np.argsort(self.strata, kind="stable")
+        counted = np.flatnonzero(self.weights > 0)
+        order = counted[np.argsort(self.strata[counted], kind="stable")]
         present, starts = np.unique(self.strata[order], return_index=True)
         shift = np.zeros((self.strata.max() + 1, eta.shape[1]))
         shift[present] = np.maximum.reduceat(eta[order], starts, axis=0) - HEADROOM
@@ -95,7 +96,7 @@ class RiskSets:
     def hazard(self, eta: np.ndarray) -> Hazard:
         """Return the baseline hazard for each column of η, which is (row, draw)."""
         shift = self.shift(eta)
-        risk = self.weights[:, None] * np.exp(eta - shift[self.strata])
+        risk = self.weights[:, None] * np.exp(self._relative(eta, shift))
         rest, dying = self.ancestors @ (self.cover @ risk), self.dying @ risk
         total = np.maximum(rest + dying, np.finfo(float).tiny)
         log_denominator, increment, own_increment = np.log(total), 1 / total, 1 / total
@@ -117,12 +118,16 @@ class RiskSets:
         likelihood plus a constant.
         """
         hazard, events = self.hazard(eta), np.flatnonzero(self.is_event)
-        relative, own = eta - hazard.shift[self.strata], self.stop[events]
+        relative, own = self._relative(eta, hazard.shift), self.stop[events]
         exposure = self.cover.T @ (self.ancestors.T @ hazard.increment)
         exposure[events] += hazard.own_increment[own]
         terms = -np.exp(relative) * exposure
         terms[events] += relative[events] + np.log(self.deaths[own, None]) - hazard.log_denominator[own]
         return terms
+
+    def _relative(self, eta: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        """η less its stratum's shift. A row of weight 0 has no hazard, however far it is from the rest."""
+        return np.where(self.weights[:, None] > 0, eta - shift[self.strata], -np.inf)
 
     def margins(self) -> Margins:
         """An event's η less that of a row at risk with it, for enough such pairs to imply all the others."""
