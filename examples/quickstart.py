@@ -1,59 +1,48 @@
-"""Which of ten baseline measurements predict how diabetes has progressed a year later?
+"""Which baseline measurements predict how diabetes has progressed a year later, and in what shape?
 
-Each measurement gets a spline basis, so that its effect may bend, and its columns form one group.
-The data come with scikit-learn.
+Each measurement gets a smooth, which the prior can remove, straighten or leave bent. The data come with
+scikit-learn. The plot goes to the path that is given, or to quickstart.png.
 """
 
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 from sklearn.datasets import load_diabetes
 from sklearn.model_selection import train_test_split
-from sklearn.preprocessing import SplineTransformer
 
 import grasp_numpyro as grasp
 
-SERUM_MEASUREMENTS = {
-    "s1": "cholesterol",
-    "s2": "ldl",
-    "s3": "hdl",
-    "s4": "cholesterol/hdl",
-    "s5": "triglycerides",
-    "s6": "glucose",
-}
+NAMES = {"s2": "ldl", "s3": "hdl", "s5": "triglycerides", "s6": "glucose", "target": "progression"}
+FORMULA = "progression ~ C(sex) + s(age) + s(bmi) + s(bp) + s(ldl) + s(hdl) + s(triglycerides) + s(glucose)"
 
 
-def spline_design(measurements: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-    """Return five cubic B-splines for each measurement but sex, and the group of each column."""
-    columns: dict[str, np.ndarray] = {}
-    groups: list[str] = []
-    for name, values in measurements.items():
-        if name == "sex":
-            basis = {name: values.to_numpy()}
-        else:
-            splines = SplineTransformer(n_knots=3, knots="quantile").fit_transform(values.to_frame())
-            basis = {f"{name}_{k}": spline for k, spline in enumerate(splines.T, 1)}
-        columns |= basis
-        groups += [name] * len(basis)
-    return pd.DataFrame(columns), groups
+def main(path: str | Path = "quickstart.png") -> None:
+    patients = load_diabetes(as_frame=True, scaled=False).frame.rename(columns=NAMES)
+    train, test = train_test_split(patients, test_size=0.2, random_state=0)
 
-
-def main() -> None:
-    measurements, progression = load_diabetes(return_X_y=True, as_frame=True, scaled=False)
-    X, groups = spline_design(measurements.rename(columns=SERUM_MEASUREMENTS))
-    X_train, X_test, y_train, y_test = train_test_split(X, progression, test_size=0.2, random_state=0)
-
-    idata = grasp.fit(X_train, y_train, groups=groups)
+    idata = grasp.fit_formula(FORMULA, train)
     print(grasp.summary(idata))
 
-    predicted = grasp.predict(idata, X_test, kind="response")
-    error = np.sqrt(np.mean((y_test - predicted["mean"]) ** 2))
-    baseline = np.sqrt(np.mean((y_test - y_train.mean()) ** 2))
-    covered = y_test.between(predicted["lower"], predicted["upper"]).mean()
+    predicted, observed = grasp.predict(idata, test, kind="response"), test["progression"]
+    error = np.sqrt(np.mean((observed - predicted["mean"]) ** 2))
+    baseline = np.sqrt(np.mean((observed - train["progression"].mean()) ** 2))
+    covered = observed.between(predicted["lower"], predicted["upper"]).mean()
     print(
-        f"\nOn {len(y_test)} held-out patients the RMSE is {error:.1f} (predicting the mean: {baseline:.1f}),"
+        f"\nOn {len(test)} held-out patients the RMSE is {error:.1f} (predicting the mean: {baseline:.1f}), "
+        f"and 95% intervals cover {covered:.0%}."
     )
-    print(f"and {covered:.0%} of them lie within their 95% predictive interval.")
+
+    figure, axes = plt.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
+    grasp.plot_importance(idata, ax=axes[0])
+    for name, ax in zip(("bmi", "triglycerides"), axes[1:], strict=True):
+        grasp.plot_effect(idata, name, residuals=True, ax=ax)
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=100, metadata={"Software": None})
+    print(f"The plot is in {path}.")
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])
