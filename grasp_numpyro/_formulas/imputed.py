@@ -1,6 +1,7 @@
 """Imputed frames: checking that they are copies of one data set, and learning one design from all."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import pandas as pd
@@ -9,9 +10,13 @@ from .._base.labels import listing
 from .._base.warnings import warn
 from .._data.inputs import is_dask
 from .design import Design
-from .frames import as_table, float_bits, kind_of, read_columns
+from .frames import as_table, column_names, float_bits, kind_of, read_columns
 from .learn import learn_design
 from .parse import ParsedFormula
+from .row_order import reordered_columns
+
+# How many of the formula's columns, and of the others, are searched for signs of the rows' order.
+_ORDER_COLUMNS = 30
 
 
 def imputed_frames(data: Any) -> Sequence[Any]:
@@ -44,6 +49,7 @@ class SharedDesign:
                 _require_alike(frames[-1], frames[0])
             except (TypeError, ValueError) as error:
                 raise type(error)(f"Imputed frame {k}: {error}") from None
+        self._require_one_order(frames)
         if all(frame.equals(frames[0]) for frame in frames[1:]):
             warn(
                 "The imputed frames agree in every column that the formula uses. If values were filled in, "
@@ -58,6 +64,22 @@ class SharedDesign:
         }
         stacked = pd.concat(frames)
         return stacked.astype({name: kind for name, kind in short.items() if stacked[name].dtype == float})
+
+    def _require_one_order(self, frames: list[pd.DataFrame]) -> None:
+        """An index that was reset says nothing of the order. Other columns may, such as an identifier."""
+        columns = {name: [frame[name] for frame in frames] for name in frames[0].columns[:_ORDER_COLUMNS]}
+        for name in [name for name in column_names(self._tables[0]) if name not in frames[0]][
+            :_ORDER_COLUMNS
+        ]:
+            # A column that the formula does not use need not be in every frame, or be readable.
+            with suppress(TypeError, ValueError):
+                columns[name] = [read_columns(table, [name])[name] for table in self._tables]
+        if moved := reordered_columns(columns):
+            raise ValueError(
+                f"The imputed frames list their rows in different orders: the values of {listing(moved)} "
+                "turn up in other rows, as if each frame had been sorted and numbered afresh. Put all in one "
+                "order, for example by sorting them by an identifier."
+            )
 
 
 def _require_alike(frame: pd.DataFrame, first: pd.DataFrame) -> None:

@@ -178,6 +178,55 @@ def test_frames_that_are_not_copies_are_refused(change, message):
         grasp.fit_formula(FORMULA, [first, change(second)], **RUN)
 
 
+def drawn_frames(missing, rows=80, seed=0):
+    """Each column in `missing` has that share of its rows filled in from donors, anew in each frame."""
+    rng, data = np.random.default_rng(seed), frame(rows, seed)
+    holes = {name: rng.random(rows) < share for name, share in missing.items()}
+    return [
+        data.assign(**{n: np.where(h, rng.choice(data[n], rows), data[n]) for n, h in holes.items()})
+        for _ in range(3)
+    ]
+
+
+def learn_from(formula, frames):
+    return from_formula(formula, frames[0], learn=SharedDesign(frames))
+
+
+@pytest.mark.parametrize(
+    ("formula", "missing", "others", "by", "rows"),
+    [
+        ("y ~ x", {"x": 0.2}, [], "x", 80),
+        ("y ~ x", {"x": 0.2}, [], "x", 25),
+        ("y ~ x + z", {"x": 0.2, "y": 0.2, "z": 0.2}, [], "y", 80),
+        ("y ~ x + z", {"k": 0.2}, [], "k", 12),
+        ("flag ~ g + h", {"g": 0.2}, [], "g", 80),
+        ("flag ~ g", {"g": 0.2, "flag": 0.2, "k": 0.2}, ["z"], "k", 80),
+    ],
+)
+def test_frames_that_were_each_sorted_and_numbered_afresh_are_refused(formula, missing, others, by, rows):
+    columns = [*re.findall(r"\w+", formula), *others]
+    frames = [
+        each.sort_values(by, kind="stable", ignore_index=True)[columns].assign(row=range(rows))
+        for each in drawn_frames(missing, rows)
+    ]
+    with pytest.raises(ValueError, match="rows in different orders"):
+        learn_from(formula, frames)
+
+
+@pytest.mark.parametrize("share", [0.05, 0.5, 1.0])
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ x + g + k", "k ~ g + h + flag"])
+def test_imputations_in_one_order_are_accepted_however_much_was_missing(formula, share):
+    columns = re.findall(r"\w+", formula)
+    for seed, missing in enumerate([columns, columns[:1], columns[1:]]):
+        frames = [each[columns] for each in drawn_frames(dict.fromkeys(missing, share), seed=seed)]
+        assert learn_from(formula, frames).data.rows.y.shape == (80,)
+
+
+def test_values_that_were_dealt_out_anew_are_no_change_of_order():
+    frames = [frame().assign(x=lambda rows, k=k: np.roll(rows["x"], k), notes=[[k]] * 60) for k in range(3)]
+    assert learn_from(FORMULA, frames).data.rows.y.shape == (60,)
+
+
 def test_missing_values_point_to_imputation_and_equal_frames_are_noticed():
     with pytest.raises(ValueError, match="list of frames"):
         grasp.fit_formula(FORMULA, frame().assign(x=lambda rows: rows["x"].mask(rows.index == 3)))
