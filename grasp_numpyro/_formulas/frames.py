@@ -6,7 +6,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
 from difflib import get_close_matches
 from typing import Any
-from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,8 @@ from scipy import sparse
 from .._base.labels import Label, listing, plain_label, repeated
 from .._base.warnings import warn
 from .._data.frames import other_frame, pandas_column
-from .._data.inputs import is_dask
+from .._data.inputs import check_calls, is_dask
+from .near_levels import folded
 from .text import identifier, to_text, with_backticks
 
 _UNIT = r"(?:[%‰$€£¥]|[A-Z]{3})?"
@@ -61,9 +61,9 @@ def require_columns(wanted: Iterable[str], names: Sequence[str]) -> None:
     """Raise unless each wanted column is there exactly once."""
     wanted, present = list(wanted), set(names)
     if absent := [name for name in wanted if name not in present]:
-        folded = {name.strip().casefold(): name for name in names}
-        close = get_close_matches(absent[0].strip().casefold(), folded, n=1, cutoff=0.75)
-        hint = f" Did you mean {with_backticks(identifier(folded[close[0]]))}?" if close else ""
+        plain = {name.strip().casefold(): name for name in names}
+        close = get_close_matches(absent[0].strip().casefold(), plain, n=1, cutoff=0.75)
+        hint = f" Did you mean {with_backticks(identifier(plain[close[0]]))}?" if close else ""
         if len(names) == 1 and re.search(r"[;\t|]", names[0]):
             hint = " The file seems to have been read with the wrong separator."
         elif not close and (len(names) == 1 or any(map(_INDEX_COLUMN.fullmatch, names[1:]))):
@@ -83,6 +83,7 @@ def read_columns(data: Any, wanted: Sequence[str]) -> pd.DataFrame:
         columns, index = {name: table.iloc[:, position[name]] for name in wanted}, table.index
     else:
         columns, index = {name: pandas_column(table[name]) for name in wanted}, pd.RangeIndex(len(table))
+    check_calls(columns)
     return pd.DataFrame({name: tidy(column).array for name, column in columns.items()}, index, copy=False)
 
 
@@ -226,8 +227,7 @@ def warn_of_doubtful_levels(levels: Iterable[Label], name: str) -> None:
     alike = defaultdict(list)
     for level in levels:
         if isinstance(level, str):
-            visible = (sign for sign in normalize("NFKC", level) if sign.isprintable() and sign != " ")
-            alike["".join(visible).casefold()].append(level)
+            alike[folded(level)].append(level)
     if twins := [" and ".join(map(repr, group)) for group in alike.values() if len(group) > 1]:
         warn(
             f"Levels of {name!r} differ only in case, spaces or encoding, and are kept apart: "

@@ -1,5 +1,6 @@
 """The rows of a frame as a fitted formula sees them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -7,7 +8,9 @@ import pandas as pd
 from scipy import sparse
 
 from .._base.labels import Label, listing
+from .near_levels import near_matches
 from .terms import TermRows
+from .undefined import UndefinedRows
 
 
 @dataclass(frozen=True)
@@ -74,14 +77,30 @@ class EncodedRows:
             tuple(levels[codes[rows[found[0]]]] for codes, levels in coded): rows[found]
             for found in cells.groupby(list(cells.columns)).indices.values()
         }
+        seen = [set(factor.levels or ()) for factor in term.categorical]
+        # A new combination of known levels holds no slip, even if two of those levels are alike.
+        unknown = [cell for cell in by_cell if not all(map(set.__contains__, seen, cell))]
+        if near := near_matches(unknown, term.cell_levels):
+            new, known = (listing(map(_cell_name, each)) for each in (near, near.values()))
+            raise UndefinedRows(
+                f"{term.name} has levels that were not in the training data, but are very like some that "
+                f"were: {new} for {known}. Write them as in training. If they are other levels, give them "
+                "names that differ more.",
+                np.isin(np.arange(len(self)), np.concatenate([by_cell[cell] for cell in near])),
+            )
         if refusal is not None:
-            shown = listing(cell[0] if len(cell) == 1 else ":".join(map(str, cell)) for cell in by_cell)
-            raise ValueError(
+            shown = listing(map(_cell_name, by_cell))
+            raise UndefinedRows(
                 f"{term.name} has levels that were not in the training data, in {len(rows)} of {len(self)} "
-                f"rows: {shown}. It was fitted with {listing(term.levels)}. {refusal}"
+                f"rows: {shown}. It was fitted with {listing(term.levels)}. {refusal}",
+                part.cells < 0,
             )
         like = [tuple(columns) for columns in term.slot_columns.T.tolist()]
         for cell, found in by_cell.items():
             values = part.values(found)
             for k, label in enumerate(term.slot_labels(cell)):
                 self.unseen.append(Unseen(label, like[k], found, values[:, k], cell))
+
+
+def _cell_name(cell: Sequence[Label]) -> Label:
+    return cell[0] if len(cell) == 1 else ":".join(map(str, cell))
