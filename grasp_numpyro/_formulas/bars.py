@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 from .._model.random_effects import INTERCEPT
 from .operators import expand, read_sides
 from .smooth_terms import is_smooth
-from .text import identifier, syntax_tree, to_text, with_backticks
+from .text import STRING, identifier, syntax_tree, to_text, with_backticks
 
-_SIGN = re.compile(r"""\|\|?|[][(){}]|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
+_SIGN = re.compile(r"\|\|?|[][(){}]|" + STRING)
 _CALL = re.compile(r"[\w\])]\s*$")
 
 
@@ -103,7 +103,11 @@ def _read_bar(left: str, right: str, correlated: bool, text: str) -> list[Bar]:
     """The terms that one bar stands for: `(1 | a/b)` is `(1 | a) + (1 | a:b)`."""
     if not left.strip() or not right.strip() or "." in (left.strip(), right.strip()):
         raise ValueError(f"The random term {text} must name its effects and its grouping, as in (1 | g).")
-    slopes, groupings = (expand(read_sides(f"y ~ {side}", text)[1], ()).terms for side in (left, right))
+    (slopes, idle), (groupings, more) = (expand(read_sides(f"y ~ {s}", text)[1], ()) for s in (left, right))
+    if idle or more:
+        raise ValueError(
+            f"The random term {text} removes what it does not hold. For a difference write I(a - b)."
+        )
     effects = tuple(() if term == [INTERCEPT] else tuple(term) for term in slopes)
     groupings = [term for term in groupings if term != [INTERCEPT]]
     if not effects or not groupings:

@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from .._base.optional import require
+from .frames import kind_of
+from .text import BRACKETED, LOGICAL
 
 NUMPY_FUNCTIONS: dict[str, Any] = {
     **{name: value for name, value in vars(np).items() if isinstance(value, np.ufunc)},
@@ -62,6 +64,19 @@ def _categories(values: Any, contrasts: Any = _treatment, *, levels: Iterable[An
     return Categories(values, None if levels is None else list(levels), getattr(contrasts, "reference", None))
 
 
+def _logical(values: Any) -> Any:
+    """As in R, a number is true unless it is 0."""
+    if np.ndim(values) == 0 and not isinstance(values, bool | np.bool_):
+        raise TypeError("&, | and ! need comparisons, or columns of booleans or numbers")
+    if np.ndim(values) == 1 and (kind := kind_of(pd.Series(values))) != "numbers":
+        raise TypeError(
+            f'&, | and ! cannot take {kind}. Compare the column with a value, as in smoker == "yes"'
+        )
+    if np.isnan(numbers := np.asarray(values, dtype=np.float64)).any():
+        raise ValueError("an operand of &, | or ! is not a number in some rows")
+    return pd.Series(numbers != 0, values.index) if isinstance(values, pd.Series) else numbers != 0
+
+
 CONTRASTS = SimpleNamespace(
     treatment=_treatment, **dict.fromkeys(("sum", "helmert", "diff", "poly", "SAS"), _other_contrasts)
 )
@@ -78,6 +93,9 @@ def vocabulary() -> dict[str, Any]:
         **{name: NUMPY_FUNCTIONS[name] for name in plain},
         **dict.fromkeys(("Sum", "Helmert", "Diff", "Poly"), _other_contrasts),
         **{kind.__name__: kind for kind in (bool, int, float, str)},
+        **dict.fromkeys((LOGICAL, BRACKETED), _logical),
+        "TRUE": True,
+        "FALSE": False,
         "C": _categories,
         "Treatment": _treatment,
         "contr": CONTRASTS,

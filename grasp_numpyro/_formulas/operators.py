@@ -1,18 +1,19 @@
-"""From a formula's operators (`+`, `-`, `*`, `:`, `/`, `**` and `.`) to its list of terms.
+"""From a formula's operators (`+`, `-`, `*`, `:`, `/`, `%in%`, `**` and `.`) to its list of terms.
 
-formulaic makes the syntax tree. It is expanded here, to the terms that formulaic would give and in the same
-order, because formulaic tries all nᵏ products for a power, cannot count terms without listing them, and
-passes over `x**2` or the removal of a misspelt name in silence.
+formulaic makes the syntax tree. It is expanded here, to the terms that R would give, in formulaic's order.
+formulaic differs from R in `%in%` and in a `- 1` within brackets, tries all nᵏ products for a power, cannot
+count terms without listing them, and passes over `x**2` or the removal of a misspelt name in silence.
 """
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import accumulate, chain, combinations, product
+from itertools import accumulate, chain, combinations, pairwise, product
 from math import comb
 from typing import Any, NamedTuple, TypeVar
 
 from .._base.optional import require
 from .limits import MAX_FACTORS, MAX_NESTING, MAX_TERMS, require_within
+from .r_notation import syntax_hint, with_r_logic
 from .text import column_name, identifier, with_backticks
 
 # The code of each factor of each term, under a key that ignores their order.
@@ -39,11 +40,15 @@ def read_sides(code: str, formula: str) -> tuple[str, Any]:
             return read(text)
         except Exception as error:  # a malformed text also gets IndexError and the like out of formulaic
             reason = _shortened(with_backticks(str(error).partition("\n")[0]))
-            hint = "Names with spaces or signs go in backticks."
+            hint = syntax_hint(formula) or "Names with spaces or signs go in backticks."
             if re.search(r"Operator `[^`]*(\^|\*\*)", reason):
                 hint = "Arithmetic goes in I(), as in I(x**-1)."
+            elif re.search(r"operator .[<>=!&]", reason):
+                hint = "A comparison goes in I(), as in I(age > 65)."
             raise ValueError(f"The formula {quoted} could not be read: {reason} {hint}") from None
 
+    tokenize = require("formulaic.parser.algos", "formula").tokenize
+    code = _as_in_r(code, parsed(lambda text: list(tokenize(text)), code))
     tokens = parsed(lambda text: list(plain.get_tokens(text)), code)
     steps = (1 if token.token in "([" else -1 for token in tokens if token.kind.value == "context")
     depth = max(accumulate(steps), default=0)
@@ -56,12 +61,34 @@ def read_sides(code: str, formula: str) -> tuple[str, Any]:
     if (left := parsed(plain.get_ast, code[:split])) is None:
         raise ValueError(f'The formula {quoted} has no response. Write it as "y ~ terms".')
     # Given both sides at once, formulaic would pass parts of the response to `eval`.
-    right = parsed(parsers.DefaultFormulaParser().get_ast, code[split + 1 :])
+    full = parsers.DefaultFormulaParser()
+    for operator in full.operator_resolver.operator_table["in"]:
+        operator.precedence = 250  # as in R, between those of * and :
+    right = parsed(full.get_ast, code[split + 1 :])
     if _symbol(left):
         raise ValueError(
             f"The formula {quoted} must have one response. For arithmetic on the left write I({_text(left)})."
         )
     return _code(left), right
+
+
+def _as_in_r(code: str, tokens: list[Any]) -> str:
+    """Give each call R's logic, and refuse the operators that formulaic would take for others."""
+    pieces, done = [], 0
+    for token, following in pairwise([*tokens, None]):
+        if token.kind.value == "python":
+            start = code.index(token.token, token.source_start)
+            pieces += [code[done:start], with_r_logic(token.token.strip())]
+            done = start + len(token.token)
+        elif token.kind.value == "operator":
+            if code[token.source_start] == "%" and token.token != "in":
+                raise ValueError("A formula's only operator with % is %in%. Write I(x % 2) or I(x // 2).")
+            if re.search(r"[-+]-", token.token) and following and following.token not in ("0", "1"):
+                raise ValueError(
+                    f"The formula has the signs {' '.join(token.token)} in a row. Write - to remove a term, "
+                    "and I(-x) to negate it."
+                )
+    return "".join(pieces) + code[done:]
 
 
 def named_factors(tree: Any) -> list[str]:
@@ -85,12 +112,15 @@ def expand(tree: Any, dot: Sequence[str]) -> Expansion:
             case "+", [left, right]:
                 return _add(left, right)
             case "-", [*rest, right]:
+                _require_removable(right.values())
                 left = rest[0] if rest else {}
                 if left.keys().isdisjoint(right):
                     not_found.extend(list(term) for term in right.values() if term != ("1",))
                 for key in right:
                     left.pop(key, None)
                 return left
+            case symbol, _ if not all(operands) and not _has_dot(node):
+                raise ValueError(f"In the formula, one side of a {symbol} has no terms: {_text(node)}.")
             case ":" | "*" as symbol, [left, right]:
                 if len(left) == 1 and left.keys() == right.keys() and not _has_dot(node):
                     raise _no_arithmetic(node, f"{_text(node.args[0], bracketed=True)}**2")
@@ -99,6 +129,8 @@ def expand(tree: Any, dot: Sequence[str]) -> Expansion:
             case "/" | "in" as symbol, [left, right]:
                 outer, inner = (left, right) if symbol == "/" else (right, left)
                 common = tuple(dict.fromkeys(chain.from_iterable(outer.values())))
+                if symbol == "in":
+                    return _distinct(term + common for term in inner.values())
                 return _add(outer, _distinct(common + term for term in inner.values()))
             case _, [base, _]:
                 if len(base) == 1 and _exponent(node) > 1 and not _has_dot(node):
@@ -106,7 +138,30 @@ def expand(tree: Any, dot: Sequence[str]) -> Expansion:
                 return _distinct(_interactions(list(base.values()), _exponent(node)))
         raise ValueError(f"The operator {_symbol(node)} is not supported in a formula.")
 
-    return Expansion([list(term) for term in _fold(tree, terms_of).values()], not_found)
+    terms = [list(term) for term in _fold(tree, terms_of).values() if term != ("1",)]
+    return Expansion([["1"], *terms] if _fold(tree, _has_intercept) else terms, not_found)
+
+
+def _has_intercept(node: Any, *operands: bool | None) -> bool | None:
+    """As in R the last 1 decides, wherever it stands, and each minus turns it round. A 0 was read as -1."""
+    if not _symbol(node):
+        return True if _code(node) == "1" else None
+    if _symbol(node) in _POWERS:
+        return operands[0]
+    if _symbol(node) == "-" and operands[-1] is not None:
+        return not operands[-1]
+    return next((each for each in reversed(operands) if each is not None), None)
+
+
+def _require_removable(terms: Iterable[tuple[str, ...]]) -> None:
+    for code in chain.from_iterable(term for term in terms if term != ("1",)):
+        if code.isdigit():
+            raise ValueError("In a formula - removes terms. Arithmetic goes in I(), as in I(year - 1980).")
+        if code.startswith("offset("):
+            raise ValueError(
+                f"The formula has - {with_backticks(code)}, which R would add. To subtract x, write "
+                "+ offset(-x)."
+            )
 
 
 def _require_few_terms(tree: Any, dot: int) -> None:

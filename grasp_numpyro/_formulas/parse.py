@@ -14,21 +14,16 @@ from .bars import Bar, refuse_smooths, split_bars, take_bars
 from .expression import Expression
 from .frames import require_columns, warn_of_row_numbers
 from .functions import vocabulary
+from .leakage import refuse_leakage
 from .operators import expand, named_factors, read_sides
+from .r_notation import function_hint, refuse_positions, with_r_logic
 from .scope import caller_scope, is_from_library
 from .smooth_terms import is_smooth, spell_out
 from .survival import is_strata, left_roles, split_strata
 from .text import column_name, identifier, names_in, syntax_tree, to_code, to_text
 
 _WITH_TRIALS = family_choices(lambda family: family.takes_trials)
-_HINTS = {
-    "factor": "Write C(x) for a factor.",
-    "ns": "Write cr(x, df=...) for a natural cubic spline.",
-    "t2": "Write te(x, z) for a surface.",
-    "cbind": f'Put the successes on the left and pass {_WITH_TRIALS} with trials="column".',
-    "Surv": "It must be the whole of the left-hand side.",
-    "Q": "Put the column's name in backticks.",
-}
+_CBIND = f'Put the successes on the left and pass {_WITH_TRIALS} with trials="column".'
 
 
 @dataclass(frozen=True)
@@ -43,7 +38,7 @@ class ParsedFormula:
         unpenalized: The terms, as the user named them, that the prior does not shrink.
         written: The names of the terms that were not written as products, by their factors.
         treatment: The treatment's terms or variables, as the user named them.
-        weights: Those of the frame's rows, if they were given as values and a treatment needs them.
+        weights: The `Weighting` of the frame's rows, if the formula does not say all of it.
         bars: The random terms.
         spare: The terms that `by=` added, and that a random intercept stands for if they are categorical.
         with_priors: Those of `unpenalized` that were given a prior.
@@ -91,7 +86,7 @@ def read_formula(
     if missing not in ("error", "drop"):
         raise ValueError(f'missing must be "error" or "drop", not {missing!r}.')
     known = set(columns)
-    roles = {role: _option_code(text, known, columns) for role, text in (options or {}).items()}
+    roles = {role: _option_code(role, text, known, columns) for role, text in (options or {}).items()}
     without_bars, named_bars = take_bars(to_code(formula, known), formula)
     left, right = read_sides(without_bars, formula)
     sides = left_roles(left)
@@ -110,7 +105,11 @@ def read_formula(
     scope = _borrowed_objects([*roles.values(), *sides.values(), *written], known)
     refuse_smooths(every_bar, scope)
     # Also those that are only removed, where a misspelt name would leave its column in.
-    expressions = {code: _expression(code, columns, known, scope) for code in written if not code.isdigit()}
+    expressions = {
+        code: _expression(code, columns, known, scope)
+        for code in written
+        if not code.isdigit() and not _is_offset(code)
+    }
     _warn_of_idle_removals(not_found, taken)
     terms, bars = split_bars(terms, named_bars)
     terms, strata = split_strata(terms)
@@ -129,10 +128,9 @@ def read_formula(
     if not terms and not bars:
         raise ValueError(f"The formula {formula!r} has no predictors.")
     terms, names, spare = spell_out(terms, scope, (bar.grouping for bar in bars if not bar.effects[0]))
-    if [left] in terms or any(left in bar.codes for bar in bars):
-        raise ValueError(f"The response {to_text(left)} is also a term. Remove it from the right-hand side.")
+    factors = list(dict.fromkeys(code for term in (*terms, *(bar.codes for bar in bars)) for code in term))
+    refuse_leakage(roles, factors, known, scope, is_survival or "event" in roles)
 
-    factors = (code for term in (*terms, *(bar.codes for bar in bars)) for code in term)
     codes = list(dict.fromkeys([left, *factors, *roles.values()]))
     expressions = {code: expressions.get(code) or _expression(code, columns, known, scope) for code in codes}
     has_intercept = has_intercept and (intercept is None or bool(intercept))
@@ -178,11 +176,18 @@ def _split_offsets(terms: list[list[str]]) -> tuple[list[list[str]], list[str]]:
     return others, [code.removeprefix("offset") for code in offsets]
 
 
-def _option_code(text: str, known: set[str], columns: Sequence[str]) -> str:
+def _option_code(role: str, text: str, known: set[str], columns: Sequence[str]) -> str:
     if text in known:
         return identifier(text)
+    code = to_code(text, known).strip()
+    if role != "event" and re.fullmatch(r"~\s*\w+", code):
+        raise ValueError(
+            f"{role}={text!r} is a formula in R and a negation in Python. Leave out the ~, or compare the "
+            "column with 0."
+        )
+    code = with_r_logic(code)
     try:
-        return ast.unparse(syntax_tree(to_code(text, known).strip()))
+        return ast.unparse(syntax_tree(code))
     except (ValueError, RecursionError):
         require_columns([text], columns)
         raise
@@ -207,10 +212,12 @@ def _borrowed_objects(codes: Sequence[str], columns: set[str]) -> dict[str, Any]
 def _expression(code: str, columns: Sequence[str], known: set[str], scope: Mapping[str, Any]) -> Expression:
     values, called = names_in(code)
     if smooth := is_smooth(code, scope):
-        called = [name for name in called if name != "s"]
+        called = [name for name in called if name not in ("s", "c")]
     for name in called:
-        if name in _HINTS and not callable(scope.get(name)):
-            raise ValueError(f"There is no function {name} in {to_text(code)}. {_HINTS[name]}")
+        if (hint := _CBIND if name == "cbind" else function_hint(name)) and not callable(scope.get(name)):
+            raise ValueError(f"There is no function {name} in the term {to_text(code)}. {hint}")
+    if not code.isidentifier():
+        refuse_positions(code, known)
     variables = [name for name in values if name in known]
     if not variables:
         require_columns(

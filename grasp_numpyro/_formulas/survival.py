@@ -7,6 +7,7 @@ from .text import syntax_tree, to_text
 _BY_COUNT = {1: ("response",), 2: ("response", "event"), 3: ("entry", "response", "event")}
 # R's names for the arguments, in their order.
 _KEYWORDS = ("time", "time2", "event")
+_TYPES = {1: "'right'", 2: "'right'", 3: "'counting'"}
 
 
 def left_roles(code: str) -> dict[str, str]:
@@ -14,6 +15,8 @@ def left_roles(code: str) -> dict[str, str]:
     if (call := _call(code, "Surv")) is None:
         return {"response": code}
     named = {keyword.arg: keyword.value for keyword in call.keywords}
+    if "type" in named and ast.unparse(named["type"]) == _TYPES.get(len(call.args) + len(named) - 1):
+        del named["type"]
     given = [*call.args, *(named[name] for name in _KEYWORDS[len(call.args) :] if name in named)]
     if (
         len(given) not in _BY_COUNT

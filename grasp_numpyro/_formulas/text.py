@@ -6,9 +6,13 @@ import re
 import unicodedata
 from collections.abc import Container
 
-_TOKEN = re.compile(
-    r"""`(?P<quoted>[^`]*)` | (?P<word>[^\W\d][\w.]*) | "(?:\\.|[^"\\])*" | '(?:\\.|[^'\\])*'""", re.VERBOSE
-)
+STRING = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
+# Two names of the function that makes an operand of &, | or ~ boolean. Labels leave out its name, and the
+# first one's brackets too.
+LOGICAL, BRACKETED = "_logical_", "_bracketed_"
+
+_TOKEN = re.compile(rf"`(?P<quoted>[^`]*)`|(?P<word>[^\W\d][\w.]*)|{STRING}")
+_BRACKET = re.compile(rf"{STRING}|(?:{LOGICAL}|{BRACKETED})?\(|\)")
 _ENCODED = re.compile(r"_column_((?:[0-9a-f]{2})*)_")
 
 
@@ -43,7 +47,18 @@ def to_code(text: str, columns: Container[str]) -> str:
 
 
 def with_backticks(code: str) -> str:
-    """Undo `to_code`."""
+    """Undo `to_code`, and hide the calls that R's logic added."""
+    closings: list[str] = []
+
+    def shown(bracket: re.Match[str]) -> str:
+        if bracket[0].endswith("("):
+            is_hidden = bracket[0].startswith(LOGICAL)
+            closings.append("" if is_hidden else ")")
+            return "" if is_hidden else "("
+        return closings.pop() if bracket[0] == ")" and closings else bracket[0]
+
+    if LOGICAL in code or BRACKETED in code:
+        code = _BRACKET.sub(shown, code)
     return _ENCODED.sub(lambda match: f"`{column_name(match[0])}`", code)
 
 
@@ -54,6 +69,8 @@ def to_text(code: str) -> str:
 
 def spelling(text: str) -> str:
     """Return a form in which two ways to type one term are equal."""
+    for sign, other in (("&", r"&&|\band\b"), ("|", r"\bor\b"), ("~", r"!(?!=)|\bnot\b")):
+        text = re.sub(other, sign, text)
     return re.sub(r"[\s`]", "", text).replace('"', "'")
 
 

@@ -159,7 +159,7 @@ def test_a_saved_fit_predicts_the_same_from_other_types(tmp_path):
 SUMS = st.recursive(
     st.sampled_from(["a", "b", "c", "d", "log(a)", "."]),
     lambda parts: (
-        st.tuples(parts, st.sampled_from([" + ", " - ", " * ", " : ", " / ", " %in% "]), parts).map("".join)
+        st.tuples(parts, st.sampled_from([" + ", " - ", " * ", " : ", " / "]), parts).map("".join)
         | parts.map("({})".format)
         | st.tuples(parts, st.integers(1, 3)).map(lambda power: "({})^{}".format(*power))
     ),
@@ -183,7 +183,7 @@ def test_the_terms_and_their_order_are_those_of_formulaic(effort):
                 code, _ordering="none", _context={"__formulaic_variables_available__": list("abe")}
             )
         except ValueError as error:
-            assert "does no arithmetic" in str(error) or "expand" in str(error)
+            assert any(words in str(error) for words in ("does no arithmetic", "expand", "has no terms"))
             reject()
         except TypeError:  # formulaic cannot nest within an empty set of terms
             reject()
