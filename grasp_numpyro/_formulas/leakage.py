@@ -47,6 +47,12 @@ def refuse_leakage(
         return {name for name in _row_names(code, skipped, minus) if name in columns}
 
     right = [*factors, *(code for role, code in roles.items() if role.startswith(("offset", "strata")))]
+    remove, response = "Remove it from the right-hand side.", roles["response"]
+    if not is_survival:
+        if response in right:
+            raise ValueError(f"The response {to_text(response)} is also a term. {remove}")
+        # A sum with other columns may be free of the response, as hits + misses and total - y are.
+        right = [code for code in right if len(read(code)) < 2 or not set(code) & set("+-")]
     reader = {name: code for code in reversed(right) for name in read(code)}
 
     def refuse(own: set[str], what: str, advice: str) -> None:
@@ -57,9 +63,6 @@ def refuse_leakage(
                 f"{to_text(reader[name])} would explain it by itself. {advice}"
             )
 
-    remove, response = "Remove it from the right-hand side.", roles["response"]
-    if response in right and not is_survival:
-        raise ValueError(f"The response {to_text(response)} is also a term. {remove}")
     if is_survival:
         # What is known when a row's follow-up starts may be used, as the start in `stop - start` is.
         start = read(roles["entry"]) if "entry" in roles else set()

@@ -16,7 +16,7 @@ from .frames import require_columns, warn_of_row_numbers
 from .functions import vocabulary
 from .leakage import refuse_leakage
 from .operators import expand, named_factors, read_sides
-from .r_notation import function_hint, refuse_positions, with_r_logic
+from .r_notation import function_hint, refuse_ambiguous, with_r_logic
 from .scope import caller_scope, is_from_library
 from .smooth_terms import is_smooth, spell_out
 from .survival import is_strata, left_roles, split_strata
@@ -217,7 +217,7 @@ def _expression(code: str, columns: Sequence[str], known: set[str], scope: Mappi
         if (hint := _CBIND if name == "cbind" else function_hint(name)) and not callable(scope.get(name)):
             raise ValueError(f"There is no function {name} in the term {to_text(code)}. {hint}")
     if not code.isidentifier():
-        refuse_positions(code, known)
+        refuse_ambiguous(code, known, scope)
     variables = [name for name in values if name in known]
     if not variables:
         require_columns(

@@ -22,6 +22,7 @@ _SYNTAX = {
     r"%%|%/%": "For %% write %, and for %/% write //.",
     r"\bas\.factor\(": "Write C(x) for a factor.",
     r"\bas\.(numeric|integer)\(": "Write x.astype(float) for a number.",
+    r"\w::\w": "Leave out the package's name.",
     r"\w\$\w": "Name a column without its frame.",
     r"\d\s*:\s*\d": "For 1:3 write [1, 2, 3].",
 }
@@ -55,8 +56,8 @@ def syntax_hint(code: str) -> str | None:
     return next((hint for pattern, hint in _SYNTAX.items() if re.search(pattern, code)), None)
 
 
-def refuse_positions(code: str, columns: Container[str]) -> None:
-    """Refuse a number that R would take for a position, counted from 1."""
+def refuse_ambiguous(code: str, columns: Container[str], borrowed: Container[str]) -> None:
+    """Refuse code that runs in both R and Python, with different results."""
     for node in ast.walk(syntax_tree(code)):
         match node:
             case ast.Subscript(ast.Name(name), ast.Constant(int(k))) if k and column_name(name) in columns:
@@ -64,6 +65,14 @@ def refuse_positions(code: str, columns: Container[str]) -> None:
                     f"In the term {to_text(code)}, R would count the rows from 1 and Python from 0. Write "
                     f"{with_backticks(name)}.iloc[{k - 1}] for R's meaning."
                 )
+            case ast.Call(ast.Name("sum" | "min" | "max" as name), [_, _, *_] as args) if (
+                name not in borrowed
+            ):
+                if any(isinstance(arg, ast.Name) and column_name(arg.id) in columns for arg in args):
+                    raise ValueError(
+                        f"In the term {to_text(code)}, R's {name} would give one number for all rows. Row by "
+                        "row, write x + z, np.minimum(x, z) or np.maximum(x, z)."
+                    )
             case ast.Call(ast.Attribute(ast.Name("contr"), "treatment"), args, keywords):
                 values = [*args, *(keyword.value for keyword in keywords)]
                 if any(map(_is_whole_number, values)):

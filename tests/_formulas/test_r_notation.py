@@ -162,7 +162,9 @@ def test_operators_in_a_random_term():
         ("log(z, base=2)", "base"),
         ("poly(x, z)", "degree must be whole"),
         ("poly(x, z, degree=2)", "multiple values"),
-        ("max(x, z)", "could not be evaluated"),
+        ("max(x, 0)", "np.maximum(x, z)"),
+        ("I(x / sum(x, z))", "one number for all rows"),
+        ("splines::bs(x)", "package's name"),
     ],
 )
 def test_what_could_be_misread_is_an_error(right, shown):
@@ -195,6 +197,8 @@ def test_a_one_sided_formula_is_not_taken_for_a_negation(role):
         ("t ~ x + strata(e)", {"event": "e"}, "event e is also a term"),
         ("log(z) ~ x + z", {"family": "gaussian"}, "response z is also a term"),
         ("y ~ x + x:y", {"family": "gaussian"}, "response y is also a term"),
+        ("y ~ I(x * y)", {"family": "gaussian"}, "response y is also a term"),
+        ("I(y - x) ~ I(y - x)", {"family": "gaussian"}, "is also a term"),
         ("I(y > 0) ~ s(y)", {"family": "bernoulli"}, "response y is also a term"),
     ],
 )
@@ -214,6 +218,8 @@ def test_a_row_is_not_explained_by_its_own_response(formula, options, message):
         "I(y - x) ~ x",
         "I(y - x) ~ I((y + x) / 2)",
         "I(n / z) ~ log(z)",
+        "n ~ x + offset(log(n + k))",
+        "smoker ~ I(n - smoker)",
         "y ~ I(y.groupby(g).shift().fillna(0))",
         "y ~ previous(y)",
     ],
