@@ -7,7 +7,7 @@ count terms without listing them, and passes over `x**2` or the removal of a mis
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import accumulate, chain, combinations, pairwise, product
+from itertools import accumulate, chain, combinations, product, zip_longest
 from math import comb
 from typing import Any, NamedTuple, TypeVar
 
@@ -75,7 +75,7 @@ def read_sides(code: str, formula: str) -> tuple[str, Any]:
 def _as_in_r(code: str, tokens: list[Any]) -> str:
     """Give each call R's logic, and refuse the operators that formulaic would take for others."""
     pieces, done = [], 0
-    for token, following in pairwise([*tokens, None]):
+    for token, following in zip_longest(tokens, tokens[1:]):
         if token.kind.value == "python":
             start = code.index(token.token, token.source_start)
             pieces += [code[done:start], with_r_logic(token.token.strip())]
