@@ -16,6 +16,7 @@ from .._base.resources import require_memory
 from .._base.warnings import warn
 from .._data.rows import Rows
 from .._families.risk_sets import RiskSets
+from .._families.ties import Rounding
 from .._results.draws import Draws
 
 _BLOCK_VALUES = 2**20
@@ -28,29 +29,31 @@ class BaselineHazard:
     Attributes:
         times: The times at which it is known. Those of stratum s are `bounds[s]` up to `bounds[s + 1]`.
         log_cumulative: (time, draw). Its logarithm where η is 0.
-        ends: Each stratum's last time at risk.
+        ends: Each stratum's last time at risk, or NaN, like its predictions, if none of its rows counts.
+        rounding: How near to one of these a time must be to count as it.
     """
 
     times: np.ndarray
     bounds: np.ndarray
     log_cumulative: np.ndarray
     ends: np.ndarray
+    rounding: Rounding
 
     @classmethod
     def of(cls, draws: Draws, rows: Rows, seed: int, times: np.ndarray | None = None) -> "BaselineHazard":
         """Draw it from the training rows. It is kept at `times` alone, or else at every event time."""
-        ends = np.zeros(1 if rows.strata is None else int(rows.strata.max()) + 1)
+        ends = np.full(1 if rows.strata is None else int(rows.strata.max()) + 1, np.nan)
         rows = rows.counted()
         sets, rng = RiskSets.of(rows), np.random.default_rng([seed, 1])
-        np.maximum.at(ends, sets.strata, rows.y)
+        np.fmax.at(ends, sets.strata, rows.y)
         bounds = np.searchsorted(sets.time_strata, np.arange(len(ends) + 1))
         stretches = list(map(slice, bounds[:-1], bounds[1:]))
-        kept = np.arange(len(sets.times))
+        kept, rounding = np.arange(len(sets.times)), Rounding.of(rows.y, rows.entry)
         if times is not None:
-            last = [
-                part.start + np.searchsorted(sets.times[part], times, side="right") - 1 for part in stretches
-            ]
-            kept = np.intersect1d(kept, last)
+            # A jump is needed if one of the times comes before the stratum's next.
+            before = np.searchsorted(np.sort(_rounded_up(times)), sets.times - rounding.at(sets.times))
+            is_last = np.diff(sets.time_strata, append=-1) != 0
+            kept = np.flatnonzero(before < np.where(is_last, len(times), np.roll(before, -1)))
         require_memory(
             8 * len(kept) * len(draws.beta),
             f"The baseline hazard ({len(draws.beta):,} draws × {len(kept):,} times)",
@@ -64,12 +67,19 @@ class BaselineHazard:
                 np.cumsum(jumps[stretch], axis=0, out=jumps[stretch])
             with np.errstate(divide="ignore"):
                 log_cumulative[:, some] = np.log(jumps[kept]) - hazard.shift[sets.time_strata[kept]]
-        return cls(sets.times[kept], np.searchsorted(kept, bounds), log_cumulative, ends)
+        return cls(sets.times[kept], np.searchsorted(kept, bounds), log_cumulative, ends, rounding)
+
+    def distinct(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """One of the times for each step of the curves, and the position of each time's among those."""
+        _, first, position = np.unique(
+            self._passed(np.unique(self.times), times), return_index=True, return_inverse=True
+        )
+        return times[first], position
 
     def survival(self, eta: np.ndarray, strata: np.ndarray, times: np.ndarray) -> np.ndarray:
         """The probability of no event up to and including each time, as (row, draw, time)."""
-        result = np.empty((*eta.shape, len(times)))
-        for stratum in np.unique(strata):
+        result = np.full((*eta.shape, len(times)), np.nan)
+        for stratum in np.unique(strata[np.isfinite(self.ends[strata])]):
             own = strata == stratum
             with np.errstate(over="ignore"):
                 result[own] = np.exp(-np.exp(eta[own, :, None] + self._log_cumulative_at(stratum, times).T))
@@ -97,7 +107,8 @@ class BaselineHazard:
 
     def warn_beyond_follow_up(self, strata: np.ndarray, times: np.ndarray) -> None:
         """Say so if some of these strata were not followed for as long as the times."""
-        if len(strata) and (late := times[times > (end := self.ends[strata].min())]).size:
+        end = np.fmin.reduce(self.ends[strata], initial=np.nan)
+        if (late := times[times > np.asarray(end + self.rounding.at(end), _rounded_up(times).dtype)]).size:
             warn(
                 f"The times {listing(late)} are after {end:g}, when follow-up ended"
                 f"{' in one of these strata' * (len(self.ends) > 1)}. The data say nothing of the hazard "
@@ -106,16 +117,27 @@ class BaselineHazard:
 
     def _log_cumulative_at(self, stratum: int, times: np.ndarray) -> np.ndarray:
         start, stop = self.bounds[stratum : stratum + 2]
-        passed = np.searchsorted(self.times[start:stop], times, side="right")
+        passed = self._passed(self.times[start:stop], times)
         result = np.full((len(times), self.log_cumulative.shape[1]), -np.inf)
         result[passed > 0] = self.log_cumulative[start + passed[passed > 0] - 1]
         return result
+
+    def _passed(self, jumps: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """How many of some sorted event times are up to and including each time, but for rounding."""
+        return np.searchsorted(jumps - self.rounding.at(jumps), _rounded_up(times), side="right")
+
+
+def _rounded_up(times: np.ndarray) -> np.ndarray:
+    """A float32 can be just short of the time that it stands for."""
+    return np.nextafter(times, np.float32(np.inf)) if times.dtype == np.float32 else times.astype(float)
 
 
 def read_times(times: Any) -> np.ndarray:
     """Check the times of a survival curve, and keep their type for its labels."""
     if times is None:
         raise ValueError('kind="survival" needs the times of the curve, as in times=[90, 180, 365].')
+    if isinstance(times, range):
+        require_memory(8 * len(times), f"{len(times):,} times", "Pass fewer.")
     values = np.atleast_1d(np.asarray(times))
     if values.dtype.kind not in "iuf" or values.ndim != 1 or not values.size or not (values >= 0).all():
         raise ValueError(f"times must be a list of numbers that are not negative, not {times!r}.")
@@ -143,7 +165,9 @@ def replicate_survival(draws: Draws, rows: Rows, seed: int) -> tuple[np.ndarray,
         drawn = baseline.event_times(rng, draws.linear(part.X, part.offset), strata[chunk], part.entry)
         place = np.searchsorted(lost[1:], before[chunk, None] + rng.standard_exponential(drawn.shape))
         censoring = np.minimum(np.append(losses.times, np.inf)[place], baseline.ends[strata[chunk], None])
-        censoring = np.where(rows.event[chunk, None] == 1, censoring, part.y[:, None])
+        censoring = np.where(
+            (rows.event[chunk, None] == 1) & ~np.isnan(censoring), censoring, part.y[:, None]
+        )
         time[..., chunk] = draws.by_chain(np.minimum(drawn, censoring))
         event[..., chunk] = draws.by_chain(drawn <= censoring)
     return time, event

@@ -6,6 +6,7 @@ identity, and for a quadratic log likelihood with curvature H it is the usual di
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ import numpy as np
 
 from .._base.blocks import blocks_of
 from .._base.jax_settings import own_settings
+from .._families.coupled_deviances import PartialDeviance
 from .._families.partial_likelihood import TiledRiskSets
 from .._families.risk_sets import RiskSets
 from .columns import Columns
@@ -27,16 +29,15 @@ class Information(NamedTuple):
 
     Attributes:
         edf: The effective degrees of freedom of each column, added over any classes.
-        columns: The design, with each row weighted by the curvature of its log likelihood.
-        total: The sum of those curvatures, which is the precision of a constant added to η.
+        precision: From the positions of some columns to the curvature of the log likelihood in their
+            coefficients, less what the intercept, the cutpoints or the baseline hazards could stand for.
         residuals: Each row's mean score over the average curvature, which puts it in the units of η. A row's
             own curvature can depend on its response, and so would bias it. None for a family that is
             fitted from moments.
     """
 
     edf: np.ndarray
-    columns: Columns
-    total: float
+    precision: Callable[[np.ndarray], np.ndarray]
     residuals: np.ndarray | None = None
 
 
@@ -50,11 +51,13 @@ def information(fitted: Fitted) -> Information:
             edf += precision[block] @ (
                 deviations[block] * columns.moments_with(columns.values(deviations[block]))
             )
-        return Information(edf / len(deviations), columns, float(np.median(precision)))
+        return Information(edf / len(deviations), partial(_by_row, columns, float(np.median(precision))))
 
     few, columns = thinned(fitted, _MOST_DRAWS), fitted.columns
     beta, level, parameters = few.flat("beta"), few.level(columns), few.parameters()
-    deviations, level_deviations = _deviations(few, beta), _deviations(few, level)
+    # A row sees the level only against the cutpoints, which move with it when a column's zero does.
+    seen = level - parameters["cutpoints"].mean(axis=-1) if "cutpoints" in parameters else level
+    deviations, level_deviations = _deviations(few, beta), _deviations(few, seen)
     scores_at, edf = _scores(fitted), np.zeros(beta.shape[-1])
     mean_score, covariance, variance = np.zeros((3, len(columns.ones)))
     for block in blocks_of(len(beta), len(columns.ones) * level[0].size):
@@ -66,15 +69,34 @@ def information(fitted: Fitted) -> Information:
         mean_score += scores.sum(leading) / len(beta)
         covariance += (moved * scores).sum(leading)
         variance += (moved**2).sum(leading)
-    # The slope of a row's score on its η. Under a heavy-tailed likelihood an outlier's slope is positive.
-    curvature = np.maximum(-covariance, 0) / np.where(variance > 0, variance, np.inf)
-    average = float(columns.weights @ curvature)
-    return Information(
-        fitted.record.rows * edf / len(beta),
-        columns.reweighted(curvature) if average else columns,
-        fitted.record.rows * average,
-        mean_score / (average or np.nan),
-    )
+    if fitted.family.is_survival:
+        # The baseline hazards absorb whatever the rows at risk together share, which no slope would know.
+        deviance = PartialDeviance(RiskSets.of(fitted))
+        eta = (columns.values(beta.mean(axis=0)) + fitted.offset)[None, None]
+        expected = deviance.mean(eta)
+        average = float(columns.weights @ expected[0, 0])
+        precision = partial(_by_risk_set, columns, fitted.record.rows, deviance.hessian(eta, expected))
+    else:
+        # The slope of a row's score on its η. Under a heavy-tailed likelihood an outlier's slope is positive.
+        curvature = np.maximum(-covariance, 0) / np.where(variance > 0, variance, np.inf)
+        average = float(columns.weights @ curvature)
+        weighted = columns.reweighted(curvature) if average else columns
+        precision = partial(_by_row, weighted, fitted.record.rows * average)
+    return Information(fitted.record.rows * edf / len(beta), precision, mean_score / (average or np.nan))
+
+
+def _by_row(columns: Columns, total: float, positions: np.ndarray) -> np.ndarray:
+    """The precision where the rows are weighted by their curvatures, which add up to `total`."""
+    return total * columns.compact.take(positions).cross_products()
+
+
+def _by_risk_set(
+    columns: Columns, rows: float, hessian: Callable[[np.ndarray], np.ndarray], positions: np.ndarray
+) -> np.ndarray:
+    """The sum over the events of the columns' covariance among the rows at risk."""
+    some, each = columns.take(positions), np.eye(len(positions))
+    changes = (some.values(each[block])[:, None] for block in blocks_of(len(each), len(columns.ones)))
+    return rows * np.vstack([some.moments_with(hessian(change)[:, 0]) for change in changes])
 
 
 def _deviations(fitted: Fitted, draws: np.ndarray) -> np.ndarray:

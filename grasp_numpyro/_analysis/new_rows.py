@@ -14,9 +14,11 @@ from .._data.rows import read_offset, read_trials
 from .._data.survival import read_new_strata
 from .._families.table import refuse_idle_row_options
 from .._formulas.design import Design
+from .._formulas.origins import centred_levels
 from .._formulas.rows import Unseen
 from .._results.container import InferenceData, group, required_rows
 from .._results.stored_frame import read_row_labels
+from .uncounted_rows import unseen_levels
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +40,7 @@ class NewRows:
 
 
 def training_rows(
-    idata: InferenceData, record: Record, offset: Any, trials: Any, strata: Any = None
+    idata: InferenceData, record: Record, formula: Design | None, offset: Any, trials: Any, strata: Any = None
 ) -> NewRows:
     """Return the rows of the fit, with their own offset, trials and strata unless others are given."""
     rows, index = (
@@ -49,7 +51,8 @@ def training_rows(
     trials = rows.trials if trials is None else read_trials(trials, record.options.family, len(index), index)
     refuse_idle_row_options(record.options.family, offset=offset)
     strata = rows.strata if strata is None else read_strata(record, strata, len(index), index)
-    return NewRows(index, rows.X.__getitem__, offset, trials, strata=strata)
+    unseen = centred_levels(unseen_levels(idata, formula, rows), record.scaling.products, len(record.columns))
+    return NewRows(index, rows.X.__getitem__, offset, trials, unseen, strata)
 
 
 def read_new_rows(
@@ -65,6 +68,7 @@ def read_new_rows(
 ) -> NewRows:
     """Read X, and the offset, trials and strata that go with it."""
     needs_strata = record.strata is not None and kind in ("survival", "response")
+    unseen: Sequence[Unseen]
     if formula is None:
         table = read_new_design(X, record)
         index = shared_index(offset, trials) if table.index is None else table.index
@@ -76,7 +80,8 @@ def read_new_rows(
         trials = encoded.trials if trials is None else trials
         strata = formula.strata(X) if strata is None and needs_strata else strata
         index = shared_index(X, offset, trials)
-        count, unseen = len(encoded), encoded.unseen
+        count = len(encoded)
+        unseen = centred_levels(encoded.unseen, record.scaling.products, len(record.columns))
         design = encoded.sparse_matrix if formula.is_sparse(1) else lambda r: encoded.matrix(r.start, r.stop)
 
     family = record.options.family

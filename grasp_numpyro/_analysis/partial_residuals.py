@@ -34,7 +34,10 @@ def partial_residuals(idata: Any, fitted: Fitted, effect: Effect, curve: np.ndar
         )
     rows = required_rows(idata, "residuals=True").counted()
     frame = training_variables(idata, fitted.formula)
-    assert frame is not None
+    if frame is None:
+        raise ValueError(
+            "residuals=True needs the variables of the training rows, which this result does not hold."
+        )
     if fitted.family.has_scale:
         intercept = fitted.flat("intercept").mean() if "intercept" in fitted.draws else 0.0
         residuals = rows.y_less_offset() - intercept - rows.X @ fitted.flat("beta").mean(axis=0)

@@ -14,7 +14,7 @@ from scipy.special import ndtr
 from .._base.arguments import check_probability
 from .._base.blas import one_blas_thread
 from .._base.labels import coordinate
-from .._base.resources import usable_cores
+from .._base.resources import require_memory, usable_cores
 from .._data.dask import predict_lazily
 from .._data.inputs import is_dask
 from .._families.categories import WithCategories
@@ -45,7 +45,7 @@ def predict(
 ) -> pd.DataFrame:
     """Summarise the posterior's prediction for each row of `X`.
 
-    Memory grows with the rows alone, and a row gets the same values alone as in any batch.
+    Memory does not grow with rows × draws, and a row gets the same values alone as in any batch.
 
     Args:
         idata: The result of `fit`, `fit_formula` or `load`.
@@ -141,7 +141,11 @@ def predict_draws(
     )
     result = draws.empty(count, "The predictions", advice, shape)
     for chunk in draws.chunks(count, math.prod(shape)):
-        result[:, :, chunk] = draws.by_chain(batch.values(rng, batch.linear(chunk), chunk))
+        if kind == "survival":
+            for some, values in batch.curves(chunk, predictor.times):
+                result[:, :, chunk, some] = draws.by_chain(values)
+        else:
+            result[:, :, chunk] = draws.by_chain(batch.values(rng, batch.linear(chunk), chunk))
     coords = {name: predictor.posterior[name].to_numpy() for name in ("chain", "draw")}
     coords["obs"] = group(idata, "observed_data")["obs"].to_numpy() if X is None else np.arange(count)
     coords |= {} if last is None else {str(last.name): last.to_numpy()}
@@ -153,7 +157,10 @@ def _batch(
 ) -> Batch:
     if X is None:
         each = [
-            (own_draws(part), training_rows(part, predictor.record, offset, trials, strata))
+            (
+                own_draws(part),
+                training_rows(part, predictor.record, predictor.formula, offset, trials, strata),
+            )
             for part in imputations(idata)
         ]
         return replace(predictor.join(each[0][1]), imputed=each)
@@ -169,7 +176,15 @@ def _summarise_partition(
 def _summarise(batch: Batch, prob: float, threads: int) -> pd.DataFrame:
     predictor, index = batch.predictor, batch.rows.index
     draws, last = predictor.draws, predictor.last_axis
-    if last is not None and predictor.kind in ("probability", "survival"):
+    width = 1 if last is None else len(last)
+    if last is not None and predictor.kind == "survival" and predictor.baseline is not None:
+        steps, position = predictor.baseline.distinct(predictor.times)
+        columns, shape, width = last, last.shape, max(len(steps), len(last) // len(draws.beta))
+
+        def summaries(chunk: slice) -> np.ndarray:
+            return np.hstack([values.mean(axis=1) for _, values in batch.curves(chunk, steps)])[:, position]
+
+    elif last is not None and predictor.kind == "probability":
         rng, columns, shape = np.random.default_rng(predictor.seed), last, last.shape
 
         def summaries(chunk: slice) -> np.ndarray:
@@ -178,6 +193,9 @@ def _summarise(batch: Batch, prob: float, threads: int) -> pd.DataFrame:
     else:
         summaries, columns = partial(_four_columns, batch, prob), pd.Index(["mean", "sd", "lower", "upper"])
         shape = (*draws.family.predictor_shape, 4)
+    what = f"The predictions ({len(index):,} rows × {math.prod(shape):,} values)"
+    advice = "Pass fewer rows" + " or times" * (predictor.kind == "survival") + " at once."
+    require_memory(8 * len(index) * math.prod(shape), what, advice)
     table = np.empty((len(index), *shape))
 
     @np.errstate(over="ignore", invalid="ignore")
@@ -185,7 +203,7 @@ def _summarise(batch: Batch, prob: float, threads: int) -> pd.DataFrame:
         table[chunk] = summaries(chunk).reshape(-1, *shape)
 
     with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
-        list(pool.map(fill, draws.chunks(len(table), 1 if last is None else len(last))))
+        list(pool.map(fill, draws.chunks(len(table), width)))
     if table.ndim == 3:
         levels = [index.get_level_values(k).repeat(table.shape[1]) for k in range(index.nlevels)]
         classes = np.tile(coordinate(predictor.record.classes), len(index))

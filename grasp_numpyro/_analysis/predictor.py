@@ -1,6 +1,6 @@
 """The draws of each kind of prediction, for a stretch of new rows."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +9,8 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from .._base.labels import coordinate
+from .._base.blocks import blocks_of
+from .._base.labels import coordinate, listing
 from .._data.inputs import Matrix
 from .._data.record import Record
 from .._families.base import Family
@@ -88,7 +89,9 @@ class Predictor:
                 )
                 for k, part in enumerate(imputations(idata))
             ]
-            baseline = replace(each[0], log_cumulative=np.hstack([part.log_cumulative for part in each]))
+            baseline = each[0]
+            if len(each) > 1:
+                baseline = replace(baseline, log_cumulative=np.hstack([part.log_cumulative for part in each]))
         # Workers are sent no second copy of the large variables.
         scales = posterior.drop_vars(["beta", "log_lambda"], errors="ignore").drop_attrs()
         return cls(
@@ -116,7 +119,15 @@ class Predictor:
     def read(self, X: Any, offset: Any, trials: Any, strata: Any = None) -> "Batch":
         """Check new rows, and join them to the draws."""
         needs = {"kind": self.kind, "new_levels": self.new_levels}
-        return self.join(read_new_rows(self.record, self.formula, X, offset, trials, strata, **needs))
+        rows = read_new_rows(self.record, self.formula, X, offset, trials, strata, **needs)
+        if self.baseline is not None and self.record.strata is not None:
+            asked = np.unique(rows.strata_of(slice(None)))
+            if (empty := asked[np.isnan(self.baseline.ends[asked])]).size:
+                raise ValueError(
+                    f"The strata {listing(self.record.strata[k] for k in empty)} had only rows of weight 0 "
+                    "in the training data, so they have no baseline hazard."
+                )
+        return self.join(rows)
 
     def join(self, rows: NewRows) -> "Batch":
         """Join rows that are already checked to the draws."""
@@ -158,13 +169,18 @@ class Batch:
     def trials(self, chunk: slice) -> np.ndarray | None:
         return None if self.rows.trials is None else self.rows.trials[chunk]
 
+    def curves(self, chunk: slice, times: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """The draws of these rows' survival, for a few of the times at once."""
+        baseline, eta, strata = self.predictor.baseline, self.linear(chunk), self.rows.strata_of(chunk)
+        assert baseline is not None
+        for some in blocks_of(len(times), 8 * eta.size):
+            yield some, baseline.survival(eta, strata, times[some])
+
     def values(self, rng: np.random.Generator, eta: np.ndarray, chunk: slice) -> np.ndarray:
-        """The draws of the predictor's kind, for the rows whose linear predictor this is."""
+        """The draws of any kind but survival, for the rows whose linear predictor this is."""
         draws, kind, baseline = self.predictor.draws, self.predictor.kind, self.predictor.baseline
         if baseline is not None:
             strata = self.rows.strata_of(chunk)
-            if kind == "survival":
-                return baseline.survival(eta, strata, self.predictor.times)
             return np.minimum(baseline.event_times(rng, eta, strata), baseline.ends[strata, None])
         if kind == "response":
             return draws.sample(rng, eta, self.trials(chunk))

@@ -1,6 +1,6 @@
 """Each smooth's effective degrees of freedom, and whether it is negligible, linear or curved."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import reduce
 
 import numpy as np
@@ -10,7 +10,6 @@ from scipy import linalg
 from .._formulas.design import Design
 from .._formulas.smooth import LINEAR
 from .._formulas.terms import Term
-from .columns import Columns
 from .fitted import Fitted
 from .information import information
 
@@ -36,11 +35,12 @@ def in_smooths(fitted: Fitted) -> np.ndarray:
 def _rows(fitted: Fitted, formula: Design) -> Iterator[tuple[str, list[float]]]:
     if fitted.lacks_response or not (terms := [term for term in formula.terms if term.smooths]):
         return
-    edf, columns, precision, _ = information(fitted)
+    fitted = fitted.centred()
+    edf, precision, _ = information(fitted)
     beta = fitted.flat("beta")
     beta = beta[:, None] if beta.ndim == 2 else beta - beta.mean(axis=1, keepdims=True)
     for term in terms:
-        products, is_linear = _own_products(columns.compact, formula, term), _linear_slots(term)
+        products, is_linear = _own_products(precision, formula, term), _linear_slots(term)
         names = [f"{term.name}[{level}]" for level in term.levels] or [term.name]
         for name, slots in zip(names, term.slot_columns, strict=True):
             positions = slots[slots >= 0]
@@ -48,8 +48,7 @@ def _rows(fitted: Fitted, formula: Design) -> Iterator[tuple[str, list[float]]]:
                 continue
             whole = products[np.ix_(positions - term.start, positions - term.start)]
             exceeds = [
-                precision * ((beta[..., positions] @ each) * beta[..., positions]).sum(axis=(1, 2))
-                > STANDARD_ERRORS**2
+                ((beta[..., positions] @ each) * beta[..., positions]).sum(axis=(1, 2)) > STANDARD_ERRORS**2
                 for each in (whole, _without(whole, is_linear[slots >= 0]))
             ]
             # 0 for negligible, 1 for linear and 2 for curved.
@@ -66,12 +65,12 @@ def _linear_slots(term: Term) -> np.ndarray:
     return reduce(np.logical_and.outer, marks).ravel()
 
 
-def _own_products(columns: Columns, formula: Design, term: Term) -> np.ndarray:
-    """The covariances of a term's columns, less what the terms of fewer of its variables could stand for."""
+def _own_products(precision: Callable[[np.ndarray], np.ndarray], formula: Design, term: Term) -> np.ndarray:
+    """The precision of a term's coefficients, less what terms of fewer of its variables could stand for."""
     simpler = [
         j for other in formula.terms if set(other.variables) < set(term.variables) for j in other.columns
     ]
-    products = columns.take(np.array([*term.columns, *simpler])).cross_products()
+    products = precision(np.array([*term.columns, *simpler]))
     count = len(term.columns)
     return _without(products, np.arange(len(products)) >= count)[:count, :count]
 

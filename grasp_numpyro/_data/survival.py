@@ -1,5 +1,6 @@
 """Reading what goes with a survival time: the event, the time of entry and the stratum."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,12 +10,16 @@ import pandas as pd
 
 from .._base.labels import Label, listing, plain_label, repeated
 from .._base.warnings import warn
-from .._families.support import check_events
+from .._families.support import check_events, event_advice
+from .._families.ties import tied_times
 from .inputs import aligned_vector, as_numbers, check_finite, read_vector
 from .rows import Rows
 
 _EVENT_WORDS = {"event", "dead", "death", "died", "deceased", "failed", "failure", "yes", "y", "true", "t"}
 _NO_EVENT_WORDS = {"no event", "alive", "living", "survived", "no", "n", "false", "f"}
+_NEGATION = re.compile(r"\b(not|non|none|never|without)\b|free\b")
+# A label may start with its code, as cBioPortal's 0:LIVING and 1:DECEASED do.
+_CODED = re.compile(r"[(\[]?(\d+)(?:$|[\s:=.)\]_-]+)")
 # Whatever stands beside one of these is the event.
 _CENSORED_WORDS = {"censored", "censor", "cens", "censoring"}
 
@@ -32,13 +37,14 @@ def with_survival(
     event = np.ones(count) if event is None else _read_event(event, count, index)
     if entry is not None:
         entry = read_vector(entry, "entry", count, index)
-    check_events(rows.y, event, entry)
+    time, entry = tied_times(rows.y, entry, rows.weights)
+    check_events(time, event, entry)
     if strata is not None:
         codes, distinct = pd.factorize(_stratum_labels(strata, count, index), sort=True)
         strata, labels = codes.astype(np.float64), tuple(map(_stratum_label, distinct))
         if twice := repeated(map(str, labels)):
             raise ValueError(f"strata holds {listing(twice)} both as text and as a number. Give it one type.")
-    return replace(rows, event=event, entry=entry, strata=strata), labels
+    return replace(rows, y=time, event=event, entry=entry, strata=strata), labels
 
 
 def read_new_strata(strata: Any, known: Sequence[Label], count: int, index: pd.Index | None) -> np.ndarray:
@@ -82,8 +88,7 @@ def _read_event(event: Any, count: int, index: pd.Index | None) -> np.ndarray:
     if len(found) > 2:
         raise ValueError(
             f"event must say only whether the event happened, but it has {len(found)} values: "
-            f"{listing(found)}. For competing events, fit one at a time, as with event=(status == "
-            f"{plain_label(max(found, key=str))!r})."
+            f"{listing(found)}. For competing events, fit one at a time. {_advice(found)}"
         )
     if any(isinstance(label, str) for label in found):
         return np.isin(raw, _event_labels(found)).astype(np.float64)
@@ -95,12 +100,30 @@ def _read_event(event: Any, count: int, index: pd.Index | None) -> np.ndarray:
 
 
 def _event_labels(found: list[Any]) -> list[Any]:
-    word = {label: str(label).strip().casefold() for label in found}
-    is_censoring_named = not _CENSORED_WORDS.isdisjoint(word.values())
-    others = [label for label in found if word[label] not in _CENSORED_WORDS | _NO_EVENT_WORDS]
-    if not is_censoring_named and not all(word[label] in _EVENT_WORDS for label in others):
-        raise ValueError(
-            f"event holds {listing(found)}, which does not say clearly which rows had the event. Pass "
-            f"booleans, as with event=(status == {plain_label(others[0])!r}) if that is the event."
-        )
-    return others
+    """The labels that mean the event: by their words, or else by codes of 0 and 1 that the words allow."""
+    codes, texts = zip(*map(_code_and_text, found), strict=True)
+    no_event = _CENSORED_WORDS | _NO_EVENT_WORDS
+    others = {label: text for label, text in zip(found, texts, strict=True) if text not in no_event}
+    if not _CENSORED_WORDS.isdisjoint(texts) or _EVENT_WORDS.issuperset(others.values()):
+        return list(others)
+    by_code = dict(zip(codes, texts, strict=True))
+    if len(by_code) == len(found) and by_code.keys() <= {0, 1}:
+        one, zero = by_code.get(1, ""), by_code.get(0, "")
+        is_reversed = _NEGATION.search(one) or no_event.intersection(one.split())
+        if not is_reversed and zero.partition(" ")[0] not in _EVENT_WORDS:
+            return [label for label, code in zip(found, codes, strict=True) if code == 1]
+    raise ValueError(
+        f"event holds {listing(found)}, which does not say clearly which rows had the event. {_advice(found)}"
+    )
+
+
+def _code_and_text(label: Any) -> tuple[int | None, str]:
+    text = str(label).strip().casefold()
+    code = _CODED.match(text)
+    return code and int(code[1]), " ".join(re.findall(r"[^\W_]+", text[code.end() if code else 0 :]))
+
+
+def _advice(found: list[Any]) -> str:
+    """An example gets copied, so it shows a label only if that alone is a word for an event."""
+    named = [plain_label(label) for label in found if _code_and_text(label)[1] in _EVENT_WORDS]
+    return event_advice(repr(named[0])) if len(named) == 1 else event_advice()

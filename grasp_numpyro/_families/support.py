@@ -17,9 +17,14 @@ def refuse_values(values: np.ndarray, bad: np.ndarray, rule: str, advice: str = 
         raise ValueError(message.rstrip())
 
 
+def event_advice(value: str = "<the value that means the event>") -> str:
+    """Say how to mark the events."""
+    return f"Pass booleans, as with event=(status == {value}), or Surv(time, status == ...) in a formula."
+
+
 def check_events(time: np.ndarray, event: np.ndarray, entry: np.ndarray | None) -> None:
     """Raise an error unless each event is 0 or 1, and each entry is before its row's time."""
-    advice = "Pass booleans, as with event=(status == 2)."
+    advice = event_advice()
     refuse_values(event, (event != 0) & (event != 1), "event must be 1, or 0 for a censored time", advice)
     if entry is not None:
         advice = "A row is at risk after its entry and up to its time, so drop those with no time at risk."

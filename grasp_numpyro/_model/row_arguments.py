@@ -14,6 +14,7 @@ from .._families.categories import WithCategories
 from .._families.partial_likelihood import TiledRiskSets
 from .._families.risk_sets import RiskSets
 from .._families.support import check_events
+from .._families.ties import tied_times
 
 
 def by_row(values: Any, rows: int, name: str) -> Any:
@@ -57,6 +58,7 @@ def read_risk_sets(family: Family, y: Any, **others: Any) -> TiledRiskSets:
             if (missing := pd.isna(getattr(rows, name))).any():
                 raise ValueError(f"{name} has {missing.sum()} missing values. Drop those rows.")
     family.check_support(rows.y, None)
+    rows.y, rows.entry = tied_times(rows.y, rows.entry, rows.weights)
     check_events(rows.y, rows.event, rows.entry)
     if rows.strata is not None:
         rows.strata = pd.factorize(rows.strata)[0]

@@ -7,6 +7,7 @@ import pytest
 from known_draws import around, with_draws
 from matplotlib.collections import PathCollection
 from matplotlib.contour import ContourSet
+from scipy.optimize import brentq
 from scipy.special import expit
 
 import grasp_numpyro as grasp
@@ -197,3 +198,34 @@ def test_the_posterior_under_a_slab_is_that_of_a_ridge(sampler):
     options = {"prior": grasp.Ridge(tau=3.0), "slab": 0.2, "sampler": sampler}
     beta = grasp.fit_formula("y ~ s(a, k=5) + b", data, **options, **RUN).posterior["beta"].to_numpy()
     assert np.all(np.abs(beta.mean(axis=(0, 1)) - exact) < 0.15 * beta.std(axis=(0, 1)))
+
+
+@pytest.mark.parametrize("family", ["cox", "ordinal"])
+def test_a_shift_that_the_baseline_or_the_cutpoints_absorb_changes_no_shape_and_no_residual(family):
+    data, rng = frame(), np.random.default_rng(1)
+    data["y"], options = respond(family, data.b.to_numpy(), rng)
+    found, draws = [], around(0.5 * rng.normal(size=5), 0.3, intercept=None, sigma=None)
+    for origin in (0, 1980):
+        made, model, _ = from_formula(
+            "y ~ b + s(a, k=5)", data.assign(b=data.b + origin), family=family, **options
+        )
+        if count := len(made.categories):
+            draws["cutpoints"] = np.linspace(-1, 1, count - 1) + origin * draws["beta"][:, :1]
+        idata = with_draws(prepare(made, model), draws)
+        ax = grasp.plot_effect(idata, "a", residuals=True)
+        points = next(each for each in ax.collections if isinstance(each, PathCollection)).get_offsets()
+        found.append(np.r_[grasp.summary(idata).smooths.iloc[0], points[:, 1]])
+    np.testing.assert_allclose(*found, atol=1e-6)
+
+
+@pytest.mark.parametrize(("errors", "shape"), [(1.95, "p_negligible"), (2.05, "p_linear")])
+def test_with_strata_a_smooth_is_judged_by_what_varies_within_them(errors, shape):
+    """Matched pairs with one event each. Their likelihood is the logistic one of their differences."""
+    data = frame().assign(pair=np.arange(300) // 2, case=np.arange(300) % 2, time=1)
+    data["a"] += data.pair
+    made, options, _ = from_formula("Surv(time, case) ~ s(a, k=5) + strata(pair)", data, family="cox")
+    is_line = np.array(["[linear]" in name for name in made.columns])
+    gaps = np.diff(made.rows.X[:, is_line].reshape(-1, 2))
+    beta = is_line * brentq(lambda b: np.linalg.norm(b * gaps / 2 / np.cosh(b * gaps / 2)) - errors, 0, 100)
+    idata = with_draws(prepare(made, options), around(beta, 0.0, intercept=None, sigma=None))
+    assert grasp.summary(idata).smooths[shape].item() == 1

@@ -1,5 +1,6 @@
 """The Cox model's likelihood, baseline hazard and inputs."""
 
+import tracemalloc
 from types import SimpleNamespace
 
 import jax
@@ -133,6 +134,32 @@ def test_the_curves_have_the_mean_and_the_spread_of_gamma_jumps():
     np.testing.assert_allclose(summary["mean"], drawn.mean(axis=(0, 2)), rtol=0.04)
 
 
+def test_the_memory_of_curves_does_not_grow_with_draws_and_times(monkeypatch):
+    idata, times = known(count=4000)[0], np.linspace(0, 1, 200_001)
+    new = {"X": X[:2], "kind": "survival", "strata": [0, 1]}
+    tracemalloc.start()
+    table = grasp.predict(idata, times=times, **new)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 40e6  # the draws of the curves would take 13 GB
+    few = grasp.predict_draws(idata, times=times[::-500], **new).mean(("chain", "draw"))
+    np.testing.assert_allclose(table.iloc[:, ::-500], few)
+    monkeypatch.setattr("grasp_numpyro._base.resources.memory_limit", lambda: 1e8)
+    with pytest.raises(ValueError, match=r"70 rows × 200,001 values.*fewer rows or times"):
+        grasp.predict(idata, kind="survival", times=times)
+    with pytest.raises(ValueError, match="Use predict"):
+        grasp.predict_draws(idata, times=times, **new)
+
+
+def test_a_stratum_of_no_weight_has_no_curve():
+    idata, is_first = known(weights=GIVEN["strata"] == 0)[0], GIVEN["strata"] == 0
+    curves = grasp.predict(idata, kind="survival", times=0.5)
+    np.testing.assert_array_equal(curves[0.5].notna(), is_first)
+    assert np.isfinite(grasp.with_posterior_predictive(idata).posterior_predictive["y"]).all()
+    with pytest.raises(ValueError, match="strata 1 had only rows of weight 0"):
+        grasp.predict(idata, X[:2], kind="survival", times=0.5, strata=[0, 1])
+
+
 def test_the_mean_is_the_hazard_against_the_mean_row_and_eta_is_not_centred():
     idata, beta = known(weights=WEIGHTS, offset=OFFSET + 7)
     eta = beta @ X.T + OFFSET + 7
@@ -186,12 +213,40 @@ def events_read(event):
 
 
 @pytest.mark.parametrize(
-    "labels", [(False, True), ("alive", "Dead"), ("censored", "relapse"), ("no", "yes"), (0.0, 1.0)]
+    "labels",
+    [
+        *((False, True), ("alive", "Dead"), ("censored", "relapse"), ("no", "yes"), (0.0, 1.0), ("0", "1")),
+        *(
+            ("0:LIVING", "1:DECEASED"),
+            ("1 = Alive", "0 = Dead"),
+            ("(1) No", "(2) Yes"),
+            ("No_event", "Event"),
+        ),
+        *(("0:DiseaseFree", "1:Recurred/Progressed"), ("0:ALIVE OR DEAD TUMOR FREE", "1:DEAD WITH TUMOR")),
+    ],
 )
 def test_clear_events_are_read(labels):
     event = pd.Series(np.array(labels)[GIVEN["event"].astype(int)])
     for column in (event, event.astype("category"), event.tolist()):
         np.testing.assert_array_equal(events_read(column), GIVEN["event"])
+
+
+@pytest.mark.parametrize(
+    ("labels", "shown"),
+    [
+        (["transplant", "dead"], "'dead'"),
+        (["0:dead", "1:transplant"], "'0:dead'"),
+        (["alive", "dead", "transplant"], "'dead'"),
+        (["0:Recurred", "1:DiseaseFree"], "<"),
+        (["remission", "relapse"], "<"),
+        (["censored", "cancer", "accident"], "<"),
+        ([0, 1, 9], "<"),
+        ([2, 3], "<"),
+    ],
+)
+def test_the_example_for_unclear_events_names_no_label_that_may_be_the_wrong_one(labels, shown):
+    with pytest.raises(ValueError, match=f"status == {shown}"):
+        events_read((labels * 35)[:70])
 
 
 def test_one_and_two_are_read_as_in_r_and_no_event_as_no_censoring():
