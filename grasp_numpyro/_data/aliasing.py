@@ -73,7 +73,7 @@ def warn_of_aliased(record: Record) -> None:
     """Name the columns that were left out, and those of which a combination was."""
     is_survival = record.options.family.is_survival
     absorbing = ["the baseline hazard"] * is_survival + ["the unpenalized columns"] * bool(_flat(record))
-    example = ", as for a column that is constant within strata" * is_survival
+    example = ", as for a column that is constant within strata" if is_survival else ""
     if record.aliased:
         warn(
             f"The data say nothing of the columns {listing(record.columns[j] for j in record.aliased)}, "
