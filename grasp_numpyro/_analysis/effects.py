@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from itertools import cycle
 from typing import Any, Literal
 
 import numpy as np
@@ -19,10 +20,11 @@ from .._results.composed import read_term
 from .._results.container import group, stored_rows
 from .classes import against_first, own_classes
 from .fitted import Fitted, read_fitted
+from .heavy_tails import estimates_with_tails
 from .main_effects import terms_through, whole_coefficients
 from .names import ratio_name
 from .parts import Parts
-from .tables import as_ratios, estimates, labelled_effects
+from .tables import as_ratios, labelled_effects
 
 _CURVE_POINTS = 300
 _SURFACE_POINTS = 40
@@ -41,6 +43,7 @@ class Effect:
             coefficients.
         terms: The formula's terms that it adds up, if it is a curve of some.
         is_surface: Whether `levels` is a second number axis.
+        is_heavy: Which points hold the prior's draws, for a level that some imputed frames lack.
     """
 
     draws: np.ndarray
@@ -51,6 +54,7 @@ class Effect:
     centred: bool = True
     terms: tuple[Term, ...] = ()
     is_surface: bool = False
+    is_heavy: Any = False
 
 
 def effect_of(idata: Any, fitted: Fitted, name: Any, x: Any = None, surface: bool = False) -> Effect:
@@ -69,9 +73,13 @@ def effect_of(idata: Any, fitted: Fitted, name: Any, x: Any = None, surface: boo
         widest = max((len(factor.suffixes) for term in own for factor in term.smooths), default=0)
         grid = fitted.formula.grid(own, _SURFACE_POINTS if surface else max(200, 4 * widest), surface)
         draws = _centred(fitted, np.array(grid.columns), grid.basis, whole_coefficients(fitted, own, others))
+        is_heavy = False
+        if fitted.unseen is not None:
+            unseen = fitted.unseen.reshape(fitted.flat("beta").shape)[..., grid.columns] @ grid.basis.T
+            draws, is_heavy = draws + unseen, unseen.reshape(-1, len(grid.frame)).any(axis=0)
         # A number with two values, such as a boolean, is a factor in all but name.
         if grid.x is None or (not grid.by and len(grid.frame) == 2):
-            return Effect(draws, grid.frame)
+            return Effect(draws, grid.frame, is_heavy=is_heavy)
         return Effect(
             draws,
             grid.frame[list(grid.by)],
@@ -80,6 +88,7 @@ def effect_of(idata: Any, fitted: Fitted, name: Any, x: Any = None, surface: boo
             fitted.formula.rug(grid.x),
             terms=tuple(own),
             is_surface=surface,
+            is_heavy=is_heavy,
         )
     positions = fitted.find_group(name)
     if x is not None:
@@ -158,9 +167,11 @@ def contrasts(
     if draws:
         labelled = labelled_effects(np.hstack(list(differences)), names, group(idata, "posterior"))
         return np.exp(labelled) if exponentiate else labelled
+    is_heavy = np.resize(effect.is_heavy, len(levels))
+    tails = [is_heavy[others] | is_heavy[base].any() for _, base, others in comparisons]
     tables = [
-        estimates(each, prob, median=exponentiate).assign(p_positive=(each > 0).mean(axis=0))
-        for each in differences
+        estimates_with_tails(each, heavy, prob, exponentiate).assign(p_positive=(each > 0).mean(axis=0))
+        for each, heavy in zip(differences, cycle(tails))
     ]
     table = pd.concat(tables).set_index(pd.MultiIndex.from_frame(names))
     return as_ratios(table) if exponentiate else table

@@ -19,7 +19,7 @@ from .._model.groups import Groups
 from .._model.random_effects import RandomEffects
 from .._results.composed import read_term, term_names
 from .._results.container import group, stored_prepared, whole_fit
-from .._results.imputations import imputations
+from .._results.imputations import imputations, lacking_levels
 from .._running.mixing import imputation_of_chains
 from .columns import Columns
 
@@ -40,6 +40,8 @@ class Fitted:
         record: What `fit` recorded. None for a term of a composed model.
         imputation: The imputed frame of each chain. The rows are then those of all the frames together.
         products: What centres the products among `columns`.
+        unseen: The draws of "beta" for levels that their chain's imputed frame lacks. They are 0 in `draws`,
+            since the prior's tail would swamp whatever is averaged over the rows of the other frames.
     """
 
     labels: tuple[Label, ...]
@@ -62,6 +64,7 @@ class Fitted:
     record: Record | None = None
     imputation: np.ndarray = field(default_factory=lambda: np.zeros(1, int))
     products: ProductCentring = field(default_factory=ProductCentring)
+    unseen: np.ndarray | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -103,6 +106,12 @@ class Fitted:
             columns=self.columns.times(sparse.csc_array(self.products.matrix(len(is_used)) * is_used)),
             products=ProductCentring(),
         )
+
+    def whole(self) -> "Fitted":
+        """The same with the `unseen` draws, for a caller that reports the coefficients one by one."""
+        if self.unseen is None:
+            return self
+        return replace(self, draws=self.draws | {"beta": self.draws["beta"] + self.unseen}, unseen=None)
 
     def flat(self, role: str) -> np.ndarray:
         """The draws of all chains along one axis."""
@@ -206,16 +215,21 @@ def _from_fit(idata: Any, trusted: bool) -> Fitted:
     record, posterior = whole_fit(idata)
     columns, by_row = zip(*starmap(_training_rows, enumerate(imputations(idata))), strict=True)
     joined: dict[str, Any] = {name: np.concatenate([part[name] for part in by_row]) for name in by_row[0]}
+    draws, unseen = _draws(posterior, {str(name): str(name) for name in posterior.data_vars}), None
+    if (is_lacking := lacking_levels(idata)).any():
+        unseen = draws["beta"] * np.expand_dims(is_lacking, tuple(range(1, draws["beta"].ndim - 1)))
+        draws["beta"] = draws["beta"] - unseen
     return Fitted(
         tuple(record.columns),
         record.options.groups,
-        _draws(posterior, {str(name): str(name) for name in posterior.data_vars}),
+        draws,
         Columns.stacked(columns),
         tuple(record.options.unpenalized),
         record.options.family,
         None if record.formula is None else Design.from_dict(record.formula, trusted),
         record.named,
         record=record,
+        unseen=unseen,
         imputation=imputation_of_chains(posterior),
         products=record.scaling.products,
         **joined,

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._base.blocks import blocks_of
 from .._base.labels import Label
+from .._data.product_centring import ProductCentring
 from .._families.base import Family
 from .._families.categories import WithCategories
 from .columns import Columns
@@ -34,7 +35,21 @@ def measured(fitted: Fitted) -> Fitted:
     """The fit as importance sees it: with a row for each trial, and interactions less their main effects."""
     if np.ndim(fitted.trials):
         fitted = replace(fitted, columns=fitted.columns.reweighted(fitted.trials))
-    return orthogonalised(fitted.centred())
+    return orthogonalised(_with_centred_slopes(fitted.centred()))
+
+
+def _with_centred_slopes(fitted: Fitted) -> Fitted:
+    """Measure the variables of random slopes from where the prior does."""
+    if (record := fitted.record) is None:
+        return fitted
+    entries = (
+        (level[0], j, -place * record.scaling.scale[j])
+        for term, origin in zip(fitted.random, record.origins, strict=True)
+        for level in term.columns.tolist()
+        for j, place in zip(level, origin, strict=True)
+        if place
+    )
+    return replace(fitted, products=ProductCentring(tuple(entries))).centred()
 
 
 def importance(fitted: Fitted) -> Importance:

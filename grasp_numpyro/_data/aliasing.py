@@ -104,7 +104,7 @@ def _sizes(record: Record) -> np.ndarray:
 def _products(left: tuple[Matrix, np.ndarray], right: tuple[Matrix, np.ndarray]) -> np.ndarray:
     """The cross-products of two matrices, each about the means that come with it."""
     products = left[0].T @ right[0]
-    products = products.toarray() if sparse.issparse(products) else products
+    products = products if isinstance(products, np.ndarray) else products.toarray()
     return products - left[0].shape[0] * np.outer(left[1], right[1])
 
 

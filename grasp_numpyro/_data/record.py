@@ -38,6 +38,7 @@ class Record:
         spreads: With `blocks`, each column's share of the spread of its block, or 1 outside them.
         origins: Those of the random terms, as in `Problem`.
         aliased: Those of `constant` that vary, but only in a way that the likelihood cannot see.
+        lacking: The columns of levels that only other imputed frames have, whose draws are the prior's.
     """
 
     columns: tuple[Label, ...]
@@ -59,6 +60,7 @@ class Record:
     spreads: Sequence[float] = ()
     origins: Sequence[Sequence[float]] = ()
     aliased: tuple[int, ...] = ()
+    lacking: tuple[int, ...] = ()
 
     @property
     def penalized(self) -> tuple[int, ...]:
@@ -118,7 +120,7 @@ class Record:
 
 
 _READERS: dict[str, Any] = {
-    **dict.fromkeys(("columns", "constant", "labels", "strata", "spanned", "aliased"), tuple),
+    **dict.fromkeys(("columns", "constant", "labels", "strata", "spanned", "aliased", "lacking"), tuple),
     "scaling": Scaling.from_saved,
     "unshrunk": lambda directions: tuple(map(tuple, directions)),
 }
@@ -133,4 +135,5 @@ _OPTIONAL = (
     "spreads",
     "origins",
     "aliased",
+    "lacking",
 )

@@ -36,7 +36,7 @@ class Slot(NamedTuple):
 def slots(terms: Sequence[Term]) -> Iterator[Slot]:
     """Yield the slots of the terms. A factor with one level is the constant, and so is no part."""
     for term in terms:
-        by_factor = [
+        by_factor: list[list[tuple[float, Counter[str], list[tuple[str, int]]]]] = [
             [(1.0, Counter(), [(f.expression.code, k)]) for k in range(len(f.suffixes))]
             if (found := powers_of(f)) is None
             else [(multiple, powers, []) for multiple, powers in found]
