@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from .._base.rounding import at_known, count_outside, merged
 from .._base.warnings import warn
 from .functions import unwrap, vocabulary
 from .limits import MAX_BASIS_COLUMNS, MAX_DEGREE, require_within
-from .rounding import at_known, count_outside, merged
 from .undefined import UndefinedRows
 from .weights import quantiles, variance
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from .._base.labels import Label, listing
+from .._base.rounding import merged
 from .expression import Expression
 from .frames import kind_of, level_label, refuse_disguised_text, warn_of_doubtful_levels
 from .functions import Categories
 from .parse import ParsedFormula
-from .rounding import merged
 from .terms import Factor, as_column, as_known, as_numbers
 from .text import identifier, with_backticks
 

@@ -8,10 +8,10 @@ import pandas as pd
 
 from .._base.arguments import whole_number
 from .._base.labels import listing
+from .._base.rounding import count_outside, merged
 from .._base.warnings import warn
 from .frames import kind_of
 from .limits import MAX_SMOOTH_KNOTS, require_within
-from .rounding import count_outside, merged
 from .splines import Spline, learn_spline
 from .undefined import UndefinedRows
 

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from .._base.labels import Label, listing
+from .._base.rounding import at_known
 from .expression import Expression
 from .frames import kind_of, level_label, tidy
 from .functions import Categories
 from .limits import MAX_COLUMNS, MAX_FACTORS, MAX_PRODUCT_COLUMNS, MAX_TERMS, require_within
-from .rounding import at_known
 from .text import spelling
 from .undefined import UndefinedRows
 
