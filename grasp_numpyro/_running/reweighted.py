@@ -13,7 +13,6 @@ import numpy as np
 
 from .._base.blas import one_blas_thread
 from .._base.labels import listing
-from .._base.warnings import ConvergenceWarning, warn
 from .._data.prepared import Prepared
 from .._data.record import Record
 from .._model.problem import Problem
@@ -27,10 +26,14 @@ from .stand_in import StandIn, at_maximum
 _PILOTS = 2
 _PILOT = Settings(num_warmup=200, num_samples=256, thinning=4, num_chains=1, store=("beta",))
 # The share of the draws that the weights must leave effective.
-_LEAST_EFFICIENCY = 0.2
+_LEAST_EFFICIENCY = 0.1
 # So many of Q's standard errors out, log Q has fallen by 8. If log L has not by half of that, as with one or
 # two events, the draws would miss about a hundredth of the posterior.
 _PROBE, _HEAVY_TAIL = 4.0, 4.0
+# A random effect's tail comes from the draws in which the levels' spread is large, so it is probed at this
+# quantile of the spread. Its probe is shortened by the prior, and the same loss shows as a smaller rise.
+_LOOSE, _HEAVY_RANDOM_TAIL = 0.9, 2.8
+_IN_MEMORY = "If the rows fit in memory, load them with .compute() first."
 
 
 @one_blas_thread()
@@ -46,16 +49,20 @@ def run_reweighted(
     assert prepared.remote is not None
     likelihood = RemoteLikelihood(prepared.record, prepared.remote)
     q, maximum = at_maximum(likelihood)
-    # At the maximum the curvature counts the events that were seen, and later those that are expected.
-    excess = _tail_excess(q, likelihood, maximum)
+    first = q
     for seed in range(_PILOTS):
         pilot = run(q.problem(compressed), replace(_PILOT, seed=seed, progress_bar=False))
         if pilot.interrupted:
             raise KeyboardInterrupt
         (points,) = _points(q, pilot.draws, seed)
         q = StandIn.of(prepared.record, points, likelihood.expand(points))
-    excess = np.fmax(excess, _tail_excess(q, likelihood, points.mean(axis=0)))
-    _warn_of_heavy_tails(prepared.record, excess)
+    precision = _random_precision(prepared.record, points)
+    # At the maximum the curvature counts the events that were seen, and later those that are expected. A
+    # random effect has no maximum of its own.
+    seen = _tail_excess(first, likelihood, maximum, precision)
+    expected = _tail_excess(q, likelihood, points.mean(axis=0), precision)
+    excess = np.where(precision > 0, expected - _HEAVY_RANDOM_TAIL, np.fmax(seen, expected) - _HEAVY_TAIL)
+    _refuse_heavy_tails(prepared.record, excess)
 
     resampler, problem = _Resampler(q, likelihood, settings), q.problem(compressed)
     if settings.store is not None:
@@ -69,7 +76,7 @@ def run_reweighted(
         **options,
     )
     draws, stats = resampler.resample(finished.draws, finished.stats)
-    resampler.warn_if_uneven()
+    resampler.refuse_uneven()
     return replace(finished, draws=draws, stats=stats)
 
 
@@ -105,14 +112,13 @@ class _Resampler:
             for arrays in (draws | own, *alongside)
         ]
 
-    def warn_if_uneven(self) -> None:
+    def refuse_uneven(self) -> None:
         weights = _weights(self._log_weights.reshape(1, -1))
         if (efficiency := weights.mean() ** 2 / np.square(weights).mean()) < _LEAST_EFFICIENCY:
-            warn(
+            raise ValueError(
                 f"The likelihood is far from normal: the draws' weights leave {efficiency:.1%} of them "
                 "effective, and a part of the posterior may be missing. A fit from Dask needs many events "
-                "for each coefficient. If the rows fit in memory, load them with .compute() first.",
-                ConvergenceWarning,
+                f"for each coefficient. {_IN_MEMORY}"
             )
 
 
@@ -122,19 +128,30 @@ def _weights(log_weights: np.ndarray) -> np.ndarray:
     return np.exp(log_weights - largest)
 
 
-def _tail_excess(q: StandIn, likelihood: RemoteLikelihood, centre: np.ndarray) -> np.ndarray:
+def _tail_excess(
+    q: StandIn, likelihood: RemoteLikelihood, centre: np.ndarray, precision: np.ndarray
+) -> np.ndarray:
     """The rise of log L/Q along each coefficient. The weights cannot show a tail that no draw reaches."""
-    record = q.record
-    steps = _PROBE * q.directions()[: len(record.options.fixed(len(record.columns)))]
-    steps = np.pad(steps, [(0, 0), (0, len(centre) - steps.shape[1])])
+    steps = q.directions(precision)
+    steps = _PROBE * np.pad(steps, [(0, 0), (0, len(centre) - steps.shape[1])])
     found = q.log_weights(likelihood, centre + np.vstack([0 * centre, steps, -steps]))
     return np.fmax.reduce(found[1:].reshape(2, -1)) - found[0]
 
 
-def _warn_of_heavy_tails(record: Record, excess: np.ndarray) -> None:
-    if names := [record.columns[j] for j in np.argsort(-excess) if excess[j] > _HEAVY_TAIL]:
-        warn(
-            f"Very few events bear on the columns {listing(names)}, so a fit from Dask misses the tails of "
-            "their posteriors. Merge rare levels, or load the rows with .compute() first.",
-            ConvergenceWarning,
+def _random_precision(record: Record, points: np.ndarray) -> np.ndarray:
+    """The prior precision of each random effect, as the draws show it, and 0 for the other coefficients."""
+    precision = np.zeros(len(record.columns) + record.options.intercept)
+    for term in record.options.random:
+        variances = np.square(points[:, term.columns]).mean(axis=1)
+        precision[term.columns] = 1 / np.quantile(variances, _LOOSE, axis=0)
+    return precision
+
+
+def _refuse_heavy_tails(record: Record, excess: np.ndarray) -> None:
+    """`excess` is that of each coefficient over its limit."""
+    labels = (*record.columns, "intercept")
+    if names := [labels[j] for j in np.argsort(-excess) if excess[j] > 0]:
+        raise ValueError(
+            f"Very few events bear on the columns {listing(names)}, or very few rows without one, so a fit "
+            f"from Dask would miss the tails of their posteriors. Merge rare levels. {_IN_MEMORY}"
         )

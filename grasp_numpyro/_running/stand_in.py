@@ -102,10 +102,20 @@ class StandIn:
         log_q -= np.square(self.target - linear @ self.roots.root.T).sum(axis=1) / 2
         return likelihood.at(points) + _own_prior(self.record, logs)[0].sum(axis=1) - log_q
 
-    def directions(self) -> np.ndarray:
-        """Return, for each coefficient, the step that moves it furthest for a fall of ½ in log Q."""
-        spread = np.linalg.norm(self.roots.inverse, axis=1, keepdims=True)
-        return self.roots.inverse @ self.roots.inverse.T / np.where(spread > 0, spread, 1)
+    def directions(self, precision: np.ndarray) -> np.ndarray:
+        """Return, for each coefficient, the step that moves it furthest for a fall of ½ in log Q.
+
+        The random effects have normal priors of these precisions too. Each one's step moves only its own
+        level's rows, since the intercept's uncertainty would hide how far from normal their likelihood is.
+        """
+        curvature = self.roots.root.T @ self.roots.root + np.diag(precision)
+        inverse, scaling = _Roots.of(curvature).inverse, self.record.scaling
+        steps = inverse @ inverse.T
+        for j in self.record.options.random_columns:
+            steps[j] = 0.0
+            steps[j, j], steps[j, len(scaling.centre) :] = 1.0, scaling.centre[j] / scaling.scale[j]
+        lengths = np.sqrt(np.maximum(((steps @ curvature) * steps).sum(axis=1, keepdims=True), 0.0))
+        return steps / np.where(lengths > 0, lengths, 1)
 
 
 def at_maximum(likelihood: RemoteLikelihood) -> tuple[StandIn, np.ndarray]:

@@ -166,10 +166,9 @@ def test_separation_is_refused():
 
 
 @pytest.mark.slow
-def test_a_tail_that_the_draws_would_miss_is_reported(recwarn):
+def test_a_tail_that_the_draws_would_miss_is_refused():
     grasp.fit(*rare_level(20), family="bernoulli", **SHORT)
-    assert not [each for each in recwarn if "Dask" in str(each.message)]
-    with pytest.warns(grasp.ConvergenceWarning, match="few events bear on the columns 'rare',"):
+    with pytest.raises(ValueError, match="few events bear on the columns 'rare',"):
         grasp.fit(*rare_level(1), family="bernoulli", **SHORT)
 
 
@@ -180,16 +179,44 @@ def test_so_is_one_that_the_prior_pulls_the_draws_away_from(events):
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(4000, 10)), rng.poisson(0.1, 4000)
     X[:, 0], y[:70] = np.arange(4000) < 70, np.arange(70) < events
-    with pytest.warns(grasp.ConvergenceWarning, match="few events bear on the columns '?x?0'?,"):
+    with pytest.raises(ValueError, match="few events bear on the columns '?x?0'?,"):
         grasp.fit(lazy(X), y, family="poisson", **SHORT)
 
 
+def clinics(events):
+    """Ten clinics, of which the first has so many events in its 60 rows, and the others about 100."""
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.normal(size=600), "clinic": np.repeat(list("abcdefghij"), 60)})
+    frame["y"] = rng.poisson(np.exp(0.3 * frame["x"] + np.repeat(np.linspace(-1, 1.5, 10), 60)))
+    frame.loc[:59, "y"] = (np.arange(60) < events).astype(int)
+    return frame
+
+
 @pytest.mark.slow
-def test_uneven_weights_are_reported():
+@pytest.mark.parametrize("family", [pytest.param("poisson", marks=IN_CI), "negative_binomial", "bernoulli"])
+def test_so_is_that_of_a_random_level_without_events(family):
+    """The draws would give it a standard deviation that is a tenth to a quarter too small."""
+    frame = clinics(0).assign(y=lambda frame: frame["y"].clip(upper=1 if family == "bernoulli" else None))
+    with pytest.raises(ValueError, match=r"few events bear on the columns .*clinic\[a\].*compute"):
+        grasp.fit_formula("y ~ x + (1 | clinic)", dd.from_pandas(frame, 2), family=family, **SHORT)
+
+
+@pytest.mark.slow
+def test_a_random_level_with_some_events_has_its_spread():
+    frame, options = clinics(10), SHORT | {"family": "poisson", "num_samples": 3000}
+    found, expected = (
+        grasp.fit_formula("y ~ x + (1 | clinic)", each, **options).posterior["beta"].std(("chain", "draw"))
+        for each in (dd.from_pandas(frame, 2), frame)
+    )
+    np.testing.assert_allclose(found, expected, rtol=0.1)
+
+
+@pytest.mark.slow
+def test_uneven_weights_are_refused():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(600, 100))
     y = rng.random(600) < expit(0.3 * X @ rng.normal(size=100))
-    with pytest.warns(grasp.ConvergenceWarning, match="far from normal"):
+    with pytest.raises(ValueError, match="far from normal"):
         grasp.fit(lazy(X), y, family="bernoulli", **SHORT)
 
 
