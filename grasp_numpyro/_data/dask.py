@@ -15,7 +15,7 @@ from .._families.table import family_choices
 from .inputs import is_dask
 from .moments import Moments
 from .remote import in_block, reduce_blocks
-from .shuffles import for_paired_rows
+from .shuffles import for_paired_rows, require_fixed_order
 
 
 def require_dask_suffices(family: Family) -> None:
@@ -54,6 +54,8 @@ def predict_lazily(
     empty = X._meta if _is_frame(X) else np.empty((0, X.shape[1]))
     meta = function(empty, *(None if values is None else np.empty(0) for values in vectors.values()))
     function = for_paired_rows(function, X, _varying(vectors))
+    if not _is_frame(X):
+        require_fixed_order(X)
     # The function holds the draws, so the graph has it once and not once for each block.
     shared = dask.delayed(partial(partial, function), pure=False)()
     if _are_frames(X, vectors):

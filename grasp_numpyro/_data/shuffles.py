@@ -30,6 +30,12 @@ def for_paired_rows(function: Callable[..., Any], X: Any, vectors: Mapping[str, 
     raise _unpaired(apart[0])
 
 
+def require_fixed_order(array: Any) -> None:
+    """Refuse an array whose rows, which have no labels, would come in an order that nothing else shares."""
+    if _shuffles(array):
+        raise _unpaired("its predictions")
+
+
 def _shuffles(values: Any) -> set[str]:
     if not is_dask(values):
         return set()

@@ -187,6 +187,10 @@ def test_inputs_that_are_shuffled_apart_are_refused(way):
             fit(*arguments, **options)
     with pytest.raises(ValueError, match="X and offset cannot be paired"):
         predict_lazily(first_column_plus_offset, design.values, offset=data["y"].values)
+    with pytest.raises(ValueError, match="X and its predictions cannot be paired"):
+        predict_lazily(first_column_plus_offset, design.values, offset=0)
+    both = data.assign(mean=predict_lazily(first_column_plus_offset, design, offset=data["y"])["mean"])
+    assert (both["mean"] - 3 * both["x"]).abs().max().compute() < 1e-9
 
     assert_slope_of_2(read_moments(design, data["y"], weights=data["w"]))
     whole, kept = data[["x", "z", "y"]].values, data.persist()

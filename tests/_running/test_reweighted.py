@@ -179,7 +179,7 @@ def test_so_is_one_that_the_prior_pulls_the_draws_away_from(events):
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(4000, 10)), rng.poisson(0.1, 4000)
     X[:, 0], y[:70] = np.arange(4000) < 70, np.arange(70) < events
-    with pytest.raises(ValueError, match="few events bear on the columns '?x?0'?,"):
+    with pytest.raises(ValueError, match=r"few events bear on the columns '?x?0'?,"):
         grasp.fit(lazy(X), y, family="poisson", **SHORT)
 
 
