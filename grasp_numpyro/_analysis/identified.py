@@ -12,8 +12,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from .._base.labels import Label
 from .._formulas.design import Design
 from .._formulas.references import Coding, treatment_coding
+from .bases import are_levels, are_spline, constant_sums, is_basis
 from .fitted import Fitted
 
 _MOST_SEARCHED_COLUMNS = 500
@@ -28,23 +30,31 @@ class Identified(NamedTuple):
         shift: What each draw adds to the intercept, for the linear predictor to stay the same.
         is_reference: Which columns are references.
         versus: The level with which each column is compared, or "" for none.
+        is_implied: Marks one column of each group that is measured from its mean, as the others fix it.
+        in_curve: Marks the columns of smooths and other bases, whose coefficients mean nothing one by one.
+        bases: The columns of each group that is a spline basis made without a formula.
     """
 
     beta: np.ndarray
     shift: np.ndarray
     is_reference: np.ndarray
     versus: np.ndarray
+    is_implied: np.ndarray
+    in_curve: np.ndarray
+    bases: dict[Label, np.ndarray]
 
 
 def identified(fitted: Fitted) -> Identified:
     """Recode a formula's terms, or else each group whose columns add up to a constant."""
     beta, count = fitted.flat("beta"), len(fitted.labels)
-    found = Identified(beta, np.zeros(beta.shape[:-1]), np.zeros(count, bool), np.full(count, "", object))
-    if fitted.formula is not None:
-        return _recode_terms(found, fitted.formula, fitted.absorbs_constant)
-    if fitted.groups is not None and fitted.has_design and fitted.absorbs_constant:
+    is_reference, is_implied, in_curve = np.zeros((3, count), bool)
+    versus = np.full(count, "", object)
+    found = Identified(beta, np.zeros(beta.shape[:-1]), is_reference, versus, is_implied, in_curve, {})
+    if fitted.formula is None:
         return _recode_groups(found, fitted)
-    return found
+    for term in fitted.formula.terms:
+        in_curve[term.columns] = any(map(is_basis, term.factors))
+    return _recode_terms(found, fitted.formula, fitted.absorbs_constant)
 
 
 def collinear(fitted: Fitted, positions: np.ndarray) -> np.ndarray:
@@ -62,20 +72,24 @@ def collinear(fitted: Fitted, positions: np.ndarray) -> np.ndarray:
 
 
 def _recode_groups(found: Identified, fitted: Fitted) -> Identified:
-    columns, beta, taken = fitted.columns.compact, found.beta, np.zeros(len(fitted.labels), bool)
-    for positions in fitted.penalized_members().values():
-        positions = positions[columns.spread[positions] > 0]
-        if len(positions) < 2 or taken[positions].any():
+    sums, columns = constant_sums(fitted), fitted.columns.compact
+    beta, members = (found.beta.copy(), fitted.penalized_members()) if sums else (found.beta, {})
+    for name, positions in sums.items():
+        if are_spline(columns, positions):
+            found.bases[name], found.in_curve[members[name]] = positions, True
+        if not fitted.absorbs_constant:
             continue
-        of_sum = columns.weights @ columns.take(positions).values(np.ones(len(positions))) ** 2
-        if of_sum > (_ROUNDING * columns.spread[positions].max()) ** 2:
-            continue
-        beta = beta.copy() if beta is found.beta else beta
-        first = positions[0]
-        found.shift[...] += beta[..., first] * columns.origin[positions].sum()
-        beta[..., positions] -= beta[..., [first]]
-        taken[positions], found.is_reference[first] = True, True
-        found.versus[positions[1:]] = str(fitted.labels[first])
+        first, mean = positions[0], columns.origin[positions]
+        if are_levels(columns, positions):
+            moved, found.is_reference[first] = beta[..., first].copy(), True
+            found.versus[positions[1:]] = str(fitted.labels[first])
+        else:
+            # No column is a level to compare with, so the effect is measured from its mean over the rows.
+            is_whole = abs(mean.sum()) > columns.spread[positions].max() / len(positions)
+            moved = np.average(beta[..., positions], axis=-1, weights=mean if is_whole else None)
+            found.is_implied[first] = True
+        found.shift[...] += moved * mean.sum()
+        beta[..., positions] -= moved[..., None]
     return found._replace(beta=beta)
 
 
@@ -133,7 +147,8 @@ def _versus(coding: Coding) -> np.ndarray:
     """For each slot, the reference levels of the factors along which it is a difference."""
     term = coding.term
     levels = [f.levels or f.suffixes for f in (*term.categorical, *term.numeric)]
-    along = [k for k, name in enumerate(coding.names) if any(name not in margin for margin in coding.margins)]
+    names = coding.names[: len(term.categorical)]
+    along = [k for k, name in enumerate(names) if any(name not in margin for margin in coding.margins)]
     references = np.zeros_like(coding.slots)
     if len(coding.margins) == 1:
         # Where factors are nested, each level of the outer one has its own reference.

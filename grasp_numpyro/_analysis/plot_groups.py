@@ -27,7 +27,6 @@ from .importance import importance
 from .names import ratio_title, scale_name
 from .parts import Parts
 from .plot_along import draw_along, read_places
-from .smooths import in_smooths
 from .tables import ESTIMATES, as_ratios, estimate_array, estimates
 
 if TYPE_CHECKING:
@@ -106,10 +105,10 @@ def plot_coefficients(
 
     Args:
         idata: A result of `fit`, `fit_formula`, `load` or `to_inference_data`.
-        groups: The name of a group, or a list of them, to show in place of all but the smooths, whose
-            coefficients mean nothing one by one.
+        groups: The name of a group, or a list of them, to show in place of all but the smooths and
+            splines, whose coefficients mean nothing one by one.
         standardize: Whether to multiply each coefficient by its column's standard deviation, which makes
-            columns in different units comparable.
+            columns in different units comparable. A formula's numbers are then measured from their means.
         exponentiate: Whether to show the medians of odds, rate or hazard ratios, on a log axis.
         prob: The probability within the equal-tailed intervals.
         ax: The axes to draw on. By default a new figure is made, sized to fit.
@@ -119,10 +118,11 @@ def plot_coefficients(
         The axes.
     """
     fitted = read_fitted(idata, term)
+    fitted = fitted.centred() if standardize else fitted
     recoded, parts = identified(fitted), Parts(fitted)
     members, tables, prefixes = {}, [], []
     classes = [f"{label}: " for label in own_classes(fitted)[1:]] or [""]
-    for name, own in _shown_members(fitted, groups).items():
+    for name, own in _shown_members(fitted, groups, recoded.in_curve).items():
         # A column's whole coefficient under each of its sets would credit those that it does not act through.
         is_part = parts.is_split[own] & (name in parts.members)
         draws = recoded.beta[..., own]
@@ -180,10 +180,10 @@ def plot_coefficients(
     return ax
 
 
-def _shown_members(fitted: Fitted, groups: Any) -> dict[Label, np.ndarray]:
+def _shown_members(fitted: Fitted, groups: Any, in_curve: np.ndarray) -> dict[Label, np.ndarray]:
     if groups is None:
-        members, is_smooth = fitted.members(), in_smooths(fitted)
-        return {name: own for name, own in members.items() if not is_smooth[own].all()} or members
+        members = fitted.members()
+        return {name: own for name, own in members.items() if not in_curve[own].all()} or members
     if not (names := column_references(groups, "groups")):
         raise ValueError("groups is empty. Name at least one group, or leave it out to show all.")
     return {name: fitted.find_group(name) for name in names}

@@ -18,13 +18,14 @@ from .._data.record import Record
 from .._model.random_effects import CORRELATION, SD
 from .._results.container import group
 from .._running.diagnostics import MAX_RHAT, MIN_ESS
+from .bases import is_basis
 from .classes import against_first, for_each, own_classes, side_by_side
 from .fitted import Fitted, read_fitted
 from .identified import Identified, collinear, identified
 from .importance import Importance, bayesian_r2, importance
 from .members import member_table
 from .names import outcome_name, prior_name, ratio_title, scale_name
-from .smooths import STANDARD_ERRORS, in_smooths, smooth_table
+from .smooths import STANDARD_ERRORS, smooth_table
 from .tables import NO_MATHS, as_html, as_ratios, as_text, estimates, mixing, shorten
 
 _SHOWN_ROWS = 20
@@ -50,9 +51,10 @@ class Summary:
             `r2`). Empty for a composed term.
         effects: The coefficients under treatment coding: a factor's levels are differences from the level in
             `versus`. This is the table that is printed. A categorical response has them for each
-            `category` against the first. The columns of smooths are not printed.
-        smooths: A row for each smooth term, or each of its levels: its effective degrees of freedom `edf`,
-            and the probabilities `p_negligible`, `p_linear` and `p_curved`.
+            `category` against the first. The columns of smooths and splines are not printed.
+        smooths: A row for each smooth or spline, or each of its levels: its effective degrees of freedom
+            `edf`, and the probabilities `p_negligible`, `p_linear` and `p_curved`. The last two are NaN for a
+            basis whose variable is not known.
         random: A row for the standard deviation of each random effect, such as `sd(1|g)`, and for each
             correlation, such as `corr(1,x|g)`. The levels' own effects are in `coefficients`.
     """
@@ -132,23 +134,22 @@ def summary(
     coefficients = _table(fitted, side_by_side(fitted.flat("beta")), prob, for_each(classes, labels))
     recoded = identified(fitted)
     kept, effects = np.flatnonzero(~recoded.is_reference[fitted.fixed]), coefficients
-    if classes or len(kept) < len(labels):
+    if classes or len(kept) < len(labels) or recoded.is_implied.any():
         draws = against_first(recoded.beta[..., kept])
         effects = _table(fitted, draws, prob, for_each(classes[1:], labels[kept]))
     kept = np.resize(kept, len(effects))
-    sizes = effects["mean"].abs().to_numpy() * fitted.columns.spread[kept]
     effects = as_ratios(effects) if exponentiate else effects.copy()
     effects.insert(0, "versus", recoded.versus[kept])
     if fitted.groups is not None:
         coefficients.insert(0, "group", _owners(fitted) * (len(classes) or 1))
     model, shown_model = _model_tables(idata, fitted, recoded, prob)
-    smooths, is_plain = smooth_table(fitted), ~in_smooths(fitted)[kept]
+    smooths, is_plain = smooth_table(fitted, recoded.bases), ~recoded.in_curve[kept]
     random = _random_table(fitted, prob)
     is_moved = bool(recoded.is_reference.any() and _LOCATIONS.keys() & fitted.draws.keys())
     shown = [
         _leading_groups(groups),
         _leading_smooths(smooths),
-        _largest_effects(caption, effects[is_plain], sizes[is_plain]),
+        _largest_effects(caption, effects[is_plain], lambda: _sizes(fitted, kept)[is_plain]),
         (_random_caption(fitted), random),
         ("Model" + ", at the reference levels" * is_moved, shown_model),
     ]
@@ -203,13 +204,22 @@ def _leading_groups(groups: pd.DataFrame) -> tuple[str, pd.DataFrame]:
 def _leading_smooths(smooths: pd.DataFrame) -> tuple[str, pd.DataFrame]:
     cut = f": the {_SHOWN_ROWS} least negligible of {len(smooths):,} (all are in .smooths)"
     leading = np.sort(np.argsort(smooths["p_negligible"].to_numpy(), kind="stable")[:_SHOWN_ROWS])
-    return "Smooths" + cut * (len(smooths) > _SHOWN_ROWS), smooths.iloc[leading]
+    return "Smooths" + cut * (len(smooths) > _SHOWN_ROWS), smooths.iloc[leading].dropna(axis=1, how="all")
 
 
-def _largest_effects(caption: str, effects: pd.DataFrame, sizes: np.ndarray) -> tuple[str, pd.DataFrame]:
+def _sizes(fitted: Fitted, kept: np.ndarray) -> np.ndarray:
+    """The size per sd of each row of `effects`, whose columns are `kept`, wherever the numbers' zeros are."""
+    centred = fitted.centred()
+    means = identified(centred).beta.mean(axis=0, keepdims=True)[..., np.unique(kept)]
+    return np.abs(against_first(means)[0]) * centred.columns.spread[kept]
+
+
+def _largest_effects(
+    caption: str, effects: pd.DataFrame, sizes: Callable[[], np.ndarray]
+) -> tuple[str, pd.DataFrame]:
     if len(effects) > _SHOWN_EFFECTS:
         caption += f": the {_SHOWN_ROWS} of {len(effects):,} that are largest per sd (all are in .effects)"
-        effects = effects.iloc[np.sort(np.argsort(-sizes, kind="stable")[:_SHOWN_ROWS])]
+        effects = effects.iloc[np.sort(np.argsort(-sizes(), kind="stable")[:_SHOWN_ROWS])]
     if effects.index.nlevels > 1:
         effects = effects.set_axis([f"{label}: {coef}" for label, coef in effects.index])
     return caption, effects if effects["versus"].any() else effects.drop(columns="versus")
@@ -307,16 +317,25 @@ def _coding_notes(fitted: Fitted, recoded: Identified) -> list[str]:
     notes = []
     if recoded.versus.any():
         notes.append("versus: the reference level, from which the effect is a difference.")
+    if recoded.bases:
+        notes.append(
+            f"The groups {listing(recoded.bases)} are spline bases. plot_effect(idata, group, x=values) "
+            "draws the curve of one."
+        )
+    if recoded.is_implied[~recoded.in_curve].any():
+        notes.append("Columns that add up to a constant have their effects measured from the average row.")
     terms = () if fitted.formula is None else fitted.formula.terms
-    if any(len(term.factors) > 1 for term in terms):
-        is_centred = any(factor.centre for term in terms for factor in term.factors)
-        origin = "0, or at their means if they interact with the treatment" if is_centred else "0"
+    if numbers := [factor for term in terms if len(term.factors) > 1 for factor in term.factors]:
+        centred = dict.fromkeys(factor.expression.name for factor in numbers if factor.centre)
+        has_spline = any(is_basis(factor) and not factor.expression.smooth for factor in numbers)
         notes.append(
             "A term that is part of an interaction has its effect where the other factors are at their "
-            f"references and the other numbers at {origin}. marginal_effects averages over the rows. How "
-            "importance divides between the two depends on the prior."
+            f"references and the other numbers{' and basis columns' * has_spline} at 0"
+            f"{f', but {listing(centred)} at the mean' * bool(centred)}. marginal_effects averages over "
+            "the rows."
         )
-    if len(aliased := collinear(fitted, np.flatnonzero(~recoded.is_reference[fitted.fixed]))):
+    is_redundant = recoded.is_reference | recoded.is_implied
+    if len(aliased := collinear(fitted, np.flatnonzero(~is_redundant[fitted.fixed]))):
         notes.append(
             f"Caution: the columns {listing(fitted.labels[j] for j in aliased)} are collinear, so the prior "
             "and not the data divides their joint effect."

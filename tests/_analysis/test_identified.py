@@ -11,6 +11,7 @@ from known_draws import around, correlated, formula_result, result
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 from scipy.special import expit
+from sklearn.preprocessing import SplineTransformer
 
 import grasp_numpyro as grasp
 from grasp_numpyro._analysis.effects import effect_of
@@ -114,6 +115,55 @@ def test_dummies_made_by_hand_are_recoded_and_other_collinearity_is_named():
     assert "collinear" not in repr(found)
     idata, _ = formula_result("y ~ x + z + w + g", rows.assign(w=1e6 * rows["x"]))
     assert "'x', 'w' are collinear" in repr(grasp.summary(idata))
+
+
+def hand_made(columns, beta):
+    """A result with these columns as one group beside a number, and its matrix."""
+    X = pd.DataFrame(columns).add_prefix("part_").assign(z=data()["z"])
+    groups = [*["whole"] * columns.shape[1], "z"]
+    return result(X, data()["y"], around([*beta, 1.0]), groups=groups), X.to_numpy(float)
+
+
+@pytest.mark.parametrize("dtype", [float, np.float32])
+@pytest.mark.parametrize(("beta", "p_negligible"), [([3.0, 1, 0, 1, 3], 0), ([7.0] * 5, 1)])
+def test_a_basis_made_by_hand_is_a_curve_and_has_no_levels(beta, p_negligible, dtype):
+    idata, _ = hand_made(SplineTransformer(n_knots=3).fit_transform(data()[["x"]]).astype(dtype), beta)
+    found = grasp.summary(idata)
+    assert not found.effects["versus"].any()
+    assert not any(word in repr(found) for word in ("part_", "versus", "collinear", "p_curved"))
+    assert found.smooths["p_negligible"].to_dict() == {"whole": p_negligible}
+    assert [label.get_text() for label in grasp.plot_coefficients(idata).get_yticklabels()] == ["z"]
+
+
+def test_the_parts_of_a_mixture_are_measured_from_the_average_row():
+    shares, beta = np.random.default_rng(0).dirichlet([1, 2, 3], 200), np.array([5.0, 7, 4])
+    idata, X = hand_made(shares, beta)
+    for found in map(grasp.summary, (idata, scrambled(idata, X))):
+        assert_allclose(found.effects["mean"][:3], beta - (shares @ beta).mean())
+        assert "part_0" in repr(found) and "versus" not in repr(found) and found.smooths.empty
+
+
+@pytest.mark.parametrize("unpenalized", [False, True])
+@pytest.mark.parametrize("basis", ["bs(x, df=5)", "cr(x, df=5)", "poly(x, 3)"])
+def test_a_formulas_basis_is_a_curve(basis, unpenalized):
+    rows = data()
+    idata, X = formula_result(f"y ~ {basis} + z", rows, unpenalized=[basis] * unpenalized)
+    posterior = group(idata, "posterior")
+    for column, curve in {
+        "p_negligible": 0 * rows["x"],
+        "p_linear": rows["x"],
+        "p_curved": rows["x"] ** 2,
+    }.items():
+        beta = np.linalg.lstsq(np.column_stack([np.ones(len(X)), X]), 5 * curve)[0][1:]
+        known = posterior["beta"] / 100 - posterior["beta"].mean(("chain", "draw")) / 100 + beta
+        found = grasp.summary(with_posterior(idata, posterior.assign(beta=known)))
+        assert found.smooths.loc[basis, column] == 1
+    assert f"{basis}[" not in repr(found) and not found.effects["versus"].any()
+    assert [label.get_text() for label in grasp.plot_coefficients(idata).get_yticklabels()] == ["z"]
+
+
+def test_plain_powers_are_printed():
+    assert "raw=True)[" in repr(grasp.summary(formula_result("y ~ poly(x, 2, raw=True)", data())[0]))
 
 
 def test_ratios_are_exponentiated_quantiles():

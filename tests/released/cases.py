@@ -158,7 +158,7 @@ CASES = {
         "unpenalized": {"year": dist.Normal(0.0, 0.1)},
     },
     "ordinal": {"formula": "grade ~ g + x * z", "data": DATA, "family": "ordinal"},
-    "categorical": {"formula": "kind ~ g + z + x %in% h", "data": DATA, "family": "categorical"},
+    "categorical": {"formula": "kind ~ g + z + x * h", "data": DATA, "family": "categorical"},
     "cox": {
         "formula": "Surv(start, time, died) ~ s(x, k=4) + year + g + z:h + size + strata(h)",
         "data": DATA,
