@@ -7,17 +7,17 @@ import numpy as np
 import pandas as pd
 
 from .._base.labels import Label
-from .._results.container import group
 from .axes import GUIDE, as_plain_text, axes_for_rows, axes_or_new, draw_rows, interval_name, name_rows, plain
-from .classes import against_first, own_classes, side_by_side
+from .classes import against_first, own_classes
 from .effects import Effect, effect_of, level_names
-from .fitted import Fitted, read_fitted
+from .expected_curve import expected_response
+from .fitted import read_fitted
 from .names import capitalized, mean_name, outcome_name, scale_name
 from .partial_residuals import curve_names, partial_residuals, training_variables
 from .plot_random import find_random_effects, plot_random_effects
 from .plot_surface import draw_surface
+from .population import population_estimates
 from .subgroups import subgroup_effects
-from .tables import estimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -60,8 +60,8 @@ def plot_effect(
         prob: The probability within the equal-tailed, pointwise intervals.
         sort: Whether to order a factor's levels by their effect.
         scale: `"response"` shows the expected response instead, with the other terms and any offset at their
-            means over the training rows. For classes and grades that is the probability of each, and for
-            survival times the hazard ratio.
+            means over the training rows, averaged over the population of any random effects. For classes and
+            grades that is the probability of each, and for survival times the hazard ratio.
         residuals: Whether to add each training row's partial residual to a curve: the curve's value there,
             plus the row's residual on the scale of the linear predictor.
         surface: Whether a smooth of two numbers is a map. If not, and always for the curves of several
@@ -91,12 +91,14 @@ def plot_effect(
     else:
         effect, null = effect_of(idata, fitted, name, x, surface and not classes), None
         if scale == "response":
-            draws = _expected_response(idata, fitted, effect, name)
+            draws = expected_response(idata, fitted, effect, name)
             quantity = capitalized(mean_name(fitted.record))
         else:
             draws, null = against_first(effect.draws), 0.0
             quantity = f"Effect on {scale_name(fitted.record)}" if effect.centred else "Coefficient"
-    table, effect = estimates(draws, prob), _for_each(classes, effect, outcome_name(fitted.record))
+    is_log_normal = scale == "response" and fitted.family is not None and fitted.family.has_log_link
+    table = population_estimates(draws, prob, is_log_normal and bool(fitted.random))
+    effect = _for_each(classes, effect, outcome_name(fitted.record))
     quantity = as_plain_text(quantity)
     dots = partial_residuals(idata, fitted, effect, table["mean"].to_numpy()) if residuals else None
     if effect.is_surface:
@@ -120,24 +122,6 @@ def plot_effect(
     ax.set_xlabel(f"{quantity} ({interval_name(prob)})")
     ax.set_title(plain([name], 50)[0], fontsize="medium")
     return ax
-
-
-def _expected_response(idata: Any, fitted: Fitted, effect: Effect, name: Any) -> np.ndarray:
-    if fitted.family is None or not effect.centred:
-        raise ValueError(
-            f'scale="response" needs a curve or a factor of a result of fit or fit_formula, which {name!r} '
-            "is not. marginal_effects gives the slopes of a fit's columns on that scale."
-        )
-    constant, offset = group(idata, "constant_data"), 0.0
-    if "offset" in constant:
-        offset = np.average(constant["offset"], weights=constant.get("weights"))
-    family, level = fitted.family, fitted.level(fitted.columns) + offset
-    eta = np.moveaxis(level[..., None] + effect.draws, -1, 1)
-    parameters = {name: draws[:, None] for name, draws in fitted.parameters().items()}
-    if family.categories:
-        return side_by_side(family.probabilities(eta, parameters).swapaxes(1, 2))
-    # A hazard is known only relative to another.
-    return family.inverse_link(effect.draws) if family.is_survival else family.mean(eta, parameters, None)
 
 
 def _for_each(classes: tuple[Label, ...], effect: Effect, response: str) -> Effect:

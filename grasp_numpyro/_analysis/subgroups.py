@@ -1,6 +1,5 @@
 """A treatment's whole effect in each subgroup that one of its interactions defines."""
 
-from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -8,19 +7,20 @@ import numpy as np
 import pandas as pd
 
 from .._base.warnings import each_warning_once
-from .._formulas.changes import SLOPE, FormulaRows
+from .._formulas.changes import FormulaRows
 from .._formulas.design import Design, match_terms
 from .._formulas.terms import Factor, Term
 from .._results.container import InferenceData, required_rows_as_kept, whole_fit
 from .._results.draws import Draws
 from .._results.imputations import imputations
-from .averaged_rows import read_averaged_rows
+from .averaged_rows import read_averaged_rows, subgroups_of
+from .averages import Average
 from .classes import side_by_side
 from .effects import Effect
 from .fitted import Fitted
-from .marginal import Average, in_every_imputation
+from .marginal import SLOPE, effects_of, in_every_imputation
 from .names import mean_name, outcome_name, scale_name
-from .response_scale import ResponseScale
+from .response_scale import ResponseScale, compared_times
 from .tables import shorten
 
 _CURVE_POINTS = 41
@@ -33,7 +33,8 @@ def subgroup_effects(
 ) -> tuple[Effect, str] | None:
     """Return the treatment's effects, and what they are, if `name` is one of its interactions.
 
-    A level's effect is the average over its rows. At a value of a number, every row is given that value.
+    A level's effect is the average over its rows. At a value of a number, every row is given that value. Any
+    random effects are the population's.
     """
     design, record = fitted.formula, fitted.record
     if design is None or record is None or record.options.treatment is None or not isinstance(name, str):
@@ -45,8 +46,19 @@ def subgroup_effects(
     required_rows_as_kept(idata, "A plot of a treatment's effect by subgroup")
     changed = [variable for variable in terms[0].variables if variable in own]
     factors, numbers = _modifiers(design, terms[0], own)
+    times = None if linear else compared_times(idata, None)
     with each_warning_once():
-        parts = [_effects(part, changed, factors, numbers, linear, trusted) for part in imputations(idata)]
+        parts = [
+            _effects(
+                part,
+                _linear(part) if linear else ResponseScale.of(part, times, k),
+                changed,
+                factors,
+                numbers,
+                trusted,
+            )
+            for k, part in enumerate(imputations(idata))
+        ]
     labels, draws = parts[0] if len(parts) == 1 else in_every_imputation(parts)
 
     change = labels[_CHANGE].iloc[0] if labels[_CHANGE].nunique() == 1 else " and ".join(changed)
@@ -76,50 +88,48 @@ def _modifiers(design: Design, term: Term, own: set[str]) -> tuple[list[Factor |
     return factors, numbers
 
 
+def _linear(idata: InferenceData) -> ResponseScale:
+    record, posterior = whole_fit(idata)
+    family = record.options.family
+    classes = pd.DataFrame({"category": family.categories[1:]} if family.predictor_shape else None)
+    return ResponseScale(Draws.of(family, posterior), classes, is_linear=True)
+
+
 def _effects(
     idata: InferenceData,
+    scale: ResponseScale,
     changed: list[str],
     factors: list[Factor | str],
     numbers: dict[str, pd.Series],
-    linear: bool,
     trusted: bool,
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The labels of the effects, and draws × effects."""
-    record, posterior = whole_fit(idata)
-    family, rows = record.options.family, read_averaged_rows(idata, record, None, None, None, trusted)
+    rows = read_averaged_rows(idata, whole_fit(idata)[0], trusted=trusted)
     given = rows.values
     assert isinstance(given, FormulaRows)
-    levels = {f.expression.name: _levels(given, f) for f in factors if isinstance(f, Factor)}
-    by = [f if isinstance(f, str) else f.expression.name for f in factors]
-    subgroups, shares = replace(rows, data=pd.DataFrame(levels)).subgroups(by)
-    if linear:
-        draws = Draws.of(family, posterior)
-        quantities = list(family.categories[1:]) if family.predictor_shape else []
-    else:
-        average = Average(ResponseScale.of(idata, None, rows.strata), shares)
-        quantities = average.scale.labels.to_numpy().ravel().tolist()
+    levels = pd.DataFrame(dict(_levels(given, f) for f in factors), pd.RangeIndex(len(given.frame)))
+    subgroups, shares = subgroups_of(levels, rows.shares.data)
+    quantities = scale.labels.to_numpy().ravel().tolist()
 
     labels, values = [], []
     for point in product(*numbers.values()):
         at = dict(zip(numbers, point, strict=True))
-        altered = replace(given, frame=given.frame.assign(**at))
-        for name in changed:
-            # Two arms are compared, also if they are numbers: a probability's slope is not its difference.
-            for change in altered.changes(name, altered.linear(), given.frame[name].nunique() == 2):
-                if linear:
-                    effects = draws.product((shares @ change.change.X).toarray())
-                    if family.predictor_shape:
-                        effects = effects[..., 1:] - effects[..., :1]
-                else:
-                    effects = average.of(change)
-                values.append(side_by_side(effects.swapaxes(0, 1)))
-                text = name if change.contrast == SLOPE else f"{name} ({change.contrast})"
-                labels.append(pd.DataFrame([{_CHANGE: text} | at]).merge(subgroups, how="cross"))
+        altered = given.at(at)
+        for name, contrast, effects, _ in effects_of(
+            altered, Average(scale, altered.linear, shares), changed
+        ):
+            if scale.is_linear and scale.draws.family.predictor_shape:
+                effects = effects[..., 1:] - effects[..., :1]
+            values.append(side_by_side(effects.swapaxes(0, 1)))
+            text = name if contrast == SLOPE else f"{name} ({contrast})"
+            labels.append(pd.DataFrame([{_CHANGE: text} | at]).merge(subgroups, how="cross"))
     table = pd.concat(labels, ignore_index=True)
     if quantities:
         table = table.merge(pd.DataFrame({_QUANTITY: quantities}), how="cross")
     return table, np.hstack(values)
 
 
-def _levels(rows: FormulaRows, factor: Factor) -> pd.Categorical:
-    return pd.Categorical.from_codes(*rows.design.factor_values(factor, rows.frame))
+def _levels(rows: FormulaRows, factor: Factor | str) -> tuple[str, Any]:
+    if isinstance(factor, str):
+        return factor, rows.frame[factor].array
+    return factor.expression.name, pd.Categorical.from_codes(*rows.design.factor_values(factor, rows.frame))

@@ -1,130 +1,311 @@
-"""How a formula's columns change with one variable: by its levels, or along its slope."""
+"""How rows change with one variable of a formula, wherever it occurs: by its levels, or along its slope."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._base.labels import listing
+from .._base.labels import Label, listing
+from .derivatives import Jumps, derivative
 from .design import Design
+from .expression import Expression
 from .frames import level_label
-from .terms import Factor
+from .random_terms import RandomTerm
+from .rounding import merged
+from .rows import EncodedRows
+from .terms import Factor, Term, TermRows, as_known
+from .text import identifier
 
-SLOPE = "slope"
-_MOST_STEPS = 20
-# A difference quotient's step, as a share of the distance between neighbouring training values.
-_STEP = 1e-4
+MOST_LEVELS = 20
 
 
 class Linear(NamedTuple):
-    """The design and the offset of some rows."""
+    """What the linear predictor of some rows is made of.
+
+    Attributes:
+        Z: Rows × the effects of all random terms, for those that come from the population and not from X.
+        strata: The position of each row's stratum.
+    """
 
     X: Any
-    offset: Any
-
-    def less(self, other: "Linear", divisor: Any = 1.0) -> "Linear":
-        """The difference from other rows, over a divisor for each row."""
-        factor = np.ones(len(self.offset)) / divisor
-        return Linear(sparse.diags_array(factor) @ (self.X - other.X), factor * (self.offset - other.offset))
+    offset: np.ndarray
+    Z: np.ndarray
+    strata: np.ndarray
 
 
 class Change(NamedTuple):
-    """The rows `start`, and their derivative if `contrast` is `SLOPE`, or else what a new level adds."""
+    """What setting a variable to `level` adds to the parts of `Linear`, or their derivative if that is None.
 
-    contrast: str
-    start: Linear
-    change: Linear
+    A part that stays as it is may be None. X may have one row for all, if nothing else changes.
+    """
+
+    level: Label | None
+    X: sparse.csr_array
+    offset: np.ndarray | None = None
+    Z: np.ndarray | None = None
+    strata: np.ndarray | None = None
+
+
+def one_row(columns: Sequence[int], values: Sequence[float], count: int) -> sparse.csr_array:
+    """Return a row of `count` columns, with these entries."""
+    return sparse.csr_array((np.array(values, float), np.array(columns, int), [0, len(columns)]), (1, count))
+
+
+def is_levels_of(factor: Factor, name: str) -> bool:
+    """Whether a factor's levels are the values of this variable."""
+    plain = re.escape(identifier(name))
+    return factor.levels is not None and bool(
+        re.fullmatch(rf"{plain}|C\({plain}(,.*)?\)", factor.expression.code)
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class FormulaRows:
-    """Rows in the types of training.
+    """Rows in the types of training. A change evaluates only the terms that hold its variable.
 
     Attributes:
         offset: That of the rows, or None if the formula computes it.
-        training: The variables of the training rows, if they were kept.
+        strata: Those of the rows.
+        find_strata: Gives the positions of strata from their labels, if the formula reads those.
+        training: The variables of the training rows that count, if they were kept.
+        own_levels: The names of the random terms whose effects are those of each row's own level.
     """
 
     design: Design
     frame: pd.DataFrame
     offset: np.ndarray | None
+    strata: np.ndarray
+    find_strata: Callable[[pd.DataFrame], np.ndarray] | None
     training: pd.DataFrame | None
+    own_levels: frozenset[str] = frozenset()
 
-    def linear(self, frame: pd.DataFrame | None = None) -> Linear:
-        """The design of the rows, or of an altered copy."""
-        unread = ["trials"] if self.offset is None else ["trials", "offset"]
-        rows = self.design.evaluate(self.frame if frame is None else frame, skip=unread)
-        if rows.unseen:
+    @cached_property
+    def linear(self) -> Linear:
+        """The rows as they are."""
+        fixed = self.design.without_random_terms().evaluate(self.frame, skip=["trials", "offset"])
+        X, Z = self._random_part(self._random, self.frame, refuse_unseen=True)
+        offset = self._offset(self.frame)[:, 0] if self.offset is None else self.offset
+        return Linear(fixed.sparse_matrix() + X, offset, Z, self.strata)
+
+    def at(self, values: dict[str, Any]) -> "FormulaRows":
+        """Return the rows with some variables set to one value each."""
+        frame = self.frame.assign(**values)
+        moves_strata = any(map(self._is_in_strata, values))
+        return replace(self, frame=frame, strata=self._strata(frame) if moves_strata else self.strata)
+
+    def changes(self, name: str) -> Iterator[Change]:
+        """Yield the slope of a number, or else the change to each level in turn."""
+        terms = self._terms_of[name]
+        fixed = [term for term in terms if not isinstance(term, RandomTerm)]
+        random = [term for term in terms if isinstance(term, RandomTerm)]
+        slopes = [slope for term in random for slope in term.slopes]
+        factors = list(_holding(name, [*fixed, *slopes]).values())
+        if not factors and not self._is_in_offset(name) and not self._is_in_strata(name):
+            factors = list(_holding(name, random).values())
+            if factors and self.own_levels.isdisjoint(term.name for term in random):
+                raise ValueError('it is only a grouping. random_effects="sample" compares its levels')
+        if self._is_number(name, factors):
+            try:
+                yield self._slope(name, factors, fixed, random)
+                return
+            except Jumps:
+                pass
+
+        def parts(frame: pd.DataFrame) -> tuple[Any, Any, Any, Any]:
+            X, Z = self._random_part(random, frame)
+            offset = self._offset(frame)[:, 0] if self._is_in_offset(name) else None
+            strata = self._strata(frame) if self._is_in_strata(name) else None
+            return self._matrix(self._evaluated(fixed, frame)) + X, offset, Z if random else None, strata
+
+        levels, frame = self._levels(name, factors), self._columns(name)
+        given = parts(frame)
+        for level in levels:
+            column = self.design.restore(pd.DataFrame({name: [level]}))[name].array
+            altered = parts(frame.assign(**{name: column.repeat(len(frame))}))
+            added = (None if new is None else new - old for new, old in zip(altered, given, strict=True))
+            yield Change(level_label(level), *added)
+
+    @cached_property
+    def _terms_of(self) -> dict[str, list[Term]]:
+        terms, used = defaultdict(list), self.design.used_terms
+        codes = {factor.expression.code for term in used for factor in term.factors}
+        absorbed = [t for t in self.design.absorbed if all(f.expression.code in codes for f in t.factors)]
+        for term in (*used, *absorbed):
+            for name in term.variables:
+                terms[name].append(term)
+        return terms
+
+    @cached_property
+    def _random(self) -> list[RandomTerm]:
+        return [term for term in self.design.used_terms if isinstance(term, RandomTerm)]
+
+    @cached_property
+    def _count(self) -> int:
+        return self.design.all_terms[-1].columns.stop
+
+    @cached_property
+    def _strata_roles(self) -> list[Expression]:
+        return strata_expressions(self.design) if self.find_strata else []
+
+    def _is_in_strata(self, name: str) -> bool:
+        return any(name in expression.variables for expression in self._strata_roles)
+
+    def _is_in_offset(self, name: str) -> bool:
+        return self.offset is None and name in self.design.roles["offset"].variables
+
+    def _columns(self, name: str) -> pd.DataFrame:
+        """The columns that occur together with a variable."""
+        sources: list[Any] = [*self._terms_of[name], *self._strata_roles]
+        sources += [self.design.roles["offset"]] if self.offset is None else []
+        names = dict.fromkeys([name, *(other for source in sources for other in source.variables)])
+        return self.frame[[other for other in names if other in self.frame]]
+
+    def _offset(self, frame: pd.DataFrame) -> np.ndarray:
+        offset = self.design.numbers("offset", frame)
+        assert offset is not None
+        return offset[:, None]
+
+    def _strata(self, frame: pd.DataFrame) -> np.ndarray:
+        if lacking := {name for e in self._strata_roles for name in e.variables if name not in frame}:
             raise ValueError(
-                f"The fit has not seen the levels {listing(level.label for level in rows.unseen)}. Leave "
-                "those rows out of data, or subtract two results of predict_draws."
+                f"this result does not hold the strata's {listing(lacking)}. Pass the frame as data"
             )
-        return Linear(rows.sparse_matrix(), rows.offset if self.offset is None else self.offset)
+        assert self.find_strata is not None
+        return self.find_strata(self.design.strata(frame))
 
-    def changes(self, name: str, given: Linear, as_levels: bool = False) -> Iterator[Change]:
-        """The slope of a number at the rows as `given`, or each level's difference from the first."""
+    def _evaluated(self, terms: list[Term], frame: pd.DataFrame) -> list[TermRows]:
+        if not terms:
+            return []
+        some = replace(self.design, terms=tuple(terms), absorbed=(), left_out=(), random=())
+        return some.evaluate(frame, skip=["trials", "offset"]).terms
+
+    def _matrix(self, parts: list[TermRows]) -> sparse.csr_array:
+        return EncodedRows(self.frame.index, self._count, parts).sparse_matrix()
+
+    def _random_part(
+        self,
+        terms: list[RandomTerm],
+        frame: pd.DataFrame,
+        effects: Callable[[RandomTerm, dict[str, Any]], np.ndarray] | None = None,
+        refuse_unseen: bool = False,
+    ) -> tuple[sparse.csr_array, np.ndarray]:
+        """What some random terms give to X and to Z. A level that the fit lacks comes from the population."""
+        parts, Z = [], {term.name: np.zeros((len(frame), term.width)) for term in self.design.random}
+        for term in terms:
+            values = {
+                f.expression.code: self.design.factor_values(f, frame) for s in term.slopes for f in s.factors
+            }
+            numbers = effects(term, values) if effects else term.effect_values(values, frame.index)
+            cells = np.full(len(frame), -1)
+            if term.name in self.own_levels:
+                codes = [self.design.factor_values(factor, frame)[0] for factor in term.factors]
+                cells = term.find_cells(codes, len(frame))
+                parts.append(TermRows(term, cells, [numbers]))
+                if refuse_unseen and (cells < 0).any():
+                    names = list(dict.fromkeys(v for f in term.factors for v in f.expression.variables))
+                    unseen = frame[names][cells < 0].drop_duplicates().astype(str).agg(":".join, axis=1)
+                    raise ValueError(
+                        f"The fit has not seen the levels {listing(unseen)} of {term.grouping}, so they have "
+                        "no effects of their own. Leave those rows out, or average over the population."
+                    )
+            Z[term.name] = numbers * (cells < 0)[:, None]
+        return self._matrix(parts), np.hstack([np.empty((len(frame), 0)), *Z.values()])
+
+    def _known(self, name: str) -> pd.Series:
+        """The variable in training, or what the formula remembers of it."""
+        if self.training is not None and name in self.training:
+            return self.training[name]
         variable = self.design.variables[name]
-        is_level = variable.type is not None and (variable.type.kind == "b" or variable.type.categories)
-        terms = (*self.design.terms, *(slope for term in self.design.random for slope in term.slopes))
-        factors = [f for term in terms for f in term.factors if name in f.expression.variables]
-        is_number = variable.kind == "numbers" and not is_level and all(f.levels is None for f in factors)
-        if is_number and not as_levels and not any(self._has_steps(factor, name) for factor in factors):
-            below, above = self._neighbours(name, self.frame, _STEP)
-            slope = self.linear(above).less(self.linear(below), (above[name] - below[name]).to_numpy())
-            yield Change(SLOPE, given, slope)
-            return
-        first, *others = self._levels(name, factors)
-        start = self._at_level(name, first)
-        for level in others:
-            contrast = f"{level_label(level)} - {level_label(first)}"
-            yield Change(contrast, start, self._at_level(name, level).less(start))
+        levels = [
+            f.levels for term in self._terms_of[name] for f in term.all_factors if is_levels_of(f, name)
+        ]
+        values = levels[0] if levels else variable.values
+        return replace(variable, values=values).column() if values else self.frame[name]
 
-    def _at_level(self, name: str, level: Any) -> Linear:
-        column = self.design.restore(pd.DataFrame({name: [level] * len(self.frame)}))[name]
-        return self.linear(_with(self.frame, name, column.array))
-
-    def _neighbours(self, name: str, frame: pd.DataFrame, step: float) -> list[pd.DataFrame]:
-        """The rows with a value just below and just above their own. They do not leave the training range."""
-        x, known = frame[name].to_numpy(float), np.unique(self.design.variables[name].values).astype(float)
-        gaps = np.pad(np.diff(known), 1)
-        around = np.maximum(gaps[:-1], gaps[1:]) if len(known) > 1 else np.ones(1)
-        size = step * np.maximum(np.interp(x, known, around), 1e-7 * np.abs(x))
-        inside = (known[0] <= x) & (x <= known[-1]) & (len(known) > 1)
-        moved = (np.where(inside, np.clip(x + s, known[0], known[-1]), x + s) for s in (-size, size))
-        return [_with(frame, name, values) for values in moved]
-
-    def _has_steps(self, factor: Factor, name: str) -> bool:
-        """Whether a factor jumps at one of the rows, or is flat at all the training values of `name`."""
-
-        def change(frame: pd.DataFrame, step: float) -> np.ndarray:
-            below, above = (self.design.factor_values(factor, f) for f in self._neighbours(name, frame, step))
-            difference = np.abs(above - below)
-            return np.where(difference > 1e-13 * np.abs(above), difference, 0.0)
-
-        if factor.expression.code.isidentifier():
+    def _is_number(self, name: str, factors: list[Factor]) -> bool:
+        variable = self.design.variables[name]
+        if variable.kind != "numbers" or (
+            variable.type and (variable.type.kind == "b" or variable.type.categories)
+        ):
             return False
-        known = pd.DataFrame({name: self.design.variables[name].values})
-        if factor.expression.variables == [name] and not change(known, _STEP).any():
-            return True
-        # A smooth function's change shrinks with the step.
-        wide, narrow = change(self.frame, _STEP), change(self.frame, _STEP / 16)
-        return bool((narrow > wide / 2 + 1e-3 * wide.max()).any())
+        is_factor = self._is_in_strata(name) or any(factor.levels is not None for factor in factors)
+        return not is_factor and len(np.unique(merged(self._known(name).to_numpy(float)))) != 2
+
+    def _slope(self, name: str, factors: list[Factor], fixed: list[Term], random: list[RandomTerm]) -> Change:
+        """The product rule. Each row keeps its level of any grouping that the number also makes."""
+        is_plain = len(fixed) == 1 and [f.expression.code for f in fixed[0].factors] == [identifier(name)]
+        if is_plain and not random and not self._is_in_offset(name):
+            return Change(None, one_row(fixed[0].columns, [1.0] * len(fixed[0].columns), self._count))
+        frame = self._columns(name)
+        slopes = {
+            f.expression.code: self._derivative(partial(self.design.factor_values, f), f.expression, name)
+            for f in factors
+        }
+
+        def effects(term: RandomTerm, values: dict[str, Any]) -> np.ndarray:
+            total = np.zeros((len(frame), term.width))
+            for code in slopes.keys() & values.keys():
+                total += term.effect_values(values | {code: slopes[code]}, frame.index)
+                total -= term.effect_values(values | {code: 0 * slopes[code]}, frame.index)
+            return total
+
+        X, Z = self._random_part(random, frame, effects)
+        X += self._matrix(
+            [
+                replace(part, numbers=[*part.numbers[:k], slopes[code], *part.numbers[k + 1 :]])
+                for part in self._evaluated(fixed, frame)
+                for k, factor in enumerate(part.term.numeric)
+                if (code := factor.expression.code) in slopes
+            ]
+        )
+        offset = None
+        if self._is_in_offset(name):
+            offset = self._derivative(self._offset, self.design.roles["offset"], name)[:, 0]
+        return Change(None, X, offset, Z if Z.any() else None)
+
+    def _derivative(
+        self, function: Callable[[pd.DataFrame], np.ndarray], expression: Expression, name: str
+    ) -> np.ndarray:
+        if expression.code.isidentifier():
+            return np.ones((len(self.frame), 1))
+        known, frame = self._known(name), self.frame[expression.variables]
+        of = partial(derivative, function, name=name, low=float(known.min()), high=float(known.max()))
+        try:
+            slope = of(frame)
+        except Jumps:
+            raise
+        except ValueError as error:
+            raise ValueError(
+                f"in {expression.name}, {error}. Take a difference instead: subtract two results of "
+                f"predict_draws, as at {name} and {name} + 1"
+            ) from None
+        if not slope.any():
+            # What is flat at every training row too changes only between them, as I(age > 40.5) does.
+            frame = known.to_frame(name) if self.training is None else self.training[expression.variables]
+            if frame.shape[1] == len(expression.variables) and known.nunique() > 1 and not of(frame).any():
+                raise Jumps
+        return slope
 
     def _levels(self, name: str, factors: list[Factor]) -> list[Any]:
         """The variable's values in training, in the order of the first factor that has them as levels."""
-        column = (self.frame if self.training is None else self.training)[name]
-        values = column.drop_duplicates().sort_values().tolist()
-        by_label = {level_label(value): value for value in values}
-        for factor in factors:
-            if factor.levels is not None and set(by_label) <= set(factor.levels) and len(values) > 1:
-                return [by_label[level] for level in factor.levels if level in by_label]
-        kind = self.design.variables[name].kind
+        known, kind = self._known(name), self.design.variables[name].kind
+        known = pd.Series(merged(known.to_numpy())) if known.dtype.kind == "f" else known
+        values = known.drop_duplicates().sort_values().tolist()
         if len(values) < 2:
             raise ValueError("it has only one value")
-        if kind != "text" and len(values) > _MOST_STEPS:
+        for factor in (factor for factor in factors if factor.levels):
+            order = dict.fromkeys(factor.levels or ())
+            by_label = dict(zip(as_known(values, order), values, strict=True))
+            if len(by_label) > 1 and (is_levels_of(factor, name) or by_label.keys() <= order.keys()):
+                return [by_label[level] for level in order if level in by_label]
+        is_stratum = any(e.code == identifier(name) for e in self._strata_roles)
+        if kind != "text" and not is_stratum and len(values) > MOST_LEVELS:
             reason = "the formula changes in steps with it" if kind == "numbers" else f"it holds {kind}"
             raise ValueError(
                 f"{reason}, so it has no slope, and its {len(values):,} values are too many to compare. "
@@ -133,7 +314,10 @@ class FormulaRows:
         return values
 
 
-def _with(frame: pd.DataFrame, name: str, values: Any) -> pd.DataFrame:
-    altered = frame.copy(deep=False)
-    altered[name] = values
-    return altered
+def strata_expressions(design: Design) -> list[Expression]:
+    """Return what a formula's strata are made of."""
+    return [expression for role, expression in design.roles.items() if role.startswith("strata")]
+
+
+def _holding(name: str, terms: Sequence[Term]) -> dict[str, Factor]:
+    return {f.expression.code: f for term in terms for f in term.factors if name in f.expression.variables}

@@ -132,7 +132,8 @@ def test_marginal_effects_of_classes_are_those_of_statsmodels():
     X, params = oracle.model.exog[:, 1:], np.vstack([np.zeros(4), oracle.params.T])
     draws = {"beta": np.tile(params[:, 1:], (4, 1, 1)), "intercept": np.tile(params[:, 0], (4, 1))}
     table = grasp.marginal_effects(result(X, data()["kind"], draws, family="categorical"))
-    assert_allclose(table["mean"], expected.ravel(), rtol=1e-5)
+    first, *others = (oracle.predict(data().assign(g=level)).mean() for level in "abc")
+    assert_allclose(table["mean"], np.ravel([*(each - first for each in others), expected[2]]), rtol=1e-5)
 
 
 def test_marginal_effects_of_gamma_and_grades_are_those_of_statsmodels():

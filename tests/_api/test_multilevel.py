@@ -92,7 +92,7 @@ def test_a_marginal_slope_includes_the_random_slopes(idata):
     found = grasp.marginal_effects(idata, "x", by="clinic").set_index("clinic")["mean"]
     np.testing.assert_allclose(found, [beta["x"] + beta[f"x|clinic[{name}]"] for name in found.index])
     with pytest.raises(ValueError, match="has not seen the levels"):
-        grasp.marginal_effects(idata, data=patients().assign(clinic="new"))
+        grasp.marginal_effects(idata, data=patients().assign(clinic="new"), by="clinic")
 
 
 def test_select_keeps_the_random_effects_and_what_is_constant_within_levels(idata):

@@ -1,0 +1,121 @@
+"""Averaging over the population of levels, in which a row's random part is normal in each draw."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.linalg import helmert
+from scipy.special import ndtr, ndtri, roots_hermitenorm
+
+from .._data.record import Record
+from .._model.random_effects import CORRELATION, SD, covariance_draws
+from .tables import estimates
+
+_CACHED_VALUES = 2**15
+_MOST_NODES = 2**14
+_MOST_NODES_FOR_CLASSES = 128
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """The covariance Σ of the effects of all random terms, as its `entries` (entry, draw) at `pairs`."""
+
+    pairs: np.ndarray
+    entries: np.ndarray
+
+    @classmethod
+    def of(cls, record: Record, posterior: xr.Dataset) -> "Population":
+        terms, names = record.options.random, record.options.covariance_variables
+        if missing := [name for name in names if name not in posterior]:
+            raise ValueError(f"An average over the population needs the draws of {', '.join(missing)}.")
+        count = posterior.sizes["chain"] * posterior.sizes["draw"]
+        flat = {name: posterior[name].transpose("chain", "draw", ...).to_numpy() for name in names}
+        flat = {name: values.reshape(count, -1) for name, values in flat.items()}
+        pairs, entries, start = [], [], 0
+        for number, term in enumerate(terms):
+            sd, correlation = covariance_draws(terms, number, flat[SD], flat.get(CORRELATION))
+            for j, k in product(range(len(term.effects)), repeat=2):
+                pairs.append((start + j, start + k))
+                entries.append(sd[:, j] * sd[:, k] * correlation[:, j, k])
+            start += len(term.effects)
+        return cls(np.array(pairs), np.array(entries))
+
+    def covariance(self, Z: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """z'Σz̃ as (row, draw), with one row if all have the same."""
+        products = Z[:, self.pairs[:, 0]] * other[:, self.pairs[:, 1]]
+        return (products[:1] if (products == products[:1]).all() else products) @ self.entries
+
+    def variance(self, Z: np.ndarray) -> np.ndarray:
+        """That of each row's random part."""
+        return np.maximum(self.covariance(Z, Z), 0.0)
+
+
+def quadratures(
+    variance: np.ndarray, values: int, classes: int = 0
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Yield a few draws of `variance` (row, draw) at a time, with standard normal nodes and their weights.
+
+    Gauss–Hermite nodes in proportion to the variance keep the error in a logistic curve's slope near 10⁻⁴ of
+    its peak. Each draw has its own number, since a few have a huge variance. It has this many `values`.
+    """
+    needed = np.minimum(4 + 5 * variance.max(axis=0), _MOST_NODES)
+    counts = np.round(2 ** (np.ceil(2 * np.log2(needed)) / 2)).astype(int)
+    step = max(_CACHED_VALUES // values, 1)
+    for count in np.unique(counts).tolist():
+        draws = np.flatnonzero(counts == count)
+        for start in range(0, len(draws), step):
+            yield draws[start : start + step], *(_for_classes(count, classes) if classes else _hermite(count))
+
+
+def mean_softmax(eta: np.ndarray, sd: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The mean probabilities, where each class has a random part of its own. The exponentials factorise."""
+    eta = np.ascontiguousarray(np.moveaxis(eta, -1, 0))
+    odds, total = np.exp(eta - eta.max(axis=0)), np.zeros(eta.shape)
+    for node, weight in zip(nodes, weights, strict=True):
+        moved = odds * np.exp((node - node.max())[:, None, None] * sd)
+        moved *= weight / (moved.sum(axis=0) + np.finfo(float).tiny)
+        total += moved
+    return np.moveaxis(total, 0, -1)
+
+
+def population_estimates(draws: np.ndarray, prob: float, has_no_mean: np.ndarray | bool) -> pd.DataFrame:
+    """`estimates`, with the median and half the central 68% interval where there is no mean or sd.
+
+    Under a log link the population's mean is exp(η + sd² / 2). The posterior of sd has a polynomial tail, so
+    that has no posterior mean, however many levels there are.
+    """
+    with np.errstate(over="ignore"):
+        table = estimates(draws, prob)
+    if (marked := np.broadcast_to(has_no_mean, len(table))).any():
+        low, middle, high = np.quantile(draws[:, marked], ndtr([-1.0, 0.0, 1.0]), axis=0)
+        table.loc[marked, ["mean", "sd"]] = np.column_stack([middle, (high - low) / 2])
+    return table
+
+
+@cache
+def _hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
+    nodes, weights = roots_hermitenorm(count)
+    matters = weights > 1e-12 * weights.sum()
+    return nodes[matters], weights[matters] / weights[matters].sum()
+
+
+@cache
+def _for_classes(count: int, classes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes × classes, over their differences: a product rule, or else Sobol' points of unit variance."""
+    if count ** (classes - 1) <= 2 * _MOST_NODES_FOR_CLASSES:
+        nodes, weights = (np.array(list(product(part, repeat=classes - 1))) for part in _hermite(count))
+        weights = weights.prod(axis=1)
+        nodes, weights = nodes[weights > 1e-6], weights[weights > 1e-6]
+    else:
+        from scipy.stats import qmc  # slow to import
+
+        half = max(_MOST_NODES_FOR_CLASSES // 2, 2 ** (2 * classes).bit_length())
+        nodes = ndtri(qmc.Sobol(classes - 1, scramble=False).random(half) + 0.5 / half)
+        nodes, weights = np.vstack([nodes, -nodes]), np.ones(2 * half)
+        left, _, right = np.linalg.svd(nodes, full_matrices=False)
+        nodes = np.sqrt(len(nodes)) * left @ right
+    return nodes @ helmert(classes), weights / weights.sum()
