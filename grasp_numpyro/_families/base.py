@@ -57,6 +57,7 @@ class Family(ABC):
         is_survival: Whether the response is a time with an event, and the likelihood that of `RiskSets`.
         has_intercept: Whether the model can have one. If not, something else absorbs a shift of η.
         takes_trials: Whether each row has a number of trials.
+        takes_precisions: Whether the noise has a dispersion, which `at_precision` divides by a row's weight.
         takes_offset: Whether an offset has a meaning.
         augmentation: How the likelihood becomes Gaussian given auxiliary draws. None if it does not.
         distribution_types: The class that `distribution` returns, and any other with that density. The kernel
@@ -79,6 +80,7 @@ class Family(ABC):
     is_survival: ClassVar[bool] = False
     has_intercept: ClassVar[bool] = True
     takes_trials: ClassVar[bool] = False
+    takes_precisions: ClassVar[bool] = False
     takes_offset: ClassVar[bool] = True
     augmentation: ClassVar[Augmentation | None] = None
     distribution_types: ClassVar[tuple[type, ...]] = ()
@@ -124,6 +126,10 @@ class Family(ABC):
     def prior(self, name: str) -> Distribution:
         """Return the prior of one of `parameters`. That of σ is an option of the model instead."""
         raise self._lacks("prior", f"its parameter {name}")
+
+    def at_precision(self, parameters: Parameters, precision: Any) -> Parameters:
+        """Return the parameters of noise whose variance is divided by `precision`. Other keys stay."""
+        return parameters
 
     def mean(self, eta: np.ndarray, parameters: Parameters, trials: Any) -> np.ndarray:
         """Return the mean of the response; without `trials`, that of one trial."""

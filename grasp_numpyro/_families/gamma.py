@@ -26,6 +26,7 @@ class Gamma(Family):
     has_log_link = True
     ratio_name = "mean ratio"
     is_non_negative = True
+    takes_precisions = True
 
     def check_support(self, y: np.ndarray, trials: np.ndarray | None) -> None:
         advice = "Model whether y is 0 separately, and fit this to the positive values."
@@ -38,6 +39,9 @@ class Gamma(Family):
 
     def prior(self, name: str) -> dist.Distribution:
         return dist.LogNormal(-1.0, 2.0)
+
+    def at_precision(self, parameters: Parameters, precision: Any) -> Parameters:
+        return {**parameters, "dispersion": parameters["dispersion"] / precision}
 
     def distribution(self, eta: Any, parameters: Parameters, trials: Any) -> dist.Distribution:
         return _LogLinkGamma(eta, 1 / parameters["dispersion"])
