@@ -12,12 +12,12 @@ import pandas as pd
 from scipy import sparse
 
 from .._base.labels import Label, listing
+from .._base.rounding import merged
 from .derivatives import Jumps, derivative
 from .design import Design
 from .expression import Expression
 from .frames import level_label
 from .random_terms import RandomTerm
-from .rounding import merged
 from .rows import EncodedRows
 from .terms import Factor, Term, TermRows, as_known
 from .text import identifier
