@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._base.warnings import each_warning_once
-from .._data.prepare import prepare
+from .._data.lacking_levels import prepare_together
 from .._data.prepared import Prepared
 from .._data.rows import SURVIVAL_OPTIONS
 from .._formulas.imputed import SharedDesign
@@ -52,7 +52,7 @@ def read_frames(read: Callable[..., Inputs], frames: Sequence[Any]) -> list[Inpu
 def prepare_frames(inputs: Sequence[Inputs]) -> list[Prepared]:
     """Prepare one model for all the frames. If any of them needs a slab, all get it."""
     with each_warning_once():
-        fits = [prepare(each.data, each.options) for each in inputs]
+        fits = prepare_together((each.data, each.options) for each in inputs)
     if slabs := [each.record.options.slab for each in fits if each.record.options.slab]:
         fits = [each if each.record.options.slab else each.with_slab(slabs[0]) for each in fits]
     _require_one_model(fits)
