@@ -118,8 +118,12 @@ def plot_coefficients(
         The axes.
     """
     fitted = read_fitted(idata, term)
-    fitted = fitted.centred() if standardize else fitted
+    seen, fitted = (each.centred() if standardize else each for each in (fitted, fitted.whole()))
     recoded, parts = identified(fitted), Parts(fitted)
+    # The prior's draws of a level that some imputed frames lack have no mean.
+    is_heavy = np.zeros(len(fitted.labels), bool)
+    if seen.unseen is not None:
+        is_heavy = (recoded.beta != identified(seen).beta).reshape(-1, len(is_heavy)).any(axis=0)
     members, tables, prefixes = {}, [], []
     classes = [f"{label}: " for label in own_classes(fitted)[1:]] or [""]
     for name, own in _shown_members(fitted, groups, recoded.in_curve).items():
@@ -138,6 +142,7 @@ def plot_coefficients(
         np.concatenate(list(members.values())),
         pd.DataFrame(np.vstack(tables), None, ESTIMATES),
     )
+    table["mean"] = table["mean"].mask(is_heavy[positions], table["median"])
     if standardize:
         table = table.mul(fitted.columns.spread[positions], axis=0)
     label, null = f"Effect on {scale_name(fitted.record)}", 0.0

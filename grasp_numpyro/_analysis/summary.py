@@ -21,12 +21,13 @@ from .._running.diagnostics import MAX_RHAT, MIN_ESS
 from .bases import is_basis
 from .classes import against_first, for_each, own_classes, side_by_side
 from .fitted import Fitted, read_fitted
+from .heavy_tails import estimates_with_tails
 from .identified import Identified, collinear, identified
 from .importance import Importance, bayesian_r2, importance
 from .members import member_table
 from .names import outcome_name, prior_name, ratio_title, scale_name
 from .smooths import STANDARD_ERRORS, smooth_table
-from .tables import NO_MATHS, as_html, as_ratios, as_text, estimates, mixing, shorten
+from .tables import ESTIMATES, NO_MATHS, as_html, as_ratios, as_text, estimates, mixing, shorten
 
 _SHOWN_ROWS = 20
 _SHOWN_EFFECTS = 40
@@ -131,12 +132,18 @@ def summary(
         caption = ratio_title(fitted.record, _NAME_WIDTH)
     groups = _group_table(fitted, importance(fitted), prob, threshold)
     classes, labels = own_classes(fitted), pd.Index(fitted.labels, name="coef")
-    coefficients = _table(fitted, side_by_side(fitted.flat("beta")), prob, for_each(classes, labels))
     recoded = identified(fitted)
+    coefficients = _coefficient_table(
+        fitted, lambda each: side_by_side(each.flat("beta")), prob, for_each(classes, labels)
+    )
     kept, effects = np.flatnonzero(~recoded.is_reference[fitted.fixed]), coefficients
     if classes or len(kept) < len(labels) or recoded.is_implied.any():
-        draws = against_first(recoded.beta[..., kept])
-        effects = _table(fitted, draws, prob, for_each(classes[1:], labels[kept]))
+        effects = _coefficient_table(
+            fitted,
+            lambda each: against_first((recoded if each is fitted else identified(each)).beta[..., kept]),
+            prob,
+            for_each(classes[1:], labels[kept]),
+        )
     kept = np.resize(kept, len(effects))
     effects = as_ratios(effects) if exponentiate else effects.copy()
     effects.insert(0, "versus", recoded.versus[kept])
@@ -178,6 +185,17 @@ def _table(fitted: Fitted, draws: np.ndarray, prob: float, index: pd.Index) -> p
     """A row for each column of draws × quantities."""
     by_chain = draws.reshape(fitted.shape[0], len(draws) // fitted.shape[0], len(index))
     return estimates(draws, prob, median=True).assign(**mixing(by_chain, fitted.imputation)).set_index(index)
+
+
+def _coefficient_table(
+    fitted: Fitted, draws_of: Callable[[Fitted], np.ndarray], prob: float, index: pd.Index
+) -> pd.DataFrame:
+    """The same, with the prior's draws of any level that some imputed frames lack."""
+    table = _table(fitted, seen := draws_of(fitted), prob, index)
+    if fitted.unseen is not None:
+        draws = draws_of(fitted.whole())
+        table[[*ESTIMATES]] = estimates_with_tails(draws, (draws != seen).any(axis=0), prob, True).to_numpy()
+    return table
 
 
 def _random_table(fitted: Fitted, prob: float) -> pd.DataFrame:
