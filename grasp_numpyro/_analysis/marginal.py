@@ -16,7 +16,7 @@ from .averaged_rows import AveragedRows, read_averaged_rows
 from .averages import Average
 from .classes import side_by_side
 from .column_changes import ColumnRows
-from .population import population_estimates
+from .heavy_tails import estimates_with_tails
 from .response_scale import ResponseScale, compared_times
 from .tables import labelled_effects
 
@@ -89,7 +89,8 @@ def marginal_effects(
     names, values = parts[0] if len(parts) == 1 else in_every_imputation(parts)
     if draws:
         return labelled_effects(values, names, posterior)
-    return names.join(population_estimates(values, prob, names["variable"].isin(without_mean).to_numpy()))
+    with np.errstate(over="ignore"):
+        return names.join(estimates_with_tails(values, names["variable"].isin(without_mean).to_numpy(), prob))
 
 
 class AverageEffect(NamedTuple):

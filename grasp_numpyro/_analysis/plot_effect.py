@@ -12,11 +12,11 @@ from .classes import against_first, own_classes
 from .effects import Effect, effect_of, level_names
 from .expected_curve import expected_response
 from .fitted import read_fitted
+from .heavy_tails import estimates_with_tails
 from .names import capitalized, mean_name, outcome_name, scale_name
 from .partial_residuals import curve_names, partial_residuals, training_variables
 from .plot_random import find_random_effects, plot_random_effects
 from .plot_surface import draw_surface
-from .population import population_estimates
 from .subgroups import subgroup_effects
 
 if TYPE_CHECKING:
@@ -97,7 +97,9 @@ def plot_effect(
             draws, null = against_first(effect.draws), 0.0
             quantity = f"Effect on {scale_name(fitted.record)}" if effect.centred else "Coefficient"
     is_log_normal = scale == "response" and fitted.family is not None and fitted.family.has_log_link
-    table = population_estimates(draws, prob, is_log_normal and bool(fitted.random))
+    is_heavy = np.resize(effect.is_heavy, draws.shape[1]) | (is_log_normal and bool(fitted.random))
+    with np.errstate(over="ignore"):
+        table = estimates_with_tails(draws, is_heavy, prob)
     effect = _for_each(classes, effect, outcome_name(fitted.record))
     quantity = as_plain_text(quantity)
     dots = partial_residuals(idata, fitted, effect, table["mean"].to_numpy()) if residuals else None

@@ -6,14 +6,12 @@ from functools import cache
 from itertools import product
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from scipy.linalg import helmert
-from scipy.special import ndtr, ndtri, roots_hermitenorm
+from scipy.special import ndtri, roots_hermitenorm
 
 from .._data.record import Record
 from .._model.random_effects import CORRELATION, SD, covariance_draws
-from .tables import estimates
 
 _CACHED_VALUES = 2**15
 _MOST_NODES = 2**14
@@ -80,20 +78,6 @@ def mean_softmax(eta: np.ndarray, sd: np.ndarray, nodes: np.ndarray, weights: np
         moved *= weight / (moved.sum(axis=0) + np.finfo(float).tiny)
         total += moved
     return np.moveaxis(total, 0, -1)
-
-
-def population_estimates(draws: np.ndarray, prob: float, has_no_mean: np.ndarray | bool) -> pd.DataFrame:
-    """`estimates`, with the median and half the central 68% interval where there is no mean or sd.
-
-    Under a log link the population's mean is exp(η + sd² / 2). The posterior of sd has a polynomial tail, so
-    that has no posterior mean, however many levels there are.
-    """
-    with np.errstate(over="ignore"):
-        table = estimates(draws, prob)
-    if (marked := np.broadcast_to(has_no_mean, len(table))).any():
-        low, middle, high = np.quantile(draws[:, marked], ndtr([-1.0, 0.0, 1.0]), axis=0)
-        table.loc[marked, ["mean", "sd"]] = np.column_stack([middle, (high - low) / 2])
-    return table
 
 
 @cache

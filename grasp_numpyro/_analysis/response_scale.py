@@ -54,7 +54,10 @@ class ResponseScale:
         return cls(draws, pd.DataFrame({"time": times}), False, population, baseline)
 
     def lacks_mean(self, Z: np.ndarray | None) -> bool:
-        """Whether the response of such rows has no posterior mean: see `population_estimates`."""
+        """Whether the response of such rows has no posterior mean.
+
+        Under a log link it is exp(η + sd² / 2), and the sd has a polynomial tail however many levels there are.
+        """
         return self.draws.family.has_log_link and Z is not None and bool(Z.any())
 
     def warn_beyond_follow_up(self, strata: np.ndarray) -> None:
