@@ -14,7 +14,14 @@ from .._data.new_design import read_new_design
 from .._data.record import Record
 from .._data.rows import Rows, read_offset
 from .._families.table import refuse_idle_row_options
-from .._formulas.changes import MOST_LEVELS, FormulaRows, Linear, strata_expressions
+from .._formulas.changes import (
+    MOST_LEVELS,
+    FormulaRows,
+    Linear,
+    strata_expressions,
+    term_groupings,
+    without_population,
+)
 from .._formulas.design import Design, require_row_wise
 from .._formulas.frames import as_table, column_names, read_columns
 from .._formulas.random_terms import RandomTerm
@@ -58,9 +65,7 @@ def read_averaged_rows(
     """Read the rows of `data`, or the training rows if that is None."""
     rows = required_rows(idata, "marginal_effects without data") if data is None else stored_rows(idata)
     index = None if rows is None else read_row_labels(group(idata, "constant_data"))
-    weights = np.ones(0 if index is None else len(index))
-    for factor in () if rows is None else (rows.weights, rows.trials):
-        weights = weights if factor is None else weights * factor
+    weights = np.ones(0) if rows is None else training_weights(idata)
     given = _Given(record, rows if data is None else None, data, by, offset, strata)
     if record.formula is None:
         return _of_columns(idata, given, rows, index, weights)
@@ -71,6 +76,13 @@ def read_averaged_rows(
     elif data is None:
         raise ValueError("This result does not hold the variables of its rows. Pass the frame as data.")
     return _of_formula(design, given, training, weights, in_sample)
+
+
+def training_weights(idata: InferenceData) -> np.ndarray:
+    """Return what each training row counts for in an average."""
+    constant = group(idata, "constant_data")
+    factors = [constant[name].to_numpy() for name in ("weights", "trials") if name in constant]
+    return np.prod([np.ones(constant.sizes["obs"]), *factors], axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,7 +194,7 @@ def _of_formula(
         given.strata_of(index, design.strata(frame) if strata and given.data is not None else None)[counted],
         (lambda labels: given.strata_of(labels.index, labels)) if strata else None,
         training,
-        frozenset(term.name for term in own),
+        frozenset(term.name for term in (*own, *without_population(design))),
     )
     # Strata by the hundred, such as matched sets, are compared only on request.
     few = strata if len(given.record.strata or ()) <= MOST_LEVELS else []
@@ -210,12 +222,7 @@ def _within_levels(
     design: Design, frame: pd.DataFrame, labels: pd.DataFrame, training: pd.DataFrame | None
 ) -> list[RandomTerm]:
     """The random terms whose levels are those of the subgroups, or hold them as a school does its classes."""
-    groupings = {
-        term.name: list(
-            dict.fromkeys(name for factor in term.factors for name in factor.expression.variables)
-        )
-        for term in design.random
-    }
+    groupings = {term.name: term_groupings(term) for term in design.random}
     groupings = {term: names for term, names in groupings.items() if all(name in frame for name in names)}
 
     def lie_within(inner: pd.DataFrame, outer: pd.DataFrame) -> bool:

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from .._base.labels import plain_label
-from .._formulas.changes import is_levels_of
+from .._formulas.changes import is_levels_of, term_groupings, without_population
 from .._formulas.design import Design
 from .._formulas.random_terms import RandomTerm
 from .._results.container import group
+from .averaged_rows import training_weights
 from .classes import side_by_side
 from .effects import Effect
 from .fitted import Fitted
@@ -29,15 +30,29 @@ def expected_response(idata: Any, fitted: Fitted, effect: Effect, name: Any) -> 
         return fitted.family.inverse_link(effect.draws)  # a hazard is known only relative to another
     design, origin, count = fitted.formula, fitted.columns.origin, effect.draws.shape[-1]
     points = pd.DataFrame(index=range(count)) if design is None else _variables(design, effect)
-    level = (
-        fitted.level(fitted.columns)
-        - fitted.flat("beta")[..., len(fitted.fixed) :] @ origin[len(fitted.fixed) :]
-    )
-    eta = np.moveaxis(level[..., None] + effect.draws + _offset(idata, design, points), -1, 0)
-    Z = np.empty((count, 0))
-    if design is not None:
-        Z = np.hstack([Z, *(_effect_values(design, term, points, origin) for term in design.random)])
-    return side_by_side(ResponseScale.of(idata).at(eta, Z, np.zeros(count, int)).transpose(1, 2, 0))
+    beta, Z = fitted.flat("beta"), [np.empty((count, 0))]
+    eta = fitted.level(fitted.columns)[..., None] + effect.draws + _offset(idata, design, points)
+    for term in () if design is None else design.random:
+        assert design is not None
+        values, has_population = (
+            _effect_values(design, term, points, origin),
+            term not in without_population(design),
+        )
+        Z.append(values * has_population)
+        if has_population or term_groupings(term)[0] in points:
+            eta -= (beta[..., term.columns] @ origin[term.columns])[..., None]
+            if not has_population:
+                cells = design.factor_values(term.factors[0], points)[0]
+                eta += (beta[..., term.slot_columns[cells]] * values).sum(axis=-1)
+    response = ResponseScale.of(idata).at(np.moveaxis(eta, -1, 0), np.hstack(Z), np.zeros(count, int))
+    return side_by_side(response.transpose(1, 2, 0))
+
+
+def is_log_normal(fitted: Fitted) -> bool:
+    """Whether the response is averaged over a population under a log link: see `ResponseScale.lacks_mean`."""
+    if fitted.family is None or fitted.formula is None or not fitted.family.has_log_link:
+        return False
+    return len(fitted.random) > len(without_population(fitted.formula))
 
 
 def _variables(design: Design, effect: Effect) -> pd.DataFrame:
@@ -61,15 +76,13 @@ def _offset(idata: Any, design: Design | None, points: pd.DataFrame) -> Any:
         return design.numbers("offset", points)
     if "offset" not in constant:
         return 0.0
-    weights = np.ones(constant.sizes["obs"])
-    for name in ("weights", "trials"):
-        weights = weights * constant[name].to_numpy() if name in constant else weights
+    weights = training_weights(idata)
     if design is None or not shared or (rows := training_variables(idata, design)) is None:
         return np.average(constant["offset"], weights=weights)
     each = (
         design.numbers("offset", rows[used].assign(**point)) for point in points[shared].to_dict("records")
     )
-    return np.array([np.average(offsets, weights=weights[weights > 0]) for offsets in each])
+    return np.array(list(each)) @ weights[weights > 0] / weights.sum()
 
 
 def _effect_values(design: Design, term: RandomTerm, points: pd.DataFrame, origin: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from .._base.labels import Label
 from .axes import GUIDE, as_plain_text, axes_for_rows, axes_or_new, draw_rows, interval_name, name_rows, plain
 from .classes import against_first, own_classes
 from .effects import Effect, effect_of, level_names
-from .expected_curve import expected_response
+from .expected_curve import expected_response, is_log_normal
 from .fitted import read_fitted
 from .heavy_tails import estimates_with_tails
 from .names import capitalized, mean_name, outcome_name, scale_name
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_BANDS = 7
+_MOST_REACH = 5
 
 
 def plot_effect(
@@ -96,8 +97,8 @@ def plot_effect(
         else:
             draws, null = against_first(effect.draws), 0.0
             quantity = f"Effect on {scale_name(fitted.record)}" if effect.centred else "Coefficient"
-    is_log_normal = scale == "response" and fitted.family is not None and fitted.family.has_log_link
-    is_heavy = np.resize(effect.is_heavy, draws.shape[1]) | (is_log_normal and bool(fitted.random))
+    lacks_mean = scale == "response" and is_log_normal(fitted)
+    is_heavy = np.resize(effect.is_heavy, draws.shape[1]) | lacks_mean
     with np.errstate(over="ignore"):
         table = estimates_with_tails(draws, is_heavy, prob)
     effect = _for_each(classes, effect, outcome_name(fitted.record))
@@ -111,6 +112,7 @@ def plot_effect(
     if effect.x is not None:
         ax = axes_or_new(ax, 6.4 if effect.levels.shape[1] == 0 else 7.6)
         _draw_curves(ax, effect, table, dots, zero=null is not None)
+        ax.set_ylim(_in_view(table) if lacks_mean else None)
         ax.set(xlabel=plain([effect.x_name], 60)[0], ylabel=f"{quantity}\n({interval_name(prob)})")
         return ax
     order = np.argsort(-table["mean"].to_numpy(), kind="stable") if sort else np.arange(len(table))
@@ -118,12 +120,22 @@ def plot_effect(
     ax = axes_for_rows(ax, names)
     colors = [f"C{k * len(classes) // len(table)}" for k in order]
     draw_rows(ax, table.iloc[order], colors, null=null)
+    ax.set_xlim(_in_view(table) if lacks_mean else None)
     name_rows(ax, [names[k] for k in order])
     ax.grid(axis="y", color="0.93")
     ax.set_axisbelow(True)
     ax.set_xlabel(f"{quantity} ({interval_name(prob)})")
     ax.set_title(plain([name], 50)[0], fontsize="medium")
     return ax
+
+
+def _in_view(table: pd.DataFrame) -> tuple[float, float] | None:
+    """Limits that let the intervals run off the axes, if they would flatten the estimates to a line."""
+    reach = _MOST_REACH * table["mean"].abs().max()
+    if table[["lower", "upper"]].abs().max(axis=None) <= reach:
+        return None
+    low, high = max(table["lower"].min(), -reach), min(table["upper"].max(), reach)
+    return low - 0.08 * (high - low), high + 0.05 * (high - low) * (high < reach)
 
 
 def _for_each(classes: tuple[Label, ...], effect: Effect, response: str) -> Effect:

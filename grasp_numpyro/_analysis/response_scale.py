@@ -123,9 +123,7 @@ def compared_times(idata: InferenceData, times: Any) -> np.ndarray | None:
         return None
     if times is None:
         parts = [required_rows(part, "The baseline hazard") for part in imputations(idata)]
-        y = np.concatenate([rows.y for rows in parts])
-        counts = np.concatenate(
-            [rows.event * (1.0 if rows.weights is None else rows.weights) for rows in parts]
-        )
-        times = quantiles(y[counts > 0], counts[counts > 0], 0.5)
+        events = [rows.take(np.flatnonzero(rows.counts() & (rows.event == 1))) for rows in parts]
+        counts = [np.ones(len(rows.y)) if rows.weights is None else rows.weights for rows in events]
+        times = quantiles(np.concatenate([rows.y for rows in events]), np.concatenate(counts), 0.5)
     return read_times(times)

@@ -208,8 +208,12 @@ class FormulaRows:
                 cells = term.find_cells(codes, len(frame))
                 parts.append(TermRows(term, cells, [numbers]))
                 if refuse_unseen and (cells < 0).any():
-                    names = list(dict.fromkeys(v for f in term.factors for v in f.expression.variables))
-                    unseen = frame[names][cells < 0].drop_duplicates().astype(str).agg(":".join, axis=1)
+                    unseen = (
+                        frame[term_groupings(term)][cells < 0]
+                        .drop_duplicates()
+                        .astype(str)
+                        .agg(":".join, axis=1)
+                    )
                     raise ValueError(
                         f"The fit has not seen the levels {listing(unseen)} of {term.grouping}, so they have "
                         "no effects of their own. Leave those rows out, or average over the population."
@@ -312,6 +316,18 @@ class FormulaRows:
                 "Subtract two results of predict_draws"
             )
         return values
+
+
+def without_population(design: Design) -> list[RandomTerm]:
+    """Return the random terms whose grouping is a fixed factor too, as in `s(x, by=g) + (1 | g)`."""
+    factors = [factor for term in design.terms for factor in term.categorical]
+    fixed = [[name] for f in factors for name in f.expression.variables if is_levels_of(f, name)]
+    return [term for term in design.random if term_groupings(term) in fixed]
+
+
+def term_groupings(term: RandomTerm) -> list[str]:
+    """Return the variables that make a random term's levels."""
+    return list(dict.fromkeys(name for factor in term.factors for name in factor.expression.variables))
 
 
 def strata_expressions(design: Design) -> list[Expression]:

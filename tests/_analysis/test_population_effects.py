@@ -174,3 +174,13 @@ def test_the_plotted_response_moves_the_offset(offset):
     t, curve = grasp.plot_effect(idata, "t", scale="response").lines[-1].get_data()
     assert_allclose(curve, grasp.predict(idata, pd.DataFrame({"t": t, "x": FRAME["x"].mean()}))["mean"])
     plt.close("all")
+
+
+def test_a_grouping_that_is_a_fixed_factor_keeps_its_levels():
+    idata = fitted("y ~ x + x:school + (1 | school)", "poisson")
+    pd.testing.assert_frame_equal(
+        grasp.marginal_effects(idata), grasp.marginal_effects(idata, random_effects="sample")
+    )
+    x, curve = grasp.plot_effect(idata, "x:school", scale="response").lines[-1].get_data()
+    assert_allclose(curve, grasp.predict(idata, pd.DataFrame({"x": x, "school": "u"}))["mean"])
+    plt.close("all")
