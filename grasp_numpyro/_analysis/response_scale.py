@@ -56,7 +56,7 @@ class ResponseScale:
     def lacks_mean(self, Z: np.ndarray | None) -> bool:
         """Whether the response of such rows has no posterior mean.
 
-        Under a log link it is exp(η + sd² / 2), and the sd has a polynomial tail however many levels there are.
+        Under a log link it is exp(η + sd² / 2), and with any number of levels sd has a polynomial tail.
         """
         return self.draws.family.has_log_link and Z is not None and bool(Z.any())
 
