@@ -15,7 +15,7 @@ from .._model.random_effects import CORRELATION, SD, covariance_draws
 
 _CACHED_VALUES = 2**15
 _MOST_NODES = 2**14
-_MOST_NODES_FOR_CLASSES = 128
+_MOST_NODES_FOR_CLASSES = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,17 +89,15 @@ def _hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 @cache
 def _for_classes(count: int, classes: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes × classes, over their differences: a product rule, or else Sobol' points of unit variance."""
-    if count ** (classes - 1) <= 2 * _MOST_NODES_FOR_CLASSES:
+    """Nodes × classes: a product rule over their differences, or else Sobol' points of unit variance."""
+    size = min(2 ** (12 * count).bit_length(), _MOST_NODES_FOR_CLASSES)
+    if count ** (classes - 1) <= size:
         nodes, weights = (np.array(list(product(part, repeat=classes - 1))) for part in _hermite(count))
-        weights = weights.prod(axis=1)
-        nodes, weights = nodes[weights > 1e-6], weights[weights > 1e-6]
-    else:
-        from scipy.stats import qmc  # slow to import
+        matters = (weights := weights.prod(axis=1)) > 1e-6
+        return nodes[matters] @ helmert(classes), weights[matters] / weights[matters].sum()
+    from scipy.stats import qmc  # slow to import
 
-        half = max(_MOST_NODES_FOR_CLASSES // 2, 2 ** (2 * classes).bit_length())
-        nodes = ndtri(qmc.Sobol(classes - 1, scramble=False).random(half) + 0.5 / half)
-        nodes, weights = np.vstack([nodes, -nodes]), np.ones(2 * half)
-        left, _, right = np.linalg.svd(nodes, full_matrices=False)
-        nodes = np.sqrt(len(nodes)) * left @ right
-    return nodes @ helmert(classes), weights / weights.sum()
+    size = max(size, 2 ** (2 * classes).bit_length())
+    nodes = ndtri(qmc.Sobol(classes, scramble=False).random(size) + 0.5 / size)
+    left, _, right = np.linalg.svd(nodes, full_matrices=False)
+    return np.sqrt(size) * left @ right, np.full(size, 1 / size)
