@@ -13,8 +13,9 @@ with _collector_paused():
     from ._analysis.beta_shapes import fit_beta_shapes
     from ._analysis.correlation import posterior_correlation, prior_correlation
     from ._analysis.effects import contrasts
+    from ._analysis.loo import loo
     from ._analysis.marginal import marginal_effects
-    from ._analysis.model_checks import loo, with_log_likelihood, with_posterior_predictive
+    from ._analysis.model_checks import with_log_likelihood, with_posterior_predictive
     from ._analysis.plot_effect import plot_effect
     from ._analysis.plot_groups import plot_coefficients, plot_importance
     from ._analysis.plot_predictions import plot_predictions

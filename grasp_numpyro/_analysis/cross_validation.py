@@ -4,10 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.special import fdtrc
 
 from .._base.warnings import ConvergenceWarning, warn
 from .folds import Folds
 from .held_out import Scores
+
+# The level at which the rows with one label are taken to be alike.
+_ALIKE = 0.05
 
 
 def comparison(
@@ -17,12 +21,11 @@ def comparison(
 
     `elpd_diff` is how far it falls short of the model at the position `reference`, or else of the best.
     """
-    weights = folds.weight
+    weights = folds.copies * folds.share
 
     def total_and_error(values: np.ndarray) -> tuple[float, float]:
-        """A row of weight 2 counts as two held-out rows."""
-        spread = values - np.average(values, weights=weights)
-        return float(weights @ values), float(np.sqrt(weights @ spread**2))
+        spread = folds.share * (values - np.average(values, weights=weights))
+        return float(weights @ values), float(np.sqrt(_variance_of_total(folds, spread)))
 
     def second_measure(model: Sequence[Scores]) -> float:
         above, below = np.hstack([(fold.numerator, fold.denominator) for fold in model]) @ weights
@@ -39,6 +42,23 @@ def comparison(
         for own, model in zip(pointwise, models, strict=True)
     ]
     return pd.DataFrame(table, columns=["elpd", "se", "elpd_diff", "dse", models[0][0].measure])
+
+
+def _variance_of_total(folds: Folds, spread: np.ndarray) -> float:
+    """From the observations, or from whole groups (Liang and Zeger, 1986) if those vary more than by chance.
+
+    A label may be a site, whose rows are alike, or just the number of a fold. A few groups give a noisy
+    estimate, so theirs is used only where an analysis of variance tells the two cases apart.
+    """
+    independent, count, groups = float(folds.copies @ spread**2), folds.copies.sum(), len(folds.labels)
+    if not (folds.are_groups and independent > 0 and count > groups):
+        return independent
+    totals = np.bincount(folds.fold, folds.copies * spread)
+    between = np.sum(totals**2 / np.bincount(folds.fold, folds.copies))
+    within = max(independent - between, 0.0) / (count - groups)
+    if within and fdtrc(groups - 1, count - groups, between / (groups - 1) / within) > _ALIKE:
+        return independent
+    return max(independent, float(totals @ totals) * groups / (groups - 1))
 
 
 def count_unmixed(folds: Folds, problems: Sequence[list[str]], subject: str) -> int:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._data.inputs import aligned_vector
 from .._data.rows import Rows
+from .._data.weights import observations
 from .._families.base import Family
 from .._families.categories import WithCategories
 
@@ -21,13 +22,18 @@ class Folds(NamedTuple):
     Attributes:
         fold: An entry's position in `labels`.
         row: An entry's row.
-        weight: How many observations the entry stands for.
+        weight: The part of the row's weight.
+        copies, share: The observations that the entry stands for, and the weight of each in the scores.
+        are_groups: Whether the user's labels made the folds, whose rows may then be alike.
     """
 
     labels: list[Any]
     fold: np.ndarray
     row: np.ndarray
     weight: np.ndarray
+    copies: np.ndarray
+    share: np.ndarray
+    are_groups: bool
 
     def held_out(self, fold: int) -> tuple[np.ndarray, np.ndarray]:
         """The rows that a fold holds out, and how much of each one's weight."""
@@ -40,30 +46,38 @@ class Folds(NamedTuple):
 
 
 def assign_folds(
-    folds: Any, rows: Rows, family: Family, seed: int, kept: np.ndarray | None, index: pd.Index | None
+    folds: Any,
+    rows: Rows,
+    family: Family,
+    seed: int,
+    kept: np.ndarray | None,
+    index: pd.Index | None,
+    weight_type: str | None = None,
 ) -> Folds:
     """Read the option `folds`: a number of random folds, or a label for each row that the user passed.
 
     Those rows have the pandas index `index`, if any. `kept` marks the ones in `rows`, if some were dropped.
     """
-    weights = rows.counts() * (1.0 if rows.weights is None else rows.weights)
+    copies, share = observations(rows, weight_type)
     if np.ndim(folds) == 0:
-        row, weight = _units(weights)
+        row, part = _units(copies)
         outcomes = rows.y if family.is_binary or isinstance(family, WithCategories) else rows.event
         labels = _random_folds(folds, np.zeros(len(row)) if outcomes is None else outcomes[row], seed)
     else:
         kept = np.ones(len(rows.y), dtype=bool) if kept is None else kept
-        row = np.flatnonzero(weights)
-        labels, weight = aligned_vector(folds, "folds", len(kept), index)[kept][row], weights[row]
+        row = np.flatnonzero(copies)
+        labels, part = aligned_vector(folds, "folds", len(kept), index)[kept][row], copies[row]
     fold, distinct = pd.factorize(labels, sort=True)
     if len(distinct) < 2 or (fold < 0).any():
         raise ValueError("folds must give every row a label, and at least two labels must differ.")
-    entries, entry = np.unique(fold * len(weights) + row, return_inverse=True)
-    return Folds(distinct.tolist(), *np.divmod(entries, len(weights)), np.bincount(entry, weight))
+    entries, entry = np.unique(fold * len(copies) + row, return_inverse=True)
+    (fold, row), part = np.divmod(entries, len(copies)), np.bincount(entry, part)
+    weight = part if rows.weights is None else part * (rows.weights[row] / copies[row])
+    return Folds(distinct.tolist(), fold, row, weight, part, share[row], np.ndim(folds) > 0)
 
 
 def _units(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Cut the rows into the observations that they stand for: a weight of 2.5 gives 1, 1 and 0.5."""
+    """Cut rows with these whole weights into the observations that they stand for."""
     unit = np.ceil(weights.sum() / _MOST_UNITS)
     counts = np.ceil(weights / unit).astype(np.int64)
     row = np.repeat(np.arange(len(weights)), counts)

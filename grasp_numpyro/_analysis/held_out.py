@@ -68,6 +68,7 @@ class HeldOut:
         rows: All the rows, of which those at `positions` are held out with these `weights`.
         record: That of the training fit, with a scale for each of those columns.
         unseen: Those columns, by position.
+        precisions: Those of all the rows, if the weights are precisions.
     """
 
     rows: Rows
@@ -75,6 +76,7 @@ class HeldOut:
     weights: np.ndarray
     record: Record
     unseen: dict[int, Unseen]
+    precisions: np.ndarray | None
 
     @classmethod
     def of(
@@ -85,10 +87,15 @@ class HeldOut:
         record: Record,
         factors: np.ndarray,
         trained: int,
+        precisions: np.ndarray | None = None,
     ) -> "HeldOut":
         """`record` is that of the training fit, `trained` one of its rows, `factors` as numbered above."""
-        constant, scale = np.array(record.constant, int), np.array(record.scaling.scale)
-        columns = rows.X[:, constant].astype(float, copy=False)
+        # An aliased column varies, but the likelihood cannot see it, so it is no new level.
+        constant, scale = (
+            np.setdiff1d(record.constant, record.aliased).astype(int),
+            np.array(record.scaling.scale),
+        )
+        columns = record.scaling.products.columns(rows.X)[:, constant].astype(float, copy=False)
         values = columns[np.append(positions, trained)]
         values = values.toarray() if sparse.issparse(values) else values
         spread = np.sqrt(mean_and_variance(columns, rows.weights)[1]) if constant.size else constant
@@ -100,12 +107,12 @@ class HeldOut:
                         f"The unpenalized column {record.columns[j]!r} is constant, and has no group from "
                         "whose prior to draw its effect. Penalize it, or choose other folds."
                     )
-                like = np.setdiff1d(np.flatnonzero(factors == factors[j]), constant).tolist()
+                like = np.setdiff1d(np.flatnonzero(factors == factors[j]), record.constant).tolist()
                 if not like and record.options.standardize:
                     scale[j] = sd
                 unseen[j] = Unseen(str(record.columns[j]), tuple(like or [j]), found, change[found])
         scaling = replace(record.scaling, scale=tuple(scale.tolist()))
-        return cls(rows, positions, weights, replace(record, scaling=scaling), unseen)
+        return cls(rows, positions, weights, replace(record, scaling=scaling), unseen, precisions)
 
     def score(self, posterior: xr.Dataset, seed: int, columns: Collection[int] | None = None) -> Scores:
         """Score the rows under some draws. A submodel passes the `columns` that it has."""
@@ -123,7 +130,8 @@ class HeldOut:
             eta = draws.linear(part.X, part.offset)
             if new_levels is not None:
                 eta += new_levels.linear(chunk)
-            densities = draws.log_density(part.y, eta, part.trials)
+            own = draws.at_precisions(self.precisions, self.positions[chunk])
+            densities = own.log_density(part.y, eta, part.trials)
             log_density[chunk] = logsumexp(densities, axis=1) - np.log(len(draws.beta))
             if isinstance(family, WithCategories):
                 errors = (part.y[:, None] == family.values) - draws.probabilities(eta).mean(axis=1)

@@ -11,7 +11,6 @@ from .._base.jax_settings import own_settings
 from .._base.warnings import warn
 from .._data.record import RECORD_KEY, Record
 from .._data.rows import Rows
-from .._data.scaling import to_user_units
 from .._families.categories import WithCategories
 from .._families.gaussian import Gaussian
 from .._model.groups import among
@@ -19,7 +18,7 @@ from .._model.options import ModelOptions
 from .._model.problem import Problem
 from .._model.regression import declare_regression, is_reported
 from .._model.terms import Term
-from .._results.build import labelled_draws
+from .._results.build import labelled_draws, reported_draws
 from .._results.container import InferenceData, assemble
 from .._results.draws import Draws
 from .._running.chain import Chain
@@ -37,6 +36,7 @@ def draw_from_prior(record: Record, rows: Rows, settings: Settings, has_response
     simulated = _draw_responses(
         Draws.of(record.options.family, parameters.assign_attrs({RECORD_KEY: record.to_json()})),
         rows,
+        record.options.precisions(rows.weights),
         settings.seed,
     )
     coords = {"chain": parameters["chain"], "draw": parameters["draw"], **obs}
@@ -94,7 +94,7 @@ def _draw_parameters(record: Record, settings: Settings) -> dict[str, np.ndarray
             UserWarning,
         )
         draws["beta"] = np.clip(np.nan_to_num(draws["beta"], nan=_LARGEST), -_LARGEST, _LARGEST)
-    return to_user_units(draws, record.scaling, record.constant)
+    return reported_draws(draws, record)
 
 
 def _draw_under_slab(record: Record, settings: Settings, sigma: np.ndarray | None) -> dict[str, np.ndarray]:
@@ -128,11 +128,12 @@ def _draw_under_slab(record: Record, settings: Settings, sigma: np.ndarray | Non
     return draws
 
 
-def _draw_responses(draws: Draws, rows: Rows, seed: int) -> np.ndarray:
+def _draw_responses(draws: Draws, rows: Rows, precisions: np.ndarray | None, seed: int) -> np.ndarray:
     rng = np.random.default_rng(seed)
     result = draws.empty(len(rows.y), "The simulated responses", "Lower num_samples, or pass fewer rows.")
     for chunk in draws.chunks(len(rows.y)):
         part = rows.take(chunk)
         eta = draws.linear(part.X, part.offset)
-        result[..., chunk] = draws.by_chain(draws.sample(rng, eta, part.trials))
+        own = draws.at_precisions(precisions, chunk)
+        result[..., chunk] = draws.by_chain(own.sample(rng, eta, part.trials))
     return result

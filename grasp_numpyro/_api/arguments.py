@@ -10,12 +10,13 @@ from .._base.labels import listing
 from .._data.read import read_data
 from .._data.regression_data import RegressionData
 from .._data.rows import ROW_OPTIONS
+from .._data.weights import with_weight_type
 from .._families.table import get_family
 from .._formulas.groups import term_groups, term_priors
 from .._formulas.learn import learn_design
 from .._formulas.read import read_formula_data
 from .._formulas.treatment import treatment_columns, treatment_names
-from .._model.options import ModelOptions
+from .._model.options import PRECISION, SAMPLING, ModelOptions
 
 
 class Inputs(NamedTuple):
@@ -34,6 +35,7 @@ def from_arrays(
     # First, so that a mistake in them does not cost a pass over the data.
     options = ModelOptions.from_arguments(**model)
     data = read_data(X, y, options.family, **by_row)
+    data, options = with_weight_type(data, options, model.get("weight_type"))
     return Inputs(data, options.with_groups(data.columns, groups, unpenalized, treatment))
 
 
@@ -62,6 +64,7 @@ def from_formula(
         treatment=names,
         intercept=intercept,
         missing=missing,
+        relative_weights=model.get("weight_type") in (PRECISION, SAMPLING),
         learn=learn,
     )
     options = ModelOptions.from_arguments(intercept=has_intercept, **model)
@@ -71,7 +74,7 @@ def from_formula(
         term_priors(design, unpenalized),
         treatment_columns(design.terms, names),
     )
-    return Inputs(data, options, kept)
+    return Inputs(*with_weight_type(data, options, model.get("weight_type")), kept)
 
 
 def split(arguments: Mapping[str, Any], names: Iterable[str]) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -13,6 +13,7 @@ from .._analysis.predict import predict
 from .._base.labels import listing
 from .._base.optional import require
 from .._data.inputs import Matrix, read_design, shared_index
+from .._data.new_design import read_new_design
 from .._data.prepare import prepare
 from .._data.read import label_rows
 from .._data.rows import Rows, read_weights
@@ -23,7 +24,7 @@ from .._families.categories import WithCategories
 from .._families.table import family_names, get_family
 from .._model.options import ModelOptions
 from .._model.priors import Prior, as_prior
-from .._results.container import group
+from .._results.container import group, read_record
 from .._results.draws import Draws
 from .._running.settings import NUM_CHAINS, NUM_SAMPLES, NUM_WARMUP, Settings
 from .sampling import raise_if_interrupted, sample_posterior
@@ -167,7 +168,8 @@ class _GRASPEstimator(BaseEstimator):
 
     def _new_rows(self, X: Any) -> Matrix:
         check_is_fitted(self)
-        return read_design(validate_data(self, X, reset=False, **_ARRAY_CHECKS)).values
+        X = validate_data(self, X, reset=False, **_ARRAY_CHECKS)
+        return read_new_design(X, read_record(self.idata_)).values
 
     def _reduced(self, X: Matrix, reduce: Callable[[Draws, np.ndarray], np.ndarray]) -> np.ndarray:
         """Reduce the linear predictor's draws to a result for each row, a few rows at a time."""

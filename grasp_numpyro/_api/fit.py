@@ -25,6 +25,7 @@ def fit(
     intercept: bool = True,
     standardize: bool = True,
     weights: Any = None,
+    weight_type: Literal["frequency", "precision", "sampling"] | None = None,
     offset: Any = None,
     trials: Any = None,
     event: Any = None,
@@ -65,7 +66,11 @@ def fit(
         intercept: Whether to add an intercept. The ordinal and Cox families have none.
         standardize: Whether the prior applies to columns scaled to unit standard deviation. The draws are
             in the units of `X` and `y` either way.
-        weights: Frequency weights: a row of weight 2 counts as two rows.
+        weights: A weight for each row. One of 0 leaves the row out.
+        weight_type: `"frequency"` if a row of weight 2 counts as two rows. `"precision"` if the variance of
+            its noise is σ²/weight, as in R's `lm`. `"sampling"` for survey or inverse-probability weights,
+            whose scale does not matter: the intervals are then design-based. With None, whole numbers and
+            weights that average 1 are frequencies, and any others are an error.
         offset: A known term of the linear predictor, such as the log of an exposure.
         trials: The number of trials in each row, for the binomial family.
         event: For the Cox family, whether each time is that of an event (1) or is censored (0).
@@ -88,7 +93,7 @@ def fit(
             posterior.
         progress_bar: Whether to show progress.
         log_likelihood: Whether to store the pointwise log likelihood, which `arviz.loo` needs. By default it
-            is stored if draws × rows is at most ten million.
+            is stored if draws × observations is at most ten million, and there are no sampling weights.
         store: The variables to keep besides those that prediction needs, or `"all"`. The default is all, but
             such a fit leaves out the local scales `log_lambda`. A warning says what it does not keep.
         target_ess: Go on until every variable has this bulk ESS and an R-hat of at most 1.01.
@@ -135,6 +140,7 @@ def fit(
         X,
         y,
         weights=weights,
+        weight_type=weight_type,
         offset=offset,
         trials=trials,
         event=event,

@@ -51,8 +51,9 @@ def kfold(
         y: The response; or, after formulas, the data frame or a list of imputed frames.
         priors: `{name: prior}`, or a list of priors. The default is `GRASP()` alone.
         folds: The number of random folds. They share out the classes, grades or events evenly, and split a
-            row with a weight as they would the rows that it stands for. Or a label for each row, such as its
-            site, or the name of the frame's column of labels: rows with one label are held out together.
+            row with a whole frequency as they would the rows that it stands for. Under any other weights
+            rows stay whole. Or a label for each row, such as its site, or the name of the frame's column of
+            labels: rows with one label are held out together.
         seed: Decides the random folds and the draws.
         executor: A `concurrent.futures` executor or `dask.distributed` client to run the fits on. The
             result does not depend on it.
@@ -93,7 +94,7 @@ def kfold(
         y = imputed_frames(y)[0]
         folds = read_columns(y, [folds])[folds].to_numpy() if isinstance(folds, str) else folds
     index = shared_index(X, y, *map(options.get, ROW_OPTIONS))
-    assigned = assign_folds(folds, data.rows, model.family, settings.seed, kept, index)
+    assigned = assign_folds(folds, data.rows, model.family, settings.seed, kept, index, model.weight_type)
     refits = CrossValidation(list(models.values()), assigned, settings).run(_score, executor, progress_bar)
 
     table = comparison(assigned, [[fold.value for fold in by_fold] for by_fold in refits])
@@ -197,6 +198,11 @@ def _require_same_response(inputs: Mapping[Any, Inputs]) -> None:
                     f"The models {first!r} and {name!r} differ in {'the response' if part == 'y' else part}, "
                     "so their predictive densities cannot be compared. Give them the same."
                 )
+        if options.weight_type != other_options.weight_type:
+            raise ValueError(
+                f"The models {first!r} and {name!r} differ in weight_type, so their predictive densities "
+                "cannot be compared. Give them the same."
+            )
         if options.family.is_discrete != other_options.family.is_discrete:
             raise ValueError(
                 f"Of the models {first!r} and {name!r}, one gives probabilities and the other densities, "

@@ -8,6 +8,7 @@ from .._analysis.prior_draws import draw_from_prior, require_proper
 from .._data.prepare import prior_record
 from .._data.read import read_in_memory
 from .._data.rows import ROW_OPTIONS
+from .._data.weights import with_weight_type
 from .._model.options import ModelOptions
 from .._model.priors import Prior
 from .._results.container import InferenceData
@@ -25,6 +26,7 @@ def prior_predictive(
     intercept: bool = True,
     standardize: bool = True,
     weights: Any = None,
+    weight_type: Literal["frequency", "precision", "sampling"] | None = None,
     offset: Any = None,
     trials: Any = None,
     event: Any = None,
@@ -52,7 +54,8 @@ def prior_predictive(
         unpenalized: `{column: distribution}`, as for `fit`.
         intercept: As for `fit`.
         standardize: As for `fit`.
-        weights: As for `fit`. They affect only the columns' scales and the n in the prior.
+        weights: As for `fit`. They affect the columns' scales and the n in the prior.
+        weight_type: As for `fit`. Precisions also scale the simulated noise.
         offset: As for `fit`.
         trials: As for `fit`.
         event: As for `fit`, with `y`.
@@ -77,9 +80,11 @@ def prior_predictive(
         sigma_prior=sigma_prior,
         intercept_prior=intercept_prior,
         slab=slab,
+        weight_type=weight_type,
     )
     by_row = dict(zip(ROW_OPTIONS, (weights, offset, trials, event, entry, strata), strict=True))
     data = read_in_memory(X, y, options.family, needs_y=False, **by_row)
+    data, options = with_weight_type(data, options, weight_type)
     options = options.with_groups(data.columns, groups, unpenalized)
     require_proper(options)
     record = prior_record(data, options)

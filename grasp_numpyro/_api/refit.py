@@ -11,6 +11,7 @@ from .._analysis.folds import Folds
 from .._analysis.held_out import HeldOut, factors_of_columns
 from .._data.prepare import prepare
 from .._data.regression_data import RegressionData
+from .._data.weights import normalised
 from .._model.options import ModelOptions
 from .._results.container import InferenceData, group
 from .._running.diagnostics import convergence_problems
@@ -87,8 +88,9 @@ def _refit(shared: tuple[CrossValidation, Assess], task: tuple[int, int]) -> Ref
         if data.rows.weights is not None:
             train = replace(train, values=replace(train.rows, weights=weights))
         try:
-            prepared = prepare(train, options, is_fold=True)
-            held_out.append(HeldOut.of(data.rows, *tested, prepared.record, factors, trained[0]))
+            prepared = prepare(*normalised(train, options), is_fold=True)
+            precisions = options.precisions(data.rows.weights)
+            held_out.append(HeldOut.of(data.rows, *tested, prepared.record, factors, trained[0], precisions))
         except ValueError as error:
             raise ValueError(f"Without the rows of fold {setup.folds.labels[fold]!r}: {error}") from error
         fits.append(sample_posterior(prepared, settings, log_likelihood=False, diagnose=False))

@@ -12,6 +12,7 @@ from .._base.arguments import whole_number
 from .._base.labels import coordinate, listing
 from .._base.warnings import each_warning_once, warn
 from .._data.record import Record
+from .._model.options import SAMPLING
 from .._results.container import (
     DATA_GROUPS,
     InferenceData,
@@ -24,6 +25,7 @@ from .._results.container import (
     stored_prepared,
 )
 from .._results.imputations import imputations, is_pooled, pool
+from .._results.sandwich import UNADJUSTED_GROUP
 from .._running.chain import Chain
 from .._running.diagnostics import MAX_RHAT, warn_if_unmixed, worst_mixing
 from .._running.mixing import imputation_of_chains
@@ -31,7 +33,7 @@ from .._running.position import STATE_GROUP, read_position
 from .._running.settings import GROWTH_LIMIT, NUM_WARMUP, Settings
 from .sampling import raise_if_interrupted, sample_posterior
 
-_EXTENDED_GROUPS = ("posterior", "sample_stats", "log_likelihood", STATE_GROUP)
+_EXTENDED_GROUPS = ("posterior", "sample_stats", "log_likelihood", UNADJUSTED_GROUP, STATE_GROUP)
 
 
 def resume(
@@ -62,7 +64,7 @@ def resume(
         checkpoint: A new file to keep the progress in. The same call goes on from it after a crash.
 
     Returns:
-        A result with the old draws followed by the new ones.
+        A result with the old draws followed by the new ones. Under sampling weights, all are adjusted anew.
     """
     resume_one = partial(
         _resume,
@@ -185,10 +187,11 @@ def _lengths(
 
 def _groups_to_extend(idata: InferenceData, record: Record, sampled: list[str]) -> dict[str, xr.Dataset]:
     """The result's groups, without what the user has derived from the draws, and with chains from 0."""
-    if not has_group(idata, STATE_GROUP):
-        raise ValueError(
-            f"This result cannot be resumed: it has no {STATE_GROUP} group, as the result of fit has."
-        )
+    for name in (STATE_GROUP, *[UNADJUSTED_GROUP] * (record.options.weight_type == SAMPLING)):
+        if not has_group(idata, name):
+            raise ValueError(
+                f"This result cannot be resumed: it has no {name} group, as the result of fit has."
+            )
     posterior = group(idata, "posterior")
     whole = {"chain", "draw", "coef"} <= set(posterior.dims) and "beta" in posterior
     if not whole or not np.array_equal(posterior["coef"], coordinate(record.columns)):

@@ -3,12 +3,16 @@
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+import xarray as xr
+
 from .._base.warnings import warn
 from .._data.prepared import Prepared
 from .._data.record import Record
-from .._data.scaling import to_user_units
-from .._results.build import build_result, check_log_likelihood
+from .._model.options import SAMPLING
+from .._results.build import build_result, check_log_likelihood, reported_draws
 from .._results.container import InferenceData, group, importing_meanwhile
+from .._results.sandwich import adjusted, unadjusted
 from .._results.separation import check_draws_for_separation
 from .._running.checkpoint import stored_description
 from .._running.diagnostics import warn_if_unmixed
@@ -18,6 +22,7 @@ from .._running.reweighted import run_reweighted
 from .._running.runner import Run, run
 from .._running.settings import Settings
 from .._running.treatment import with_first_stage
+from .design_effect import with_effective_size
 
 
 def sample_posterior(
@@ -36,15 +41,14 @@ def sample_posterior(
     prepared = _as_the_checkpoint_began(prepared, settings)
     check_log_likelihood(prepared, log_likelihood, settings.num_chains * settings.num_draws)
     if earlier is None:
-        prepared = with_first_stage(prepared, settings)
-    record, old = prepared.record, None if earlier is None else group(earlier, "posterior")
+        prepared = with_first_stage(with_effective_size(prepared, settings), settings)
+    record, old = prepared.record, None if earlier is None else unadjusted(earlier)
     finished = (run if prepared.remote is None else run_reweighted)(
         prepared.problem,
         settings,
-        reported=partial(to_user_units, scaling=record.scaling, constant=record.constant),
+        reported=partial(_reported, prepared, old),
         prepared=prepared,
         start=start,
-        earlier=old,
         meanwhile=importing_meanwhile,
     )
     settings = finished.settings
@@ -65,6 +69,18 @@ def _as_the_checkpoint_began(prepared: Prepared, settings: Settings) -> Prepared
         return prepared
     warn("The checkpoint was begun without a slab, so this run goes on without one after all.", UserWarning)
     return plain
+
+
+def _reported(
+    prepared: Prepared, earlier: xr.Dataset | None, sampled: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """All the draws so far as the user will see them."""
+    draws = reported_draws(sampled, prepared.record)
+    if earlier is not None:
+        draws = {name: np.concatenate([earlier[name], values], axis=1) for name, values in draws.items()}
+    if prepared.rows is not None and prepared.record.options.weight_type == SAMPLING:
+        draws |= adjusted(draws, prepared.record, prepared.rows)
+    return draws
 
 
 def _whole_run(record: Record, old_draws: int, further: Settings, finished: Run) -> Settings:

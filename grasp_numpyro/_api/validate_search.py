@@ -60,8 +60,9 @@ def cross_validation_of(idata: InferenceData, fitted: Fitted, folds: Any, seed: 
         folds = variables[folds]
     elif record.dropped and isinstance(folds, pd.Series) and folds.index.is_unique:
         folds = folds[folds.index.isin(index)]
-    assigned = assign_folds(folds, frames[0].rows, record.options.family, settings.seed, None, index)
-    return CrossValidation([Model.of(frames, record.options)], assigned, settings)
+    options, rows = record.options, frames[0].rows
+    assigned = assign_folds(folds, rows, options.family, settings.seed, None, index, options.weight_type)
+    return CrossValidation([Model.of(frames, options)], assigned, settings)
 
 
 def validated(

@@ -5,6 +5,7 @@ multiplied, and the small remainder.
 """
 
 from collections.abc import Sequence
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,26 @@ _NATIVE_ROWS = 20_000
 _MAX_SQUARED_DRIFT = 16.0
 
 
+class Tally(NamedTuple):
+    """How many rows there are, and how many have a weight, one above 0, and one that is not whole."""
+
+    rows: int
+    weighted: int
+    counted: int
+    fractional: int
+
+    @classmethod
+    def of(cls, count: int, weights: np.ndarray | None) -> "Tally":
+        if weights is None:
+            return cls(count, 0, count, 0)
+        return cls(count, count, int(np.count_nonzero(weights)), int(np.count_nonzero(~is_whole(weights))))
+
+
+def is_whole(weights: np.ndarray) -> np.ndarray:
+    """Mark the weights that are whole numbers but for rounding, as a share times a total is."""
+    return np.abs(weights - np.round(weights)) <= 1e-12 * weights
+
+
 class Centred(NamedTuple):
     """The total weight, the means, and the cross-products about the means, of the columns of [X, y]."""
 
@@ -32,6 +53,7 @@ class Centred(NamedTuple):
     origin: np.ndarray
     drift: np.ndarray
     products: np.ndarray
+    tally: Tally | None = None
 
     def mean(self) -> np.ndarray:
         return self.origin + self.drift
@@ -43,7 +65,8 @@ class Centred(NamedTuple):
     def of_columns(self, positions: Sequence[int]) -> "Centred":
         """The summary of some columns of X, in the order given, and y."""
         order = [*positions, -1]
-        return Centred(self.rows, self.origin[order], self.drift[order], self.products[np.ix_(order, order)])
+        products = self.products[np.ix_(order, order)]
+        return self._replace(origin=self.origin[order], drift=self.drift[order], products=products)
 
 
 def total_weight(count: int, weights: np.ndarray | None) -> float:
@@ -53,6 +76,10 @@ def total_weight(count: int, weights: np.ndarray | None) -> float:
 
 def centred_products(X: Matrix, y: np.ndarray, weights: np.ndarray | None, engine: bool = True) -> Centred:
     """Summarise rows. NaN or infinity in a column shows on the diagonal of the products."""
+    return _products(X, y, weights, engine)._replace(tally=Tally.of(len(y), weights))
+
+
+def _products(X: Matrix, y: np.ndarray, weights: np.ndarray | None, engine: bool) -> Centred:
     rows, size = total_weight(len(y), weights), X.shape[1] + 1
     if rows == 0:
         return Centred(0.0, np.zeros(size), np.zeros(size), np.zeros((size, size)))
@@ -71,14 +98,15 @@ def centred_products(X: Matrix, y: np.ndarray, weights: np.ndarray | None, engin
 def merge(first: Centred, second: Centred) -> Centred:
     """Summarise the rows of both, by the pairwise update of Chan, Golub and LeVeque."""
     small, large = sorted((first, second), key=lambda part: part.rows)
+    tally = Tally(*map(add, small.tally, large.tally)) if small.tally and large.tally else None
     if small.rows == 0:
-        return large
+        return large._replace(tally=tally)
     rows = small.rows + large.rows
     gap = (small.origin - large.origin) + (small.drift - large.drift)
     products = small.products + large.products + np.outer(gap, gap) * (small.rows * large.rows / rows)
     drift = large.drift + gap * (small.rows / rows)
     origin = large.origin + drift
-    return Centred(rows, origin, drift - (origin - large.origin), products)
+    return Centred(rows, origin, drift - (origin - large.origin), products, tally)
 
 
 @one_blas_thread()  # so that the rounding does not depend on the number of cores

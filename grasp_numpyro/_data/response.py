@@ -46,14 +46,19 @@ def read_rows(
         raise TypeError("y is missing. Pass the response, one value for each row of X.")
     if trials is None and family.takes_trials:
         raise ValueError(f'family="{family.name}" needs trials, the number of trials in each row.')
+    weights = read_weights(weights, count, index)
     response, labels, stratum_labels = np.full(count, np.nan), None, None
     if isinstance(family, WithCategories):
         raw = aligned_vector(y, "y", count, index)
         check_finite(raw if raw.dtype.kind == "f" else np.where(pd.isna(raw), np.nan, 0.0), "y")
+        if weights is not None and weights.any():
+            # A class that only rows of weight 0 have is no class of the fit, so they take another row's.
+            counted = raw[weights > 0]
+            raw = np.where(pd.Series(raw).isin(pd.unique(counted)), raw, counted[:1])
         family, response = family.read(raw, category_order(y), is_ordered(y))
     elif y is not None:
         response, labels = _read_response(y, family, count, index, trials)
-    weights, offset = read_weights(weights, count, index), read_offset(offset, count, index)
+    offset = read_offset(offset, count, index)
     rows = Rows(table.values, response, weights, offset, trials)
     if family.is_survival and y is not None:
         rows, stratum_labels = with_survival(rows, index, event, entry, strata)

@@ -63,7 +63,7 @@ class Rows:
 
 
 def read_weights(weights: Any, count: int, index: pd.Index | None) -> np.ndarray | None:
-    """Read frequency weights."""
+    """Read the rows' weights, of whatever type."""
     if weights is None:
         return None
     values = read_vector(weights, "weights", count, index)

@@ -17,6 +17,7 @@ class LocationScale(Family):
 
     link_scale = None
     has_scale = True
+    takes_precisions = True
 
     @abstractmethod
     def noise_log_density(self, z: np.ndarray, parameters: Parameters) -> np.ndarray:
@@ -33,6 +34,9 @@ class LocationScale(Family):
     def widened_scale(self, sigma: np.ndarray, added_variance: np.ndarray | float) -> np.ndarray:
         """Return σ for a submodel whose errors have this much more variance."""
         return np.sqrt(sigma**2 + added_variance)
+
+    def at_precision(self, parameters: Parameters, precision: Any) -> Parameters:
+        return {**parameters, "sigma": parameters["sigma"] / precision**0.5}
 
     def check_support(self, y: np.ndarray, trials: np.ndarray | None) -> None:
         """Any real number is a response."""
@@ -55,5 +59,5 @@ class LocationScale(Family):
         Shared by all rows, it gives intervals with less Monte Carlo error than independent noise would.
         """
         sigma = parameters["sigma"]
-        level = (rng.permutation(len(sigma)) + 0.5) / len(sigma)
+        level = (rng.permutation(sigma.shape[-1]) + 0.5) / sigma.shape[-1]
         return sigma * self.noise_quantile(level, parameters)

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from .._families.base import Family
 from .._families.categories import WithCategories
 from .._families.gaussian import Gaussian
-from .._families.table import get_family
+from .._families.table import family_choices, get_family
 from .groups import Groups, as_groups
 from .hierarchy import Hierarchy
 from .hyperpriors import Distribution, Hyperprior, hyperprior_from_dict
@@ -23,6 +23,7 @@ from .unpenalized import Treatment, find_priors, find_treatment
 
 # A slab that `prepare` has yet to choose.
 AUTO = "auto"
+FREQUENCY, PRECISION, SAMPLING = "frequency", "precision", "sampling"
 
 
 def _flag(given: Any, name: str) -> bool:
@@ -50,6 +51,12 @@ def _positive_prior(given: Any, name: str) -> Hyperprior | None:
 
 def _slab(given: Any, name: str) -> float | str | None:
     return given if isinstance(given, str) and given == AUTO else checked_slab(given)
+
+
+def _weight_type(given: Any, name: str = "weight_type") -> str | None:
+    if not (given is None or (isinstance(given, str) and given in (FREQUENCY, PRECISION, SAMPLING))):
+        raise ValueError(f'{name} must be "{FREQUENCY}", "{PRECISION}", "{SAMPLING}" or None, not {given!r}.')
+    return None if given == FREQUENCY else given
 
 
 def _coefficient_prior(given: Any, column: Any, describe: bool) -> Any:
@@ -88,7 +95,7 @@ _ALWAYS_SAVED = (
     "intercept_prior",
 )
 _CATEGORIES = "categories"
-_NOT_ARGUMENTS = ("unpenalized_priors", "random")
+_NOT_ARGUMENTS = ("unpenalized_priors", "random", "mean_precision")
 
 
 @dataclass(frozen=True)
@@ -121,6 +128,11 @@ class ModelOptions:
     unpenalized_priors: tuple[Any, ...] = field(default=(), metadata=_option(load=_read_priors))
     # The random terms of a formula, whose columns are the last.
     random: tuple[RandomEffects, ...] = field(default=(), metadata=_option(load=_read_random))
+    # None if each row's likelihood is simply raised to its weight, as that of a frequency is.
+    weight_type: str | None = field(default=None, metadata=_option(_weight_type, _weight_type))
+    # Precisions are held divided by their mean, so that the prior does not depend on their scale. The sampler
+    # has the noise of a row of mean precision, and a result that of a row of precision 1.
+    mean_precision: float = field(default=1.0, metadata=_option(load=float))
 
     def __post_init__(self) -> None:
         if not self.family.has_intercept:
@@ -139,6 +151,13 @@ class ModelOptions:
         options = cls(**{name: checks[name](given, name) for name, given in arguments.items()})
         if options.sigma_prior is not None and not options.family.has_scale:
             raise ValueError(f'family="{options.family.name}" has no sigma, so leave out sigma_prior.')
+        if options.weight_type == PRECISION and not options.family.takes_precisions:
+            raise ValueError(
+                f'family="{options.family.name}" has no noise whose variance a weight could divide, so '
+                f'weight_type="{PRECISION}" is only for '
+                f"{family_choices(lambda other: other.takes_precisions)}. Give an exposure as offset=, and "
+                "the size of a proportion as trials=."
+            )
         if options.intercept_prior is not None and not options.family.has_intercept:
             raise ValueError(
                 f'family="{options.family.name}" has no intercept, so leave out intercept_prior.'
@@ -217,6 +236,16 @@ class ModelOptions:
     def covariance_variables(self) -> tuple[str, ...]:
         """The variables that describe the random effects' population, from which a new level is drawn."""
         return (*[SD] * bool(self.random), *[CORRELATION] * any(term.correlated for term in self.random))
+
+    def precisions(self, weights: np.ndarray | None) -> np.ndarray | None:
+        """Return the user's precisions of rows that hold these weights, if that is what the weights are."""
+        return None if weights is None or self.weight_type != PRECISION else weights * self.mean_precision
+
+    def at_mean_precision(self, draws: Mapping[str, Any], inverse: bool = False) -> dict[str, Any]:
+        """Turn a result's draws into those for a row of mean precision, or with `inverse` back again."""
+        if self.weight_type != PRECISION:
+            return dict(draws)
+        return dict(self.family.at_precision(draws, self.mean_precision ** (-1 if inverse else 1)))
 
     def fixed(self, columns: int) -> range:
         """Return the positions, among this many columns, of those that are not random effects."""

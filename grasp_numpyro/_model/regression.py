@@ -17,7 +17,7 @@ from .._families.table import get_family, refuse_idle_row_options
 from .design import CompressedDesign, NarrowDesign, SparseDesign, as_design, times
 from .distributions import Flat, FlatZeroSum, Jeffreys
 from .hyperpriors import Hyperprior
-from .options import ModelOptions
+from .options import PRECISION, ModelOptions
 from .priors import Prior, as_prior
 from .problem import Problem
 from .random_effects import PREFIX, declare_random_effects
@@ -118,6 +118,8 @@ def _sample_family_parameters(options: ModelOptions) -> dict[str, Any]:
     for name in family.parameters:
         is_scale = family.has_scale and name == "sigma"
         prior = _or_default(options.sigma_prior, Jeffreys()) if is_scale else family.prior(name)
+        if is_scale and options.sigma_prior is not None and options.weight_type == PRECISION:
+            prior = in_units(prior, options.mean_precision**-0.5, ())
         parameters[name] = numpyro.sample(name, prior)
     return parameters
 
@@ -205,6 +207,9 @@ def declare_regression(problem: Problem, term: Term) -> None:
             eta = jnp.append(eta, 0.0) / jnp.sqrt(share)
             y = jnp.append(y, jnp.sqrt(X.residual)) / jnp.sqrt(share)
             stack.enter_context(handlers.scale(scale=share))
+        elif weights is not None and options.weight_type == PRECISION and not family.fits_from_moments:
+            # Gaussian precisions that average 1 are powers of the likelihood, and need no case of their own.
+            parameters = dict(family.at_precision(parameters, weights))
         elif weights is not None:
             stack.enter_context(handlers.mask(mask=weights != 0))
             stack.enter_context(handlers.scale(scale=weights + (weights == 0)))

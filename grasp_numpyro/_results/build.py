@@ -9,15 +9,17 @@ import numpy as np
 import xarray as xr
 
 from .._base.labels import coordinate
-from .._base.resources import require_memory
 from .._data.prepared import Prepared
 from .._data.record import FORMAT_VERSION, RECORD_KEY, Record
 from .._data.scaling import to_user_units
+from .._data.weights import observations
+from .._model.options import SAMPLING
 from .._model.random_effects import CORRELATION, SD
 from .._running.position import STATE_GROUP, state_dataset
 from .._running.runner import Run
 from .container import DATA_GROUPS, STAT_NAMES, InferenceData, assemble, group, has_group
-from .draws import log_likelihood_group
+from .draws import log_likelihood_group, require_log_likelihood_memory
+from .sandwich import UNADJUSTED_GROUP, adjusted, unadjusted
 from .stored_data import data_groups
 
 SMALL_LOG_LIKELIHOOD = 10_000_000
@@ -30,11 +32,19 @@ def build_result(
 ) -> InferenceData:
     """Return the result of a run, whose draws it takes over. With `earlier`, they follow that result's."""
     record, rows = prepared.record, prepared.rows
-    draws = to_user_units(run.draws, record.scaling, record.constant, overwrite=True)
+    draws = reported_draws(run.draws, record, overwrite=True)
     groups = {"posterior": labelled_draws(draws, record), "sample_stats": labelled_draws(run.stats, record)}
     if earlier is not None:
         groups = {name: _appended(earlier, name, new) for name, new in groups.items()}
-        log_likelihood = has_group(earlier, "log_likelihood") if log_likelihood is None else log_likelihood
+        if log_likelihood is None and not has_group(earlier, "log_likelihood"):
+            log_likelihood = False
+        elif log_likelihood is None and _count(prepared) <= group(earlier, "log_likelihood").sizes["obs"]:
+            log_likelihood = True
+    if record.options.weight_type == SAMPLING:
+        assert rows is not None
+        sampled = groups[UNADJUSTED_GROUP] = groups["posterior"][list(record.options.likelihood_variables)]
+        moved = adjusted({str(name): values.to_numpy() for name, values in sampled.items()}, record, rows)
+        groups["posterior"] = groups["posterior"].assign(sampled.copy(data=moved))
     posterior = groups["posterior"] = groups["posterior"].assign_attrs(
         posterior_attrs(record), **run.algorithm
     )
@@ -42,18 +52,25 @@ def build_result(
     stats.update({alias: stats[name] for name, alias in STAT_NAMES.items() if name in stats})
     stats.attrs["interrupted"] = int(run.interrupted)
 
-    if log_likelihood is None and rows is not None:
-        log_likelihood = (
-            posterior.sizes["chain"] * posterior.sizes["draw"] * len(rows.y) <= SMALL_LOG_LIKELIHOOD
-        )
+    if log_likelihood is None:
+        log_likelihood = stores_log_likelihood(prepared, posterior.sizes["chain"] * posterior.sizes["draw"])
     if earlier is None:
         data = data_groups(prepared, needs_rows=bool(log_likelihood))
     else:
         data = {name: group(earlier, name) for name in DATA_GROUPS if has_group(earlier, name)}
     if log_likelihood and rows is not None:
-        obs = data["observed_data"]["obs"].to_numpy()
-        groups["log_likelihood"] = log_likelihood_group(record.options.family, posterior, rows, obs)
+        # No tail fits the constant terms of the rows that do not count.
+        obs, counted = data["observed_data"]["obs"].to_numpy(), np.flatnonzero(rows.counts())
+        groups["log_likelihood"] = log_likelihood_group(record.options, posterior, rows, obs, counted)
     return assemble(groups | data | {STATE_GROUP: state_dataset(run.position)})
+
+
+def reported_draws(
+    draws: dict[str, np.ndarray], record: Record, overwrite: bool = False
+) -> dict[str, np.ndarray]:
+    """Return the sampler's draws in the user's units, those of the precisions included."""
+    converted = to_user_units(draws, record.scaling, record.constant, overwrite)
+    return record.options.at_mean_precision(converted, inverse=True)
 
 
 def posterior_attrs(record: Record) -> dict[str, str | int]:
@@ -68,6 +85,8 @@ def posterior_attrs(record: Record) -> dict[str, str | int]:
     }
     if record.options.slab is not None:
         attrs["slab"] = record.options.slab
+    if record.options.weight_type is not None:
+        attrs["weight_type"] = record.options.weight_type
     if record.labels is not None:
         attrs["success"] = record.labels[1]
     return attrs | {RECORD_KEY: record.to_json()}
@@ -81,12 +100,21 @@ def check_log_likelihood(prepared: Prepared, wanted: bool | None, draws: int) ->
         return
     if prepared.rows is None:
         raise ValueError("log_likelihood=True needs the rows in memory, and this fit has only their summary.")
-    count = len(prepared.rows.y)
-    require_memory(
-        8 * draws * count,
-        f"The log likelihood ({draws:,} draws × {count:,} rows)",
-        "Pass log_likelihood=False, or keep fewer draws with thinning=.",
-    )
+    advice = "Pass log_likelihood=False, or keep fewer draws with thinning=."
+    require_log_likelihood_memory(draws, _count(prepared), advice)
+
+
+def stores_log_likelihood(prepared: Prepared, draws: int) -> bool:
+    """Whether a result holds it by default. ArviZ knows nothing of sampling weights, and would mislead."""
+    if prepared.rows is None or prepared.record.options.weight_type == SAMPLING:
+        return False
+    return draws * _count(prepared) <= SMALL_LOG_LIKELIHOOD
+
+
+def _count(prepared: Prepared) -> int:
+    """The number of terms in the log likelihood."""
+    rows, weight_type = prepared.rows, prepared.record.options.weight_type
+    return 0 if rows is None else int(observations(rows, weight_type).copies.sum())
 
 
 def labelled_draws(draws: Mapping[str, np.ndarray], record: Record) -> xr.Dataset:
@@ -134,7 +162,7 @@ def _axis(name: str, size: int, record: Record) -> tuple[str, Any]:
 def _appended(earlier: InferenceData, name: str, new: xr.Dataset) -> xr.Dataset:
     if not has_group(earlier, name):
         return new
-    old = group(earlier, name)
+    old = unadjusted(earlier) if name == "posterior" else group(earlier, name)
     shared = [variable for variable in new.data_vars if variable in old]
     joined = xr.concat([old[shared], new[shared]], "draw", data_vars="all", join="exact")
     return joined.assign_coords(draw=np.arange(joined.sizes["draw"]))

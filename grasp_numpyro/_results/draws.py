@@ -17,8 +17,10 @@ from .._base.resources import require_memory
 from .._data.inputs import Matrix
 from .._data.record import RECORD_KEY, Record
 from .._data.rows import Rows
+from .._data.weights import observations
 from .._families.base import Family, Parameters
 from .._families.risk_sets import RiskSets
+from .._model.options import ModelOptions
 
 _CHUNK_VALUES = 2**20
 _CACHED_VALUES = 2**15
@@ -54,7 +56,7 @@ class Draws:
         if family.is_survival:
             # Hazards are relative to that of the mean training row, with the mean offset.
             scaling = Record.from_json(posterior.attrs[RECORD_KEY]).scaling
-            parameters["reference"] = beta @ np.array(scaling.centre) - scaling.y_centre
+            parameters["reference"] = scaling.at_centre(beta) - scaling.y_centre
         return cls(family, shape, beta, flat("intercept") if "intercept" in posterior else None, parameters)
 
     def blocks(self, size: int) -> Iterator[tuple[slice, "Draws"]]:
@@ -67,6 +69,13 @@ class Draws:
                 some,
                 replace(self, shape=(1, len(beta)), beta=beta, intercept=intercept, parameters=parameters),
             )
+
+    def at_precisions(self, precisions: np.ndarray | None, some: np.ndarray | slice) -> "Draws":
+        """The draws with the noise of `some` of the rows that have these precisions. That of 0 is NaN."""
+        if precisions is None:
+            return self
+        own = np.where(precisions[some] > 0, precisions[some], np.nan)[:, None]
+        return replace(self, parameters=self.family.at_precision(self.parameters, own))
 
     def chunks(self, count: int, width: int = 1) -> Iterator[slice]:
         """Cut `count` rows into stretches whose draws take a few megabytes, with `width` values in each."""
@@ -109,8 +118,10 @@ class Draws:
         """The log density of each row's response under each draw."""
         return self.family.log_density(y[:, None], eta, self.parameters, _column(trials))
 
-    def log_densities(self, rows: Rows, positions: np.ndarray) -> np.ndarray:
-        """The unweighted log likelihood of the rows at `positions`, as (draw, row), for any family.
+    def log_densities(
+        self, rows: Rows, positions: np.ndarray, precisions: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The log density of one observation of each row at `positions`, as (draw, row), for any family.
 
         That of a survival time is within the risk sets of all the rows.
         """
@@ -128,7 +139,8 @@ class Draws:
             for start in range(0, len(eta), step := max(_CACHED_VALUES // size, 1)):
                 few = slice(start, start + step)
                 trials = None if rows.trials is None else rows.trials[few]
-                result[some, few] = part.log_density(rows.y[few], eta[few], trials).T
+                own = part.at_precisions(precisions, positions[few])
+                result[some, few] = own.log_density(rows.y[few], eta[few], trials).T
         return result
 
     def empty(self, count: int, what: str, advice: str, last: tuple[int, ...] = ()) -> np.ndarray:
@@ -147,26 +159,19 @@ def _column(values: np.ndarray | None) -> np.ndarray | None:
 
 
 def log_likelihood_group(
-    family: Family, posterior: xr.Dataset, rows: Rows, obs: np.ndarray, positions: np.ndarray | None = None
+    options: ModelOptions, posterior: xr.Dataset, rows: Rows, obs: np.ndarray, positions: np.ndarray
 ) -> xr.Dataset:
-    """Return ArviZ's group for the rows at `positions`.
-
-    The default is all the rows that count, since no tail fits the constant terms of the others.
-    """
-    positions = np.flatnonzero(rows.counts()) if positions is None else positions
+    """Return ArviZ's group for the rows at `positions`. It has a term for each copy of a row."""
+    draws, (copies, share) = Draws.of(options.family, posterior), observations(rows, options.weight_type)
+    terms = draws.log_densities(rows, positions, options.precisions(rows.weights))
+    terms *= share[positions]
+    if (copies := copies[positions].astype(np.int64)).max(initial=1) > 1:
+        require_log_likelihood_memory(len(terms), copies.sum(), "Use loo, which needs none.")
+        terms, positions = terms.repeat(copies, axis=1), positions.repeat(copies)
     coords = {"chain": posterior["chain"], "draw": posterior["draw"], "obs": obs[positions]}
-    values = pointwise_log_likelihood(family, posterior, rows, positions)
-    return xr.Dataset({"y": (tuple(coords), values)}, coords)
+    return xr.Dataset({"y": (tuple(coords), terms.reshape(*draws.shape, -1))}, coords)
 
 
-def pointwise_log_likelihood(
-    family: Family, posterior: xr.Dataset, rows: Rows, positions: np.ndarray | None = None
-) -> np.ndarray:
-    """Return the terms of the log likelihood, times their weights, as (chain, draw, row)."""
-    positions = np.arange(len(rows.y)) if positions is None else positions
-    draws = Draws.of(family, posterior)
-    terms = draws.log_densities(rows, positions)
-    if rows.weights is not None:
-        terms[:, rows.weights[positions] == 0] = 0.0
-        terms *= rows.weights[positions]
-    return terms.reshape(*draws.shape, -1)
+def require_log_likelihood_memory(draws: int, count: int, advice: str) -> None:
+    """Refuse a log likelihood that would not fit in memory."""
+    require_memory(8 * draws * int(count), f"The log likelihood ({draws:,} draws × {count:,} rows)", advice)

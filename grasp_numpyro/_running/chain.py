@@ -11,7 +11,7 @@ import numpy as np
 from .._base.jax_settings import own_settings
 from .._model.hierarchy import Hierarchy
 from .._model.layout import Layout
-from .._model.options import ModelOptions
+from .._model.options import SAMPLING, ModelOptions
 from .._model.problem import Problem
 from .._model.random_effects import redraw_regressions
 from .._model.regression import declare_regression
@@ -66,6 +66,10 @@ class Chain:
         hierarchy, layout = options.structure(problem.X.shape[1], problem.rows)
         # These options have done their work in the hierarchy and the arrays, and must not cause a recompile.
         options = replace(options, groups=None, prior=ModelOptions.prior, standardize=True, treatment=None)
+        if options.sigma_prior is None:
+            options = replace(options, mean_precision=1.0)
+        if options.weight_type == SAMPLING:
+            options = replace(options, weight_type=None)
         self._model = _Regression(hierarchy, options)
         self._augment = augment or options.family.suits_augmentation(
             problem.y, problem.weights, problem.trials

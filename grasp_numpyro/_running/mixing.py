@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import fft, special
 
+from .._base.blocks import blocks_of
 from .._base.resources import usable_cores
 
 MIN_DRAWS = 4
@@ -67,6 +68,19 @@ def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         else:
             list(map(fill, firsts))
     return rhat.reshape(shape), ess.reshape(shape)
+
+
+def ess_of_mean(draws: np.ndarray) -> np.ndarray:
+    """The ESS of each element's mean, in an array of (chain, draw, ...). A constant has that of all draws."""
+    chains, length = draws.shape[:2]
+    columns, half, found = draws.reshape(chains, length, -1), length // 2, []
+    for batch in blocks_of(columns.shape[2], chains * length):
+        part = columns[:, :, batch].transpose(2, 0, 1)
+        halves = np.concatenate([part[:, :, :half], part[:, :, length - half :]], axis=1, dtype=float)
+        with np.errstate(all="ignore"):
+            is_constant = np.ptp(halves, axis=(1, 2)) == 0
+            found.append(np.where(is_constant, 2 * chains * half, _ess(halves, *_centre(halves))))
+    return np.concatenate(found)
 
 
 @lru_cache(maxsize=1)  # every variable of a fit has as many draws

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import numpy as np
 from tqdm.auto import tqdm
 
 from .._base.blas import one_blas_thread
@@ -49,7 +48,6 @@ def run(
     reported: Callable[[Arrays], Arrays] = lambda draws: draws,
     prepared: Prepared | None = None,
     start: Position | None = None,
-    earlier: Mapping[Any, Any] | None = None,
     meanwhile: Callable[[], AbstractContextManager[None]] = nullcontext,
 ) -> Run:
     """Sample the posterior of `problem`. After Ctrl-C, hand back the draws so far, if there are any.
@@ -57,10 +55,9 @@ def run(
     Args:
         problem: The model and its data.
         settings: The options of the run.
-        reported: Turns draws into those that the user will see, which must meet `target_ess`.
+        reported: Turns draws into all that the user will see, which must meet `target_ess`.
         prepared: The user's data and units, from which `problem` was made. A checkpoint knows them too.
         start: Where an earlier run with these settings stopped. Only the new draws are returned.
-        earlier: That run's reported draws, which count towards `target_ess`.
         meanwhile: A context that is held while the chains compile and run.
     """
     chain = Chain(problem, settings.sampler, settings.num_warmup)
@@ -70,12 +67,6 @@ def run(
     draw_size = _draw_size(shapes, settings.num_chains)
     _check_memory(problem, chain, settings, draw_size)
     start = start or Position(0, [None] * settings.num_chains)
-
-    def all_reported(draws: Arrays) -> Arrays:
-        draws = reported(draws)
-        if earlier is None:
-            return draws
-        return {name: np.concatenate([earlier[name], values], axis=1) for name, values in draws.items()}
 
     with ExitStack() as stack:
         # Inside a caller's own threadpoolctl limit, only the caller's thread can change it.
@@ -91,9 +82,7 @@ def run(
         sampling = Sampling(settings, tuple(shapes), start, workers, checkpoint, bar)
         stack.enter_context(meanwhile())
         try:
-            _sample(
-                sampling, settings, all_reported, min(settings.max_draws, memory_limit() / (2 * draw_size))
-            )
+            _sample(sampling, settings, reported, min(settings.max_draws, memory_limit() / (2 * draw_size)))
             interrupted = False
         except KeyboardInterrupt:
             if not sampling.count:
