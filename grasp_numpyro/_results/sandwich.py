@@ -88,8 +88,9 @@ def adjusted(draws: Mapping[str, np.ndarray], record: Record, rows: Rows) -> dic
         scores, curvature, scatter = likelihood.slopes(some, directions, 1 - leverage)
         scores *= np.sqrt(1 + leverage)[:, None]
         # Where the likelihood is far from quadratic, as for a level with no events, a sandwich collapses.
-        # So the change is damped by how far the gradient is from linear.
-        damping = _power(np.eye(size) + scatter, -0.5)
+        # So the change is damped where the gradient is far from linear. Its scatter is about 1 / 2k for k
+        # events, which leaves a tenth of the change with none, and 98% of it with ten.
+        damping = _power(np.eye(size) + 9 * scatter @ scatter, -0.5)
         scores, curvature = scores @ damping, damping @ curvature @ damping
         # Under a heavy-tailed prior Σ can exceed H⁻¹, which leaves the prior no part.
         values, vectors = np.linalg.eigh(curvature)
@@ -156,7 +157,7 @@ class _Likelihood:
     def by_row(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each row's leverage, the variance of its mean score times η, and the variance of η.
 
-        The leverage is minus the covariance of η with the row's score.
+        The leverage is minus the covariance of η with the row's score, for one of any free classes.
         """
         some = self.deviations[_evenly(len(self.deviations), _LEAST_POINTS)]
         centre, count = self._linear(self._split(self.mean[None] + some.mean(axis=0))), len(self._rows.y)
@@ -167,7 +168,8 @@ class _Likelihood:
             mean_score += scores.sum(axis=1) / len(some)
             covariance += np.einsum("idk,idl->ikl", moved, moved) / len(some)
         squared_score = np.einsum("ik,ikl,il->i", mean_score, covariance, mean_score)
-        return leverage, squared_score, np.einsum("ikk->i", covariance)
+        predictors = max(math.prod(self._family.predictor_shape) - 1, 1)
+        return leverage / predictors, squared_score / predictors, np.einsum("ikk->i", covariance)
 
     def slopes(
         self, white: np.ndarray, directions: np.ndarray, shares: np.ndarray
