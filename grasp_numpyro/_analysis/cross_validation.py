@@ -4,14 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.special import fdtrc
 
 from .._base.warnings import ConvergenceWarning, warn
 from .folds import Folds
 from .held_out import Scores
-
-# The level at which the rows with one label are taken to be alike.
-_ALIKE = 0.05
 
 
 def comparison(
@@ -45,20 +41,11 @@ def comparison(
 
 
 def _variance_of_total(folds: Folds, spread: np.ndarray) -> float:
-    """From the observations, or from whole groups (Liang and Zeger, 1986) if those vary more than by chance.
-
-    A label may be a site, whose rows are alike, or just the number of a fold. A few groups give a noisy
-    estimate, so theirs is used only where an analysis of variance tells the two cases apart.
-    """
-    independent, count, groups = float(folds.copies @ spread**2), folds.copies.sum(), len(folds.labels)
-    if not (folds.are_groups and independent > 0 and count > groups):
+    """From the observations, or from whole groups (Liang and Zeger, 1986) where that is larger."""
+    independent, totals = float(folds.copies @ spread**2), np.bincount(folds.fold, folds.copies * spread)
+    if not folds.are_groups:
         return independent
-    totals = np.bincount(folds.fold, folds.copies * spread)
-    between = np.sum(totals**2 / np.bincount(folds.fold, folds.copies))
-    within = max(independent - between, 0.0) / (count - groups)
-    if within and fdtrc(groups - 1, count - groups, between / (groups - 1) / within) > _ALIKE:
-        return independent
-    return max(independent, float(totals @ totals) * groups / (groups - 1))
+    return max(independent, float(totals @ totals) * len(totals) / (len(totals) - 1))
 
 
 def count_unmixed(folds: Folds, problems: Sequence[list[str]], subject: str) -> int:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import fdtrc
 
 from .._data.inputs import aligned_vector
 from .._data.rows import Rows
@@ -14,6 +15,10 @@ from .._families.categories import WithCategories
 
 # Weights that sum to more than this are dealt out several units at a time, to bound the memory.
 _MOST_UNITS = 2_000_000
+# The level at which the rows with one label are taken to be alike.
+_ALIKE = 0.05
+# Fewer groups than this say next to nothing of how groups vary.
+_LEAST_GROUPS = 5
 
 
 class Folds(NamedTuple):
@@ -24,7 +29,7 @@ class Folds(NamedTuple):
         row: An entry's row.
         weight: The part of the row's weight.
         copies, share: The observations that the entry stands for, and the weight of each in the scores.
-        are_groups: Whether the user's labels made the folds, whose rows may then be alike.
+        are_groups: Whether each fold is a group of rows that are alike, such as a site.
     """
 
     labels: list[Any]
@@ -73,7 +78,16 @@ def assign_folds(
     entries, entry = np.unique(fold * len(copies) + row, return_inverse=True)
     (fold, row), part = np.divmod(entries, len(copies)), np.bincount(entry, part)
     weight = part if rows.weights is None else part * (rows.weights[row] / copies[row])
-    return Folds(distinct.tolist(), fold, row, weight, part, share[row], np.ndim(folds) > 0)
+    are_groups = np.ndim(folds) > 0 and len(distinct) >= _LEAST_GROUPS and _differ(rows.y[row], fold, part)
+    return Folds(distinct.tolist(), fold, row, weight, part, share[row], are_groups)
+
+
+def _differ(y: np.ndarray, fold: np.ndarray, copies: np.ndarray) -> bool:
+    """Whether an analysis of variance finds that y differs between labels, as it does not by fold numbers."""
+    spread, sizes = y - np.average(y, weights=copies), np.bincount(fold, copies)
+    between = np.sum(np.bincount(fold, copies * spread) ** 2 / sizes)
+    within, df = copies @ spread**2 - between, (len(sizes) - 1, sizes.sum() - len(sizes))
+    return bool(within <= 0 or fdtrc(*df, between * df[1] / (within * df[0])) < _ALIKE)
 
 
 def _units(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

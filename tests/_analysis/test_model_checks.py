@@ -22,9 +22,9 @@ def test_the_log_likelihood_is_added_after_loading(tmp_path):
     grasp.save(result(X, Y, draws, weights=weights), tmp_path / "fit.nc")
     loaded = grasp.load(tmp_path / "fit.nc")
     found = group(grasp.with_log_likelihood(loaded), "log_likelihood")["y"]
-    expected = weights * stats.norm.logpdf(Y, 1 + draws["beta"] @ X.T, 0.5)
-    assert_allclose(found.values.reshape(200, -1), expected[:, weights > 0])
-    assert_array_equal(found["obs"], np.flatnonzero(weights))
+    expected = stats.norm.logpdf(Y, 1 + draws["beta"] @ X.T, 0.5)
+    assert_allclose(found.values.reshape(200, -1), expected.repeat(weights, axis=1))
+    assert_array_equal(found["obs"], np.arange(80).repeat(weights))
     assert not has_group(loaded, "log_likelihood")
 
 

@@ -126,7 +126,7 @@ def test_formulas_are_compared_on_the_rows_that_are_complete_for_all():
     ("models", "kind", "message"),
     [
         ({"a": "z ~ x", "b": "log(z) ~ x"}, ValueError, "'a' and 'b' differ in the response"),
-        ({"a": "k ~ x", "b": ("k ~ x", {"weights": "z"})}, ValueError, "differ in weights"),
+        ({"a": "k ~ x", "b": ("k ~ x", {"weights": "k"})}, ValueError, "differ in weights"),
         ({"a": "k ~ x", "b": ("k ~ x", {"family": "poisson"})}, ValueError, "probabilities and the other"),
         ({"a": "y ~ x", "b": "y ~ absent"}, ValueError, "In the model 'b'.*absent"),
         ({"a": "y ~ x", "b": None}, TypeError, "'b' must each be a formula"),
@@ -149,8 +149,8 @@ def test_a_weight_counts_as_repeated_rows(labelled):
     pd.testing.assert_frame_equal(weighted, repeated, rtol=0.01)
 
 
-@pytest.mark.parametrize("weights", [[0.3, 0.0, 2.5, 40.0], [3e9, 1.0, 0.0, 1e12]])
-def test_every_fold_splits_any_weights_into_two_parts_that_add_up(weights):
+@pytest.mark.parametrize("weights", [[1.0, 0.0, 3.0, 40.0], [3e9, 1.0, 0.0, 1e12]])
+def test_every_fold_splits_whole_weights_into_two_parts_that_add_up(weights):
     rows = Rows(np.ones((4, 1)), np.zeros(4), np.array(weights))
     folds = assign_folds(4, rows, get_family("gaussian"), 0, None, None)
     for fold in range(4):

@@ -30,7 +30,7 @@ X = RNG.integers(-128, 128, (ROWS, COLUMNS), dtype=np.int8)
 X[:, 7] = 100
 ETA = X[:, :2] @ [0.02, -0.01]
 Y, EVENTS, COUNTS = ETA + RNG.normal(size=ROWS), (ETA + RNG.logistic(size=ROWS) > 0) * 1, RNG.poisson(2, ROWS)
-WEIGHTS = np.r_[0, RNG.uniform(0.5, 1, ROWS - 1)]
+WEIGHTS = {"weights": np.r_[0, RNG.uniform(0.5, 1, ROWS - 1)], "weight_type": "frequency"}
 SETS = grasp.Groups.from_members(
     {k: [j % COLUMNS for j in range(k, k + 15)] for k in range(0, COLUMNS, 10)}, overlap="latent"
 )
@@ -70,7 +70,7 @@ def test_a_fit_has_the_draws_of_float64_and_holds_int8(fits):
         pytest.param(np.float32, {"y": EVENTS, "family": "bernoulli", "groups": SETS}, marks=IN_CI),
         pytest.param(
             np.int8,
-            {"weights": WEIGHTS, "offset": ETA, "unpenalized": [238, 239], "groups": SETS},
+            {**WEIGHTS, "offset": ETA, "unpenalized": [238, 239], "groups": SETS},
             marks=IN_CI,
         ),
         pytest.param(np.float32, {"intercept": False, "sampler": "paper"}, marks=pytest.mark.slow),
@@ -118,7 +118,7 @@ def test_so_has_the_route_through_the_host(fits, own_programs, monkeypatch):
 def test_the_solver_agrees_with_the_density_of_the_model(family, y, options):
     """It reads the design itself, where that of any other model comes from derivatives."""
     design = NarrowDesign.of(X, X.mean(axis=0), np.linspace(0.001, 0.002, COLUMNS))
-    options |= {"family": family, "unpenalized": [0, 1], "weights": WEIGHTS, "offset": ETA}
+    options |= {"family": family, "unpenalized": [0, 1], **WEIGHTS, "offset": ETA}
     bound = BoundModel(grasp.regression, (design, y), options)
     plan = make_plan(bound, True, True)
     assert plan.block.solver == "wide"
@@ -192,7 +192,7 @@ def test_missing_values_are_named():
             fit(each)
 
 
-@pytest.mark.parametrize("options", [{}, {"y": EVENTS, "family": "bernoulli", "weights": WEIGHTS}])
+@pytest.mark.parametrize("options", [{}, {"y": EVENTS, "family": "bernoulli", **WEIGHTS}])
 def test_a_checkpoint_knows_the_same_numbers_in_float64(options, monkeypatch):
     """Earlier releases converted them."""
     monkeypatch.setattr("grasp_numpyro._base.blocks._BLOCK_ENTRIES", 1000)

@@ -42,7 +42,7 @@ def designs(draw):
 
 
 def prepared(X, y, weights, groups, family="gaussian"):
-    return prepared_fit(X, y, groups=groups, family=family, weights=weights)
+    return prepared_fit(X, y, groups=groups, family=family, weights=weights, weight_type="frequency")
 
 
 @seeded

@@ -273,7 +273,7 @@ REFUSED = {
     "y must hold real numbers.*'high'": {"y": ["high"] * 80},
     "too large to be squared": {"X": X0 * 1e200},
     "weights must not be negative, but row 0 holds -1": {"weights": np.arange(80) - 1},
-    "weights sum to 1,": {"weights": np.full(80, 1 / 80)},
+    "weights sum to 1,": {"weights": np.full(80, 1 / 80), "weight_type": "frequency"},
     "trials is only for": {"trials": 3},
     "columns 0, 1, 4 are collinear": {"X": collinear(X0.copy()), "unpenalized": [0, 1, 2, 4]},
     "columns 0, 1, 2 are collinear.*intercept": {"X": every_level(X0.copy()), "unpenalized": [0, 1, 2]},

@@ -42,7 +42,7 @@ def weighted():
     y, weights = RNG.binomial(1, expit(STRONG)), 10 ** RNG.uniform(-6, 6, 300)
     return (
         y,
-        {"family": "bernoulli", "weights": weights},
+        {"family": "bernoulli", "weights": weights, "weight_type": "frequency"},
         sm.GLM(y, DESIGN, sm.families.Binomial(), freq_weights=weights),
     )
 

@@ -14,7 +14,7 @@ from scipy import sparse, special, stats
 import grasp_numpyro as grasp
 from grasp_numpyro._families.table import get_family
 from grasp_numpyro._results.container import group, stored_rows
-from grasp_numpyro._results.draws import pointwise_log_likelihood
+from grasp_numpyro._results.draws import Draws
 
 TAU, ROWS = 0.4, 60
 TRUTH = {"beta": np.array([0.7, 0.02, 0]), "intercept": 0.0, "sigma": 0.6, "df": 4.0, "dispersion": 3.0}
@@ -71,7 +71,17 @@ def case(request):
         "intercept": rng.normal(0, 0.2, 5000),
     }
     draws |= {name: TRUTH[name] * rng.uniform(0.5, 2, 5000) for name in case.names}
-    case.adopt(result(case.X, case.y, draws, weights=case.weights, **case.by_row, family=case.family))
+    case.adopt(
+        result(
+            case.X,
+            case.y,
+            draws,
+            weights=case.weights,
+            weight_type="frequency",
+            **case.by_row,
+            family=case.family,
+        )
+    )
     return case
 
 
@@ -84,7 +94,14 @@ def test_the_posterior_matches_importance_sampling(family):
     model = {"groups": None, "prior": grasp.Ridge(tau=TAU), "unpenalized": [1], "family": family}
     case.adopt(
         quick_fit(
-            case.X, case.y, weights=case.weights, **case.by_row, **model, num_warmup=500, num_samples=2500
+            case.X,
+            case.y,
+            weights=case.weights,
+            weight_type="frequency",
+            **case.by_row,
+            **model,
+            num_warmup=500,
+            num_samples=2500,
         )
     )
     np.testing.assert_array_equal(case.idata.log_likelihood["obs"], np.flatnonzero(case.weights))
@@ -99,7 +116,8 @@ def test_the_posterior_matches_importance_sampling(family):
     values = {"beta": points[:, :3], "intercept": points[:, [3]]}
     values |= {name: np.exp(points[:, [4 + k]]) for k, name in enumerate(case.names)}
 
-    sd = np.sqrt(np.cov(case.X.T, aweights=case.weights, bias=True).diagonal())
+    trials = 1 if case.by_row["trials"] is None else case.by_row["trials"]
+    sd = np.sqrt(np.cov(case.X.T, aweights=case.weights * trials, bias=True).diagonal())
     counted = case.weights > 0
     log_weights = log_density(case.law(values), case.y)[:, counted] @ case.weights[counted] - proposal.logpdf(
         points
@@ -122,10 +140,8 @@ def test_the_posterior_matches_importance_sampling(family):
 
 
 def test_the_log_likelihood_is_the_weighted_log_density(case):
-    found = pointwise_log_likelihood(
-        get_family(case.family), group(case.idata, "posterior"), stored_rows(case.idata)
-    )
-    np.testing.assert_allclose(found.reshape(5000, -1), weighted_log_density(case), atol=1e-9)
+    found = group(grasp.with_log_likelihood(case.idata), "log_likelihood")["y"].values.reshape(5000, -1)
+    np.testing.assert_allclose(found, weighted_log_density(case)[:, case.weights > 0], atol=1e-9)
 
 
 def test_the_mean_is_the_laws(case):
@@ -188,10 +204,6 @@ def test_an_exact_fit_with_heavy_tails(family):
 
 
 def test_a_sparse_design_has_the_log_likelihood_of_the_dense_one(case):
-    posterior, rows = group(case.idata, "posterior"), stored_rows(case.idata)
-    found = pointwise_log_likelihood(
-        get_family(case.family), posterior, replace(rows, X=sparse.csr_array(rows.X))
-    )
-    np.testing.assert_allclose(
-        found, pointwise_log_likelihood(get_family(case.family), posterior, rows), atol=1e-10
-    )
+    draws, rows = Draws.of(get_family(case.family), group(case.idata, "posterior")), stored_rows(case.idata)
+    found = draws.log_densities(replace(rows, X=sparse.csr_array(rows.X)), np.arange(ROWS))
+    np.testing.assert_allclose(found, draws.log_densities(rows, np.arange(ROWS)), atol=1e-10)
