@@ -119,8 +119,9 @@ class Fitted:
         return values.reshape(-1, *values.shape[2:])
 
     def parameters(self) -> dict[str, np.ndarray]:
-        """The flat draws of the family's own parameters."""
-        return {} if self.family is None else {name: self.flat(name) for name in self.family.parameters}
+        """The flat draws of the family's own parameters. Under precisions, those of a row of the mean one."""
+        own = {} if self.family is None else {name: self.flat(name) for name in self.family.parameters}
+        return own if self.record is None else self.record.options.at_mean_precision(own)
 
     def level(self, columns: Columns) -> np.ndarray:
         """The linear predictor, less any offset, at the origin of `columns`."""

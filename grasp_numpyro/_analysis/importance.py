@@ -112,7 +112,7 @@ def bayesian_r2(fitted: Fitted, family: Family) -> np.ndarray:
     columns = fitted.columns
     if family.fits_from_moments:
         explained = columns.mean_square(fitted.flat("beta")).reshape(fitted.shape)
-        return explained / (explained + fitted.draws["sigma"] ** 2)
+        return explained / (explained + fitted.parameters()["sigma"].reshape(fitted.shape) ** 2)
     if family.is_survival:
         explained = columns.mean_square(fitted.flat("beta")).reshape(fitted.shape)
         return explained / (explained + np.pi**2 / 6)

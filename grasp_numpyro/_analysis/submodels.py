@@ -88,7 +88,8 @@ class Submodels:
             "intercept": projected.intercept.reshape(shape[:-1]),
         }
         draws |= {role: self.fitted.flat(role) for role in (SD, CORRELATION) if role in self.fitted.draws}
-        return draws | projected.parameters
+        draws, record = draws | projected.parameters, self.fitted.record
+        return draws if record is None else record.options.at_mean_precision(draws, inverse=True)
 
     def posterior(self, draws: dict[str, np.ndarray]) -> xr.Dataset:
         """Label what `project` returns as the fit's own draws are."""

@@ -1,11 +1,13 @@
 """Checks that the data are enough for a posterior, given the parts of the prior that are flat."""
 
+import math
+
 import numpy as np
 
 from .._base.labels import listing
 from .._base.warnings import warn
 from .._families.categories import WithCategories
-from .._model.options import ModelOptions
+from .._model.options import PRECISION, ModelOptions
 from .._model.random_effects import INTERCEPT
 from .centring import Centred, centred_products
 from .inputs import Matrix
@@ -22,7 +24,7 @@ def check_row_count(count: int | None, rows: float) -> None:
     if count is not None and count >= 2 and rows < 2:
         raise ValueError(
             f"weights sum to {rows:g}, but at least 2 rows are needed. They are frequencies: a weight of 2 "
-            "counts a row twice. Relative weights should be scaled to sum to the number of rows."
+            'counts a row twice. For relative weights, pass weight_type="sampling" or "precision".'
         )
     if (least := rows if count is None else count) < 2:
         raise ValueError(f"At least 2 rows are needed for a fit (weight 0 does not count), not {least:g}.")
@@ -30,8 +32,9 @@ def check_row_count(count: int | None, rows: float) -> None:
 
 def check_random_levels(options: ModelOptions, rows: float) -> None:
     """Refuse a random intercept for each row where that is what the noise is."""
-    for term in options.random if options.family.has_scale else ():
-        if term.effects[0] == INTERCEPT and term.levels == rows:
+    # Precisions tell the two apart, as in a meta-analysis.
+    for term in options.random if options.family.has_scale and options.weight_type != PRECISION else ():
+        if term.effects[0] == INTERCEPT and math.isclose(term.levels, rows):
             raise ValueError(
                 f"{term.name} has a level for each of the {rows:g} rows, so the data cannot tell its "
                 "intercepts from the noise. Remove it, or check the grouping."
@@ -76,7 +79,7 @@ def check_flat_columns(record: Record, flat: Centred) -> None:
             "improper. Drop one, such as a factor's reference level, or take them out of unpenalized."
         )
     count = len(gram) + options.flat_intercept
-    if options.family.has_scale and options.sigma_prior is None and flat.rows <= count:
+    if options.family.has_scale and options.sigma_prior is None and flat.rows <= count * (1 + 1e-9):
         raise ValueError(
             f"{count} unpenalized coefficients (counting any intercept) leave none of the {flat.rows:g} rows "
             "to estimate sigma from, so the posterior is improper. Penalize some, or give sigma_prior."
@@ -128,5 +131,5 @@ def warn_of_repeated_wide_rows(count: int, rows: float) -> None:
         warn(
             f"weights sum to {rows:g}, but there are only {count} rows, few enough for the columns to fit "
             "exactly. A weight counts a row several times, and identical repeats drive sigma to zero. "
-            "Scale the weights to sum to the number of rows."
+            'If the weights are not counts, pass weight_type="precision" or "sampling".'
         )
