@@ -76,18 +76,17 @@ class RandomEffects:
 
 
 def declare_random_effects(
-    terms: Sequence[RandomEffects], shape: tuple[int, ...], scale: Any, sparse: bool, units: Any, origins: Any
-) -> Array:
-    """Sample the terms' sites, and return the coefficients of their columns along the last axis.
+    terms: Sequence[RandomEffects], shape: tuple[int, ...], scale: Any, sparse: bool, origins: Any
+) -> tuple[Array, list[Array]]:
+    """Sample the terms' sites. Return their columns' coefficients along the last axis, and a root of each Σ.
 
     Args:
         shape: That of the linear predictors. Each has its own effects, and all share Σ.
         scale: σ, or 1 for a family without it.
         sparse: Whether the design is.
-        units: As in `Problem`. Σ is reported in the user's units.
         origins: For each term, the value of each effect's variable at which the prior places the intercept.
     """
-    parts, sds, correlations = [], [], []
+    parts, roots = [], []
     for number, (term, origin) in enumerate(zip(terms, origins, strict=True)):
         count, layout = len(term.effects), build_layout(None, range(math.prod(shape) * term.levels))
         names = [_site(number, k) for k in range(count)]
@@ -99,14 +98,32 @@ def declare_random_effects(
             mixing = _from_residuals(gamma, count)
             mixing = mixing.at[0].add(-jnp.asarray(origin) @ mixing)
             effects, root = effects @ mixing.T, mixing @ root
-        sd = jnp.linalg.norm(root, axis=1)
         parts.append(effects.reshape(*shape, -1))
+        roots.append(root)
+    return jnp.concatenate(parts, -1), roots
+
+
+def report_covariances(
+    terms: Sequence[RandomEffects], roots: Sequence[Array], units: Any, unshrunk: Any, added: Any
+) -> None:
+    """State the standard deviations, in the user's `units`, and the correlations.
+
+    They describe the population of levels. So they include what the `unshrunk` combinations of a treatment
+    have `added` to the coefficients, which averages 0 over the levels that have rows.
+    """
+    sds, correlations = [], []
+    for term, root in zip(terms, roots, strict=True):
+        if unshrunk is not None:
+            levels = jnp.sum(jnp.any(unshrunk[:, term.columns] != 0, axis=(0, 2)))
+            freedom = jnp.maximum(levels - 1, 1) * (len(added) - 1 if added.ndim == 2 else 1)
+            effects = added[..., term.columns].reshape(-1, len(root))
+            root = jnp.hstack([root, effects.T / jnp.sqrt(freedom)])
+        sd, count = jnp.linalg.norm(root, axis=1), len(root)
         sds.append(sd / units[term.start : term.start + count])
         correlations += [(root[j] / sd[j]) @ (root[k] / sd[k]) for j, k in term.pairs]
     numpyro.deterministic(SD, jnp.concatenate(sds))
     if correlations:
         numpyro.deterministic(CORRELATION, jnp.stack(correlations))
-    return jnp.concatenate(parts, -1)
 
 
 def redraw_regressions(

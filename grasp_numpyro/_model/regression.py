@@ -20,7 +20,7 @@ from .hyperpriors import Hyperprior
 from .options import PRECISION, ModelOptions
 from .priors import Prior, as_prior
 from .problem import Problem
-from .random_effects import PREFIX, declare_random_effects
+from .random_effects import PREFIX, declare_random_effects, report_covariances
 from .row_arguments import by_row, read_categories, read_risk_sets
 from .terms import Term, checked_slab, declare
 from .unpenalized import in_units
@@ -136,11 +136,10 @@ def _all_coefficients(term: Term, problem: Problem) -> Any:
     parts = [penalized.reshape(*shape, len(penalized) // shape[0]) if shape else penalized]
     order = [options.penalized(problem.X.shape[1])]
     if options.random:
-        parts.append(
-            declare_random_effects(
-                options.random, shape, term.scale, term.sparse, problem.units, problem.origins
-            )
+        effects, roots = declare_random_effects(
+            options.random, shape, term.scale, term.sparse, problem.origins
         )
+        parts.append(effects)
         order.append(tuple(options.random_columns))
     sharing: dict[Any, list[int]] = {}
     for column, prior in options.own_priors.items():
@@ -160,10 +159,13 @@ def _all_coefficients(term: Term, problem: Problem) -> Any:
         free = helmert(*shape).T @ free if shape else free
         parts.append(free[..., : len(flat)])
     beta = jnp.concatenate(parts, -1)[..., np.argsort(sum(order, ()) + flat)]
+    added = None if unshrunk is None else free[..., len(flat) :] @ unshrunk
+    if options.random:
+        report_covariances(options.random, roots, problem.units, unshrunk, added)
     if unshrunk is None:
         return beta
     # The flat prior would absorb any value of a spanned coefficient, but rounding would not.
-    return jnp.where(problem.spanned, 0.0, beta) + free[..., len(flat) :] @ unshrunk
+    return jnp.where(problem.spanned, 0.0, beta) + added
 
 
 def is_reported(site: str) -> bool:

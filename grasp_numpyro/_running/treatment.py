@@ -3,6 +3,9 @@
 Shrinking a confounder's coefficient passes the rest of its effect to the treatment (Hahn, Carvalho, Puelz and
 He, 2018). That bias lies along the treatment's fitted value, so the second stage does not shrink in that
 direction, much as Hahn, Murray and Carvalho (2020) add a fitted propensity to the covariates.
+
+Random effects are shrunk too. So the regression is within their clusters, and the treatment's means in the
+clusters are not shrunk either.
 """
 
 from dataclasses import replace
@@ -10,7 +13,15 @@ from dataclasses import replace
 import numpy as np
 
 from .._base.blas import one_blas_thread
-from .._data.confounders import confounders, treatment_problem, unexplained, with_unshrunk
+from .._data.confounders import (
+    confounders,
+    shrunk_confounders,
+    treatment_problem,
+    unexplained,
+    with_exposures,
+    with_unshrunk,
+)
+from .._data.mundlak import Contrast, contrasts, unit_vectors
 from .._data.prepared import Prepared
 from .runner import run
 from .settings import Settings
@@ -20,30 +31,42 @@ _RUN = Settings(num_warmup=300, num_samples=500, num_chains=2, seed=0, store=("b
 
 
 @one_blas_thread()  # so that the rounding does not depend on the number of cores
-def with_first_stage(prepared: Prepared, settings: Settings) -> Prepared:
-    """Regress each of the treatment's columns on the confounders, and leave its fitted values unshrunk."""
-    record, treatment = prepared.record, prepared.record.options.treatment
-    if treatment is None or set(record.penalized).isdisjoint(confounders(prepared)):
+def with_first_stage(prepared: Prepared, settings: Settings, within: bool = True) -> Prepared:
+    """Regress each of the treatment's columns on the confounders, and leave its fitted values unshrunk.
+
+    Unless `within`, clusters, strata, trials and exposures are ignored, as they were before format 2.
+    """
+    if (treatment := prepared.record.options.treatment) is None:
         return prepared
+    weighted = with_exposures(prepared) if within else prepared
+    columns = unit_vectors(prepared.problem.X, treatment.columns)
+    compared = [Contrast(each[:, None]) for each in columns.T]
+    if within and (prepared.record.options.random or prepared.record.strata):
+        compared = contrasts(weighted, columns, confounders(prepared))
     first = replace(_RUN, progress_bar=settings.progress_bar, executor=settings.executor)
     coefficients = []
-    for column in treatment.columns:
-        finished = run(treatment_problem(prepared, column), first)
-        if finished.interrupted:
-            raise KeyboardInterrupt
-        draws = np.concatenate(finished.draws["beta"])
-        coefficients += _summaries(prepared, column, np.median(draws, axis=0), draws.mean(axis=0))
-    return with_unshrunk(prepared, coefficients)
+    for contrast in compared:
+        if (is_shrunk := shrunk_confounders(prepared, contrast)).any():
+            finished = run(treatment_problem(weighted, contrast), first)
+            if finished.interrupted:
+                raise KeyboardInterrupt
+            draws = np.where(is_shrunk, np.concatenate(finished.draws["beta"]), 0.0)
+            coefficients += _summaries(weighted, contrast, np.median(draws, axis=0), draws.mean(axis=0))
+    if not coefficients and not any(contrast.within for contrast in compared):
+        return prepared
+    return replace(prepared, record=with_unshrunk(weighted, coefficients, compared).record)
 
 
-def _summaries(prepared: Prepared, column: int, medians: np.ndarray, means: np.ndarray) -> list[np.ndarray]:
+def _summaries(
+    prepared: Prepared, contrast: Contrast, medians: np.ndarray, means: np.ndarray
+) -> list[np.ndarray]:
     """The posterior medians, and the means too if the medians miss much of the treatment's fit.
 
     The medians keep to the columns that clearly predict it. They miss many weak ones, and near copies that
     take turns. The means miss neither, but they also fit noise, which widens the interval to that of least
     squares or, with more columns than rows, biases it unless the medians are there too.
     """
-    without, with_means = (unexplained(prepared, column, some) for some in ([medians], [medians, means]))
+    without, with_means = (unexplained(prepared, contrast, some) for some in ([medians], [medians, means]))
     # In simulations the medians alone left a bias of about √(share × columns) / 4 standard errors, where the
     # means take up that share of what they leave. Half a standard error costs 3% of coverage.
     is_enough = (without - with_means) * max(len(medians), 40) < 4 * without
