@@ -4,7 +4,7 @@ import zlib
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import Sequence
-from functools import cache, lru_cache, partial
+from functools import cache, cached_property, lru_cache, partial
 from typing import Any
 
 import jax
@@ -13,16 +13,16 @@ import xarray as xr
 from scipy import sparse
 
 from .._base.jax_settings import own_settings
+from .._data.inputs import Matrix
 from .._data.record import Record
 from .._formulas.rows import Unseen
 from .._model.hyperpriors import Hyperprior
 from .._model.laws import Law
 from .._model.random_effects import CORRELATION, SD, covariance_draws
+from .population import Population
 
 # Draws from so far out in the tail stay finite, so that two of them cannot add up to NaN.
 _MAX_LOG_SD = 600.0
-# With fewer levels, the tail of a random term's standard deviation makes a mean of exp(η) erratic.
-_ENOUGH_LEVELS = 10
 
 
 class NewLevels:
@@ -44,19 +44,47 @@ class NewLevels:
         self._design = sparse.csr_array((values, (rows, columns)), shape=(count, len(unseen)))
         self._design.eliminate_zeros()
         self._terms = [self._random_term(level) for level in unseen]
-        random = record.options.random
-        is_heavy = [number is None or random[number].levels < _ENOUGH_LEVELS for number in self._terms]
-        self._is_heavy = (self._design != 0) @ np.array(is_heavy, int) > 0
+        self._is_random = np.array([number is not None for number in self._terms])
         self._root = cache(self._covariance_root)
         self._coefficient = lru_cache(maxsize=256)(self._draw_coefficient)
 
-    def affects(self, rows: slice) -> np.ndarray:
-        """Mark the rows that have an unseen level whose draws may have no mean."""
-        return self._is_heavy[rows]
+    def lack_mean(self, rows: slice, is_response: bool) -> np.ndarray:
+        """Mark the rows whose linear predictor, or expected response, may have no posterior mean.
+
+        The shrinkage prior may have no moments. The posterior of a random term's standard deviation has a
+        polynomial tail, so a new level's exp(η) has no mean, however many levels there are.
+        """
+        is_heavy = ~self._is_random | (is_response and self._is_exponential)
+        return (self._design[rows] != 0) @ is_heavy.astype(int) > 0
 
     def linear(self, rows: slice) -> np.ndarray | float:
         """The draws of (row, draw) to add to these rows' linear predictor."""
-        part = self._design[rows]
+        return self._drawn(self._design[rows])
+
+    def averaged(self, rows: slice, eta: np.ndarray) -> np.ndarray:
+        """Turn η with `linear` in it into the η whose response is the mean over a random term's new levels.
+
+        Under a log link that has half their variance in the place of their effects.
+        """
+        if not (self._is_exponential and self._is_random.any()):
+            return eta
+        part, (population, effects) = sparse.csr_array(self._design[rows] * self._is_random), self._population
+        part.eliminate_zeros()
+        return eta - self._drawn(part) + population.variance((part @ effects).toarray()) / 2
+
+    @property
+    def _is_exponential(self) -> bool:
+        family = self._record.options.family
+        return family.has_log_link or family.is_survival
+
+    @cached_property
+    def _population(self) -> tuple[Population, sparse.csr_array]:
+        """The effects of all the random terms, and which of them each unseen coefficient is."""
+        firsts = [j for term in self._record.options.random for j in term.columns[0]]
+        effects = np.equal.outer([level.like[0] for level in self._unseen], firsts)
+        return Population.of(self._record, self._posterior), sparse.csr_array(1.0 * effects)
+
+    def _drawn(self, part: sparse.csr_array) -> np.ndarray | float:
         used = np.unique(part.indices)
         if not used.size:
             return 0.0
@@ -132,6 +160,22 @@ class NewLevels:
             raise ValueError(f"A new level needs the draws of {name}, which this result does not have.")
         values = self._posterior[name].transpose("chain", "draw", ...).to_numpy()
         return values.reshape(-1, *values.shape[2:])
+
+
+def held_out_levels(record: Record, X: Matrix, tested: np.ndarray, trained: np.ndarray) -> dict[int, Unseen]:
+    """Return the effects of the random terms' levels that only the `tested` rows have, by their column."""
+    unseen = {}
+    for term in record.options.random:
+        columns = sparse.csr_array(X[:, term.start : term.columns.max() + 1])
+        is_seen = abs(columns[trained]).sum(axis=0).reshape(term.levels, -1).any(axis=1)
+        values, like = sparse.csc_array(columns[tested]), [tuple(each) for each in term.columns.T.tolist()]
+        for level in np.flatnonzero(~is_seen).tolist():
+            for k, j in enumerate(term.columns[level].tolist()):
+                own = slice(*values.indptr[j - term.start : j - term.start + 2])
+                unseen[j] = Unseen(
+                    str(record.columns[j]), like[k], values.indices[own], values.data[own], (level,)
+                )
+    return unseen
 
 
 @partial(jax.jit, static_argnums=(0, 4))

@@ -65,7 +65,8 @@ def predict(
         new_levels: What a factor level that the fit has not seen gets: an `"error"`, or a coefficient drawn
             from its group's `"prior"`. That prior may have no moments, so such a row's `mean` is a median and
             its `sd` half the central 68% interval, unless the prediction is bounded. A random term's new
-            level is always drawn from its population, and is summarised so only if it had under 10 levels.
+            level is always drawn from its population. Under a log link its `mean` is the posterior median of
+            the mean over that population, and its `sd` is again half that interval.
         random_effects: If false, every random effect is 0, and `X` needs no grouping variables.
         trusted: Whether a loaded formula may call the caller's own functions.
         seed: The seed of the noise, of the baseline hazard and of new levels.
@@ -227,9 +228,11 @@ def _four_columns(batch: Batch, prob: float, chunk: slice) -> np.ndarray:
         expected, values = (each.swapaxes(1, 2).reshape(-1, eta.shape[1]) for each in (expected, values))
     bounded = family.is_proportion or family.categories or (family.is_survival and kind == "response")
     heavy = np.empty(0, dtype=int)
-    if batch.new_levels is not None and (kind == "linear" or not bounded):
-        heavy = np.flatnonzero(batch.new_levels.affects(chunk).repeat(len(values) // len(eta)))
+    if kind == "linear" or not bounded:
+        heavy = np.flatnonzero(batch.lack_mean(chunk).repeat(len(values) // len(eta)))
     mean = expected.mean(axis=1)
+    if heavy.size and batch.new_levels is not None and kind != "linear":
+        expected = draws.mean(batch.new_levels.averaged(chunk, eta), batch.trials(chunk))
     mean[heavy] = np.median(expected[heavy], axis=1)
     lower, upper = central_interval(values, prob, whole=kind == "response" and family.is_discrete)
     low, high = central_interval(values[heavy], 2 * ndtr(1.0) - 1)

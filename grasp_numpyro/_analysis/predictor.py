@@ -18,7 +18,7 @@ from .._families.table import family_choices
 from .._formulas.design import Design
 from .._results.container import InferenceData, required_rows, whole_fit
 from .._results.draws import Draws
-from .._results.imputations import imputations
+from .._results.imputations import imputations, lacking_levels
 from .._running.settings import Settings
 from .baseline_hazard import BaselineHazard, read_times
 from .new_levels import NewLevels
@@ -52,6 +52,8 @@ class Predictor:
     times: Any = None
     baseline: BaselineHazard | None = None
     random_effects: bool = True
+    # The columns of levels that some imputed frames lack.
+    lacking: Any = ()
 
     @classmethod
     def of(
@@ -105,6 +107,7 @@ class Predictor:
             times,
             baseline,
             random_effects,
+            np.flatnonzero(lacking_levels(idata).any(axis=0)),
         )
 
     @property
@@ -159,6 +162,15 @@ class Batch:
         if self.new_levels is not None:
             eta += self.new_levels.linear(chunk)
         return eta
+
+    def lack_mean(self, chunk: slice) -> np.ndarray:
+        """Mark the rows whose draws may have no mean: their level is new, or some imputed frames lack it."""
+        marked = np.zeros(len(self.rows.index[chunk]), bool)
+        if len(self.predictor.lacking) and not self.imputed:
+            marked |= abs(self.rows.design(chunk)[:, self.predictor.lacking]).sum(axis=1) > 0
+        if self.new_levels is not None:
+            marked |= self.new_levels.lack_mean(chunk, self.predictor.kind != "linear")
+        return marked
 
     def _design(self, rows: NewRows, chunk: slice) -> Matrix:
         X, predictor = rows.design(chunk), self.predictor

@@ -128,7 +128,15 @@ def with_unshrunk(
     count = len(basis.coefficients)
     basis.add(combinations[:, new])
     unshrunk = basis.coefficients[count:] * np.sqrt(record.rows)
-    _check_propriety(prepared, np.hstack([flat, unshrunk.T]))
+    try:
+        _check_propriety(prepared, np.hstack([flat, unshrunk.T]))
+    except ValueError as error:
+        if not unshrunk[:, options.random_columns].any():
+            raise
+        raise ValueError(
+            f"{error} The fitted treatment holds its means in the clusters. If those are few, and one has "
+            "only one outcome, write C(g) in place of (1 | g)."
+        ) from error
     record = replace(record, unshrunk=tuple(map(tuple, unshrunk.tolist())))
     shrunk = sorted(set(confounders(prepared)) & set(record.penalized))
     if not any(basis.add(unit_vectors(X, [j]))[0] for j in shrunk):

@@ -102,7 +102,8 @@ def contrasts(prepared: Prepared, columns: np.ndarray, confounders: Sequence[int
             yield from divided(inside, finer, later)
         yield from divided(some, found, later)
 
-    effects = [(term, k) for term in record.options.random for k in range(len(term.effects))]
+    terms = [term for term in record.options.random if not _follows_subjects(prepared, term)]
+    effects = [(term, k) for term in terms for k in range(len(term.effects))]
     effects.sort(key=lambda each: (each[0].effects[each[1]] != INTERCEPT, each[0].levels))
     return list(divided(columns, within(level), effects))
 
@@ -129,6 +130,18 @@ def cluster_means(prepared: Prepared, within: Within, combination: np.ndarray) -
 def unit_vectors(X: Any, columns: Sequence[int] | np.ndarray) -> np.ndarray:
     """The combinations, as (column, combination), that are these columns of X."""
     return (np.arange(X.shape[1])[:, None] == np.array(columns, int)).astype(float)
+
+
+def _follows_subjects(prepared: Prepared, term: RandomEffects) -> bool:
+    """Whether each level's rows are at risk one after another, as the intervals of one subject are.
+
+    A subject's mean treatment depends on how long it survived, so it is no confounder.
+    """
+    if prepared.rows is None or (rows := prepared.rows.counted()).entry is None:
+        return False
+    level = rows.X[:, term.columns[:, 0]] @ np.arange(term.levels)
+    order = np.lexsort((rows.entry, level))
+    return not np.any((np.diff(level[order]) == 0) & (rows.entry[order][1:] < rows.y[order][:-1]))
 
 
 def _dense_columns(prepared: Prepared, confounders: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._base.labels import Label, listing, plain_label, repeated
+from .._base.rounding import at_known, merged
 from .._base.warnings import warn
 from .._families.support import check_events, event_advice
 from .._families.ties import tied_times
@@ -49,7 +50,10 @@ def with_survival(
 
 def read_new_strata(strata: Any, known: Sequence[Label], count: int, index: pd.Index | None) -> np.ndarray:
     """Return the position of each new row's stratum among those of the fit."""
-    codes, distinct = pd.factorize(_stratum_labels(strata, count, index))
+    values = _stratum_labels(strata, count, index)
+    if values.dtype.kind == "f" and not any(isinstance(label, str) for label in known):
+        values = at_known(values, np.array(known, float))
+    codes, distinct = pd.factorize(values)
     position, labels = {label: k for k, label in enumerate(known)}, list(map(_stratum_label, distinct))
     if unseen := [label for label in labels if label not in position]:
         raise ValueError(
@@ -70,7 +74,8 @@ def _stratum_labels(strata: Any, count: int, index: pd.Index | None) -> np.ndarr
         columns = [_stratum_labels(column, count, index) for _, column in strata.items()]
         joined = (", ".join(str(_stratum_label(part)) for part in row) for row in zip(*columns, strict=True))
         return np.array(list(joined), dtype=object)
-    return _complete(strata, "strata", count, index)
+    values = _complete(strata, "strata", count, index)
+    return merged(values) if values.dtype.kind == "f" else values
 
 
 def _complete(values: Any, name: str, count: int, index: pd.Index | None) -> np.ndarray:

@@ -101,6 +101,21 @@ def test_only_the_effects_within_which_a_treatment_varies_are_unshrunk(formula, 
     assert sorted(found) == terms
 
 
+def test_a_subjects_mean_treatment_over_its_follow_up_is_no_confounder():
+    frame = clinics().assign(
+        start=np.arange(180) % 6, dead=lambda rows: rows.z > 0, pair=lambda rows: rows.g // 2
+    )
+    formula = "Surv(start, start + 1, dead) ~ t + (1 | {})"
+    assert not unshrunk_fit(formula.format("g"), frame, family="cox")[0].unshrunk
+    assert unshrunk_fit(formula.format("pair"), frame, family="cox")[0].unshrunk
+
+
+def test_cluster_means_that_separate_are_named():
+    frame = clinics(2, 40).assign(y=lambda rows: (rows.g == 0) & (rows.z > 0))
+    with pytest.raises(ValueError, match=r"separation.*write C\(g\)"):
+        unshrunk_fit("y ~ t + (1 | g)", frame, family="bernoulli")
+
+
 def test_a_factor_can_be_given_partly_to_whole_clusters():
     frame = clinics()
     record, X = unshrunk_fit("y ~ split + x + (1 | g)", frame, "split")

@@ -69,6 +69,16 @@ def test_rows_of_no_weight_take_no_part():
     np.testing.assert_array_equal(order(tied[:300]), TENTHS)
 
 
+def test_strata_that_differ_only_by_rounding_are_one():
+    draws = around([0.5], intercept=None, sigma=None)
+    fits = [
+        result(X, STARTS + 1, draws, family="cox", event=EVENT, strata=strata)
+        for strata in (TENTHS / 10, difference(TENTHS))
+    ]
+    curves = [grasp.predict(each, X[:2], kind="survival", times=1, strata=[0.1 + 0.2, 0.7]) for each in fits]
+    np.testing.assert_allclose(*curves)
+
+
 def test_a_composed_model_ties_them_too():
     rest = {"weights": None, "event": EVENT, "strata": None}
     exact = read_risk_sets(Cox(), TENTHS, entry=STARTS, **rest)
