@@ -21,7 +21,7 @@ from .._model.options import ModelOptions
 from .._results.draws import Draws
 from .._running.mixing import imputation_of_chains
 from .concordance import concordant_pairs
-from .new_levels import NewLevels
+from .new_levels import NewLevels, held_out_levels
 
 _VALUES_AT_ONCE = 2**17
 
@@ -62,7 +62,7 @@ class HeldOut:
     """A fold's rows, with the columns that vary in them but were constant in training.
 
     The data say nothing of such a column, as of a level that only these rows have. So its coefficient is
-    drawn from the prior, as `predict` does for a new level.
+    drawn from the prior, or from a random term's population, as `predict` does for a new level.
 
     Attributes:
         rows: All the rows, of which those at `positions` are held out with these `weights`.
@@ -86,20 +86,20 @@ class HeldOut:
         weights: np.ndarray,
         record: Record,
         factors: np.ndarray,
-        trained: int,
+        trained: np.ndarray | int,
         precisions: np.ndarray | None = None,
     ) -> "HeldOut":
-        """`record` is that of the training fit, `trained` one of its rows, `factors` as numbered above."""
+        """`record` is that of the training fit, `trained` its rows, `factors` as numbered above."""
         # An aliased column varies, but the likelihood cannot see it, so it is no new level.
         constant, scale = (
             np.setdiff1d(record.constant, record.aliased).astype(int),
             np.array(record.scaling.scale),
         )
         columns = record.scaling.products.columns(rows.X)[:, constant].astype(float, copy=False)
-        values = columns[np.append(positions, trained)]
+        values = columns[np.append(positions, np.ravel(trained)[0])]
         values = values.toarray() if sparse.issparse(values) else values
         spread = np.sqrt(mean_and_variance(columns, rows.weights)[1]) if constant.size else constant
-        unseen = {}
+        unseen = held_out_levels(record, rows.X, positions, trained)
         for j, change, sd in zip(constant.tolist(), (values[:-1] - values[-1]).T, spread, strict=True):
             if (found := np.flatnonzero(change)).size:
                 if j in record.options.unpenalized:
@@ -117,7 +117,10 @@ class HeldOut:
     def score(self, posterior: xr.Dataset, seed: int, columns: Collection[int] | None = None) -> Scores:
         """Score the rows under some draws. A submodel passes the `columns` that it has."""
         draws, count = Draws.of(self.record.options.family, posterior), len(self.positions)
-        unseen = [level for j, level in self.unseen.items() if columns is None or j in columns]
+        random = self.record.options.random_columns
+        unseen = [level for j, level in self.unseen.items() if columns is None or j in columns or j in random]
+        if redrawn := [j for j in self.unseen if j in random]:
+            draws = replace(draws, beta=draws.beta * ~np.isin(np.arange(len(self.record.columns)), redrawn))
         new_levels = NewLevels(self.record, posterior, unseen, count, seed) if unseen else None
         with np.errstate(over="ignore", invalid="ignore"):
             return (self._in_risk_sets if draws.family.is_survival else self._row_by_row)(draws, new_levels)
@@ -140,7 +143,8 @@ class HeldOut:
             means = draws.mean(eta, part.trials)
             predicted = means.mean(axis=1)
             if new_levels is not None and not family.is_proportion:
-                heavy = new_levels.affects(chunk)  # the prior may have no mean
+                heavy = new_levels.lack_mean(chunk, is_response=True)
+                means = draws.mean(new_levels.averaged(chunk, eta), part.trials)
                 predicted[heavy] = np.median(means[heavy], axis=1)
             squared_error[chunk] = (part.y - predicted) ** 2
         return Scores("mse", log_density, squared_error, np.ones(count))

@@ -17,6 +17,7 @@ from .._base.jax_settings import own_settings
 from .._families.coupled_deviances import PartialDeviance
 from .._families.partial_likelihood import TiledRiskSets
 from .._families.risk_sets import RiskSets
+from .._model.options import PRECISION
 from .columns import Columns
 from .fitted import Fitted, thinned
 
@@ -45,7 +46,7 @@ def information(fitted: Fitted) -> Information:
     """Measure a result of `fit`."""
     assert fitted.record is not None and fitted.family is not None
     if fitted.family.fits_from_moments:
-        columns, precision = fitted.columns.compact, fitted.record.rows / fitted.flat("sigma") ** 2
+        columns, precision = fitted.columns.compact, fitted.record.rows / fitted.parameters()["sigma"] ** 2
         deviations, edf = _deviations(fitted, fitted.flat("beta")), np.zeros(len(fitted.labels))
         for block in blocks_of(len(deviations), max(columns.matrix.shape)):
             edf += precision[block] @ (
@@ -114,13 +115,18 @@ def _scores(fitted: Fitted) -> Callable[[np.ndarray, dict[str, np.ndarray]], np.
     assert family is not None
     risk_sets = TiledRiskSets.of(RiskSets.of(fitted)) if family.is_survival else None
 
+    is_precision = fitted.record is not None and fitted.record.options.weight_type == PRECISION
+    precisions = fitted.columns.weights / fitted.columns.weights.mean() if is_precision else None
+
     def log_likelihood(eta: Any, parameters: dict[str, Any]) -> Any:
         if risk_sets is not None:
             return risk_sets.log_likelihood(eta)
-        return family.distribution(eta.T, parameters, fitted.trials).log_prob(fitted.y).sum()
+        own = parameters if precisions is None else family.at_precision(parameters, precisions)
+        return family.distribution(eta.T, own, fitted.trials).log_prob(fitted.y).sum()
 
     gradient = jax.jit(jax.vmap(jax.grad(log_likelihood)))
-    weights = 1.0 if risk_sets is None or fitted.weights is None else fitted.weights
+    within = precisions if risk_sets is None else fitted.weights
+    weights = 1.0 if within is None else within
 
     def scores(eta: np.ndarray, parameters: dict[str, np.ndarray]) -> np.ndarray:
         with own_settings():

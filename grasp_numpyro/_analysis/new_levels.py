@@ -136,7 +136,9 @@ class NewLevels:
                     log_variance = np.asarray(_log_variance(local.law, rng.integers(2**63), a, b, size))
                 log_sd = log_sd + log_variance / 2
             total += np.exp(np.minimum(log_sd, _MAX_LOG_SD)) * rng.standard_normal(size)
-        sigma = self._stored("sigma") if record.options.family.has_scale else 1.0
+        sigma: Any = 1.0
+        if record.options.family.has_scale:
+            sigma = record.options.at_mean_precision({"sigma": self._stored("sigma")})["sigma"]
         return sigma * total / np.median([record.scaling.scale[j] for j in level.like])
 
     def _owners(self, siblings: Sequence[int]) -> tuple[int, ...]:
@@ -162,7 +164,7 @@ class NewLevels:
         return values.reshape(-1, *values.shape[2:])
 
 
-def held_out_levels(record: Record, X: Matrix, tested: np.ndarray, trained: np.ndarray) -> dict[int, Unseen]:
+def held_out_levels(record: Record, X: Matrix, tested: np.ndarray, trained: Any) -> dict[int, Unseen]:
     """Return the effects of the random terms' levels that only the `tested` rows have, by their column."""
     unseen = {}
     for term in record.options.random:

@@ -1,7 +1,7 @@
 """The rows to predict, from a design or through the fit's formula."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,14 @@ import pandas as pd
 from .._data.inputs import Matrix, shared_index
 from .._data.new_design import read_new_design
 from .._data.record import Record
-from .._data.rows import read_offset, read_trials
+from .._data.rows import read_offset, read_trials, read_weights
 from .._data.survival import read_new_strata
 from .._families.table import refuse_idle_row_options
-from .._formulas.design import Design
+from .._formulas.design import Design, require_row_wise
+from .._formulas.frames import as_table, column_names
 from .._formulas.origins import centred_levels
 from .._formulas.rows import Unseen
+from .._model.options import PRECISION
 from .._results.container import InferenceData, group, required_rows
 from .._results.stored_frame import read_row_labels
 from .uncounted_rows import unseen_levels
@@ -31,6 +33,7 @@ class NewRows:
     trials: np.ndarray | None
     unseen: Sequence[Unseen] = ()
     strata: np.ndarray | None = None
+    precisions: np.ndarray | None = None
 
     def strata_of(self, chunk: slice) -> np.ndarray:
         """The position of these rows' strata among those of the fit. Without strata it is 0."""
@@ -52,7 +55,9 @@ def training_rows(
     refuse_idle_row_options(record.options.family, offset=offset)
     strata = rows.strata if strata is None else read_strata(record, strata, len(index), index)
     unseen = centred_levels(unseen_levels(idata, formula, rows), record.scaling.products, len(record.columns))
-    return NewRows(index, rows.X.__getitem__, offset, trials, unseen, strata)
+    return NewRows(
+        index, rows.X.__getitem__, offset, trials, unseen, strata, record.options.precisions(rows.weights)
+    )
 
 
 def read_new_rows(
@@ -96,6 +101,28 @@ def read_new_rows(
     offset, trials = read_offset(offset, count, index), read_trials(trials, family, count, index)
     strata = None if strata is None else read_strata(record, strata, count, index)
     return NewRows(pd.RangeIndex(count) if index is None else index, design, offset, trials, unseen, strata)
+
+
+def with_precisions(
+    rows: NewRows, record: Record, formula: Design | None, X: Any, weights: Any, kind: str
+) -> NewRows:
+    """Add the precisions that the rows' noise needs: `weights`, those of training, or a formula's in X."""
+    if record.options.weight_type != PRECISION and weights is not None:
+        raise ValueError(f'weights is only for a fit with weight_type="{PRECISION}". Leave it out.')
+    is_needed = record.options.weight_type == PRECISION and kind == "response" and rows.precisions is None
+    if weights is None and is_needed:
+        role = None if formula is None else formula.roles.get("weights")
+        if formula is None or role is None or not set(role.variables) <= set(column_names(as_table(X))):
+            raise ValueError(
+                "The noise of a new response depends on its precision, so pass weights= for these rows too. "
+                f"Those of training average {record.options.mean_precision:.4g}."
+            )
+        require_row_wise([role])
+        weights = formula.column("weights", X).to_numpy()
+    if weights is None:
+        return rows
+    index = rows.index if X is None or isinstance(X, pd.DataFrame | pd.Series) else None
+    return replace(rows, precisions=read_weights(weights, len(rows.index), index))
 
 
 def read_strata(record: Record, strata: Any, count: int, index: pd.Index | None) -> np.ndarray:

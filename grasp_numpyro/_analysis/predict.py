@@ -21,7 +21,7 @@ from .._families.categories import WithCategories
 from .._families.location_scale import LocationScale
 from .._results.container import InferenceData, group
 from .._results.imputations import imputations
-from .new_rows import training_rows
+from .new_rows import training_rows, with_precisions
 from .predictor import Batch, Predictor, own_draws
 
 # Each thread holds a stretch of rows' draws, so this also bounds the memory.
@@ -36,6 +36,7 @@ def predict(
     prob: float = 0.95,
     offset: Any = None,
     trials: Any = None,
+    weights: Any = None,
     times: Any = None,
     strata: Any = None,
     new_levels: str = "error",
@@ -59,6 +60,8 @@ def predict(
         prob: The probability of the central interval.
         offset: The offset of these rows. It is required if the fit had one.
         trials: For the binomial family, the trials in each row. Without them the mean is a probability.
+        weights: After a fit with `weight_type="precision"`, the precisions of these rows, which
+            `kind="response"` needs. A formula's are read from the frame.
         times: For `kind="survival"`, the times of the curve.
         strata: For survival curves and times after a fit with strata, the label of each row's, or one for
             all. A formula's strata are read from the frame.
@@ -80,17 +83,19 @@ def predict(
     check_probability(prob, "prob")
     predictor = Predictor.of(idata, kind, new_levels, trusted, seed, times, random_effects)
     if not is_dask(X):
-        batch = _batch(idata, predictor, X, offset, trials, strata)
+        batch = _batch(idata, predictor, X, offset, trials, strata, weights)
         return _summarise(batch, prob, min(usable_cores(), _MAX_THREADS))
-    if strata is not None and not np.isscalar(strata):
-        raise TypeError(
-            "With a Dask X, strata must be one label for all the rows, or a column of the formula."
-        )
+    for name, kind_of_value, given in (("strata", "label", strata), ("weights", "number", weights)):
+        if given is not None and not np.isscalar(given):
+            raise TypeError(
+                f"With a Dask X, {name} must be one {kind_of_value} for all the rows, or a column of the "
+                "formula."
+            )
     if predictor.draws.family.predictor_shape and kind != "probability":
         raise TypeError(
             'With a Dask X, pass kind="probability": a Dask frame cannot be indexed by row and class.'
         )
-    summarise = partial(_summarise_partition, predictor, prob, strata)
+    summarise = partial(_summarise_partition, predictor, prob, strata, weights)
     return predict_lazily(summarise, X, offset=offset, trials=trials)
 
 
@@ -101,6 +106,7 @@ def predict_draws(
     kind: str = "mean",
     offset: Any = None,
     trials: Any = None,
+    weights: Any = None,
     times: Any = None,
     strata: Any = None,
     new_levels: str = "error",
@@ -117,6 +123,7 @@ def predict_draws(
             or grade is given as itself if all are whole numbers, and otherwise as its position from 0.
         offset: As for `predict`.
         trials: As for `predict`.
+        weights: As for `predict`.
         times: As for `predict`.
         strata: As for `predict`.
         new_levels: As for `predict`.
@@ -131,7 +138,7 @@ def predict_draws(
     """
     predictor = Predictor.of(idata, kind, new_levels, trusted, seed, times, random_effects)
     batch, draws, last = (
-        _batch(idata, predictor, X, offset, trials, strata),
+        _batch(idata, predictor, X, offset, trials, strata, weights),
         predictor.draws,
         predictor.last_axis,
     )
@@ -154,7 +161,7 @@ def predict_draws(
 
 
 def _batch(
-    idata: InferenceData, predictor: Predictor, X: Any, offset: Any, trials: Any, strata: Any
+    idata: InferenceData, predictor: Predictor, X: Any, offset: Any, trials: Any, strata: Any, weights: Any
 ) -> Batch:
     if X is None:
         each = [
@@ -164,14 +171,15 @@ def _batch(
             )
             for part in imputations(idata)
         ]
-        return replace(predictor.join(each[0][1]), imputed=each)
-    return predictor.read(X, offset, trials, strata)
+        rows = with_precisions(each[0][1], predictor.record, None, None, weights, predictor.kind)
+        return replace(predictor.join(rows), imputed=each)
+    return predictor.read(X, offset, trials, strata, weights)
 
 
 def _summarise_partition(
-    predictor: Predictor, prob: float, strata: Any, X: Any, offset: Any, trials: Any
+    predictor: Predictor, prob: float, strata: Any, weights: Any, X: Any, offset: Any, trials: Any
 ) -> pd.DataFrame:
-    return _summarise(predictor.read(X, offset, trials, strata), prob, threads=1)
+    return _summarise(predictor.read(X, offset, trials, strata, weights), prob, threads=1)
 
 
 def _summarise(batch: Batch, prob: float, threads: int) -> pd.DataFrame:
@@ -218,7 +226,8 @@ def _four_columns(batch: Batch, prob: float, chunk: slice) -> np.ndarray:
     family, eta = draws.family, batch.linear(chunk)
     expected = values = eta if kind == "linear" else draws.mean(eta, batch.trials(chunk))
     if kind == "response" and isinstance(family, LocationScale):
-        values = expected + family.stratified_noise(np.random.default_rng(seed), draws.parameters)
+        own = draws.at_precisions(batch.rows.precisions, chunk)
+        values = expected + family.stratified_noise(np.random.default_rng(seed), own.parameters)
     elif kind == "response":
         values = _responses_row_by_row(batch, eta, chunk.start)
         expected = values if family.is_survival else expected

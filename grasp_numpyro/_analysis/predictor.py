@@ -22,7 +22,7 @@ from .._results.imputations import imputations, lacking_levels
 from .._running.settings import Settings
 from .baseline_hazard import BaselineHazard, read_times
 from .new_levels import NewLevels
-from .new_rows import NewRows, read_new_rows
+from .new_rows import NewRows, read_new_rows, with_precisions
 
 # The kinds, and the families that have them.
 _KINDS = {
@@ -119,7 +119,7 @@ class Predictor:
             return pd.Index(coordinate(self.record.classes), name="category")
         return None
 
-    def read(self, X: Any, offset: Any, trials: Any, strata: Any = None) -> "Batch":
+    def read(self, X: Any, offset: Any, trials: Any, strata: Any = None, weights: Any = None) -> "Batch":
         """Check new rows, and join them to the draws."""
         needs = {"kind": self.kind, "new_levels": self.new_levels}
         rows = read_new_rows(self.record, self.formula, X, offset, trials, strata, **needs)
@@ -130,7 +130,7 @@ class Predictor:
                     f"The strata {listing(self.record.strata[k] for k in empty)} had only rows of weight 0 "
                     "in the training data, so they have no baseline hazard."
                 )
-        return self.join(rows)
+        return self.join(with_precisions(rows, self.record, self.formula, X, weights, self.kind))
 
     def join(self, rows: NewRows) -> "Batch":
         """Join rows that are already checked to the draws."""
@@ -195,7 +195,7 @@ class Batch:
             strata = self.rows.strata_of(chunk)
             return np.minimum(baseline.event_times(rng, eta, strata), baseline.ends[strata, None])
         if kind == "response":
-            return draws.sample(rng, eta, self.trials(chunk))
+            return draws.at_precisions(self.rows.precisions, chunk).sample(rng, eta, self.trials(chunk))
         if kind == "probability":
             return draws.probabilities(eta)
         return draws.mean(eta, self.trials(chunk)) if kind == "mean" else eta

@@ -90,7 +90,7 @@ def _refit(shared: tuple[CrossValidation, Assess], task: tuple[int, int]) -> Ref
         try:
             prepared = prepare(*normalised(train, options), is_fold=True)
             precisions = options.precisions(data.rows.weights)
-            held_out.append(HeldOut.of(data.rows, *tested, prepared.record, factors, trained[0], precisions))
+            held_out.append(HeldOut.of(data.rows, *tested, prepared.record, factors, trained, precisions))
         except ValueError as error:
             raise ValueError(f"Without the rows of fold {setup.folds.labels[fold]!r}: {error}") from error
         fits.append(sample_posterior(prepared, settings, log_likelihood=False, diagnose=False))

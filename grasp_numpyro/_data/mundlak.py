@@ -54,6 +54,8 @@ def contrasts(prepared: Prepared, columns: np.ndarray, confounders: Sequence[int
     kinds, which are then taken apart.
     """
     record, X, weights = prepared.record, prepared.problem.X, prepared.problem.weights
+    if not record.options.random and record.strata is None:
+        return [Contrast(each[:, None]) for each in columns.T]
     roots = np.sqrt(np.ones(X.shape[0]) if weights is None else weights)[:, None]
     level, (positions, values) = Clusters(prepared), _dense_columns(prepared, confounders)
     values = level.residuals(values)

@@ -31,18 +31,12 @@ _RUN = Settings(num_warmup=300, num_samples=500, num_chains=2, seed=0, store=("b
 
 
 @one_blas_thread()  # so that the rounding does not depend on the number of cores
-def with_first_stage(prepared: Prepared, settings: Settings, within: bool = True) -> Prepared:
-    """Regress each of the treatment's columns on the confounders, and leave its fitted values unshrunk.
-
-    Unless `within`, clusters, strata, trials and exposures are ignored, as they were before format 2.
-    """
+def with_first_stage(prepared: Prepared, settings: Settings) -> Prepared:
+    """Regress each of the treatment's columns on the confounders, and leave its fitted values unshrunk."""
     if (treatment := prepared.record.options.treatment) is None:
         return prepared
-    weighted = with_exposures(prepared) if within else prepared
-    columns = unit_vectors(prepared.problem.X, treatment.columns)
-    compared = [Contrast(each[:, None]) for each in columns.T]
-    if within and (prepared.record.options.random or prepared.record.strata):
-        compared = contrasts(weighted, columns, confounders(prepared))
+    weighted = with_exposures(prepared)
+    compared = contrasts(weighted, unit_vectors(prepared.problem.X, treatment.columns), confounders(prepared))
     first = replace(_RUN, progress_bar=settings.progress_bar, executor=settings.executor)
     coefficients = []
     for contrast in compared:
