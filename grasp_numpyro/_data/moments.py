@@ -42,7 +42,7 @@ class Moments:
         Args:
             X: An array, data frame or sparse matrix. It may have no rows.
             y: The response.
-            weights: Frequency weights: a row of weight 2 counts as two rows.
+            weights: Frequencies, or precisions if `fit` is given `weight_type="precision"`.
             offset: A known term, which is subtracted from `y`.
 
         Returns:

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._families.base import Family
 from .._families.table import refuse_idle_row_options
+from .centring import Tally
 from .dask import each_block
 from .inputs import read_design
 from .moments import Moments, contents, summarise
@@ -58,6 +59,7 @@ def _summary(data: RegressionData) -> np.ndarray:
     weights = (1.0 if rows.weights is None else rows.weights) * (trials > 0)
     offset = np.zeros(len(rows.y)) if rows.offset is None else rows.offset
     centred = summarise(Rows(rows.X, rows.y / np.maximum(trials, 1), weights * trials, offset), data.columns)
+    centred = centred._replace(tally=Tally.of(len(weights), None if rows.weights is None else weights))
     sums = np.append(
         weights @ np.column_stack([rows.y, trials, offset]), [weights.sum(), rows.y @ (weights > 0)]
     )

@@ -6,6 +6,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from problems import prepared_fit
 
 from grasp_numpyro import Moments, fit
 from grasp_numpyro._data.dask import predict_lazily, read_moments
@@ -222,3 +223,13 @@ def test_rows_that_change_between_passes_are_refused():
     )
     with pytest.raises(ValueError, match=r"other rows when they were read again.*persist"):
         fit(data[["a", "c"]], data["w"], family="poisson")
+
+
+def test_trials_count_in_the_spreads_but_do_not_pass_for_weights():
+    trials, lazy = 2 * W + 2, da.from_array(X[:, 2:], chunks=(50, 4))
+    options = {"family": "binomial", "trials": trials, "weights": W, "slab": None}
+    found, expected = (prepared_fit(each, W, **options).record for each in (lazy, X[:, 2:]))
+    assert found.rows == expected.rows
+    np.testing.assert_allclose(found.scaling.scale, expected.scaling.scale, rtol=1e-12)
+    with pytest.raises(ValueError, match="not whole numbers"):
+        fit(lazy, W, family="binomial", trials=trials, weights=np.full(ROWS, 2.5))
