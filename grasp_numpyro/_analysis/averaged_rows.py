@@ -25,7 +25,8 @@ from .._formulas.changes import (
 from .._formulas.design import Design, require_row_wise
 from .._formulas.frames import as_table, column_names, read_columns
 from .._formulas.random_terms import RandomTerm
-from .._results.container import InferenceData, group, required_rows, stored_rows
+from .._model.options import PRECISION
+from .._results.container import InferenceData, group, read_record, required_rows, stored_rows
 from .._results.stored_frame import read_row_labels, read_variables
 from .column_changes import ColumnRows
 from .columns import Columns
@@ -82,6 +83,8 @@ def training_weights(idata: InferenceData) -> np.ndarray:
     """Return what each training row counts for in an average."""
     constant = group(idata, "constant_data")
     factors = [constant[name].to_numpy() for name in ("weights", "trials") if name in constant]
+    if read_record(idata).options.weight_type == PRECISION:
+        factors = [factor > 0 for factor in factors]  # such a row is one observation
     return np.prod([np.ones(constant.sizes["obs"]), *factors], axis=0)
 
 

@@ -118,7 +118,7 @@ def test_so_has_the_route_through_the_host(fits, own_programs, monkeypatch):
 def test_the_solver_agrees_with_the_density_of_the_model(family, y, options):
     """It reads the design itself, where that of any other model comes from derivatives."""
     design = NarrowDesign.of(X, X.mean(axis=0), np.linspace(0.001, 0.002, COLUMNS))
-    options |= {"family": family, "unpenalized": [0, 1], **WEIGHTS, "offset": ETA}
+    options |= {"family": family, "unpenalized": [0, 1], "weights": WEIGHTS["weights"], "offset": ETA}
     bound = BoundModel(grasp.regression, (design, y), options)
     plan = make_plan(bound, True, True)
     assert plan.block.solver == "wide"
