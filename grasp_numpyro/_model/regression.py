@@ -159,7 +159,7 @@ def _all_coefficients(term: Term, problem: Problem) -> Any:
         free = helmert(*shape).T @ free if shape else free
         parts.append(free[..., : len(flat)])
     beta = jnp.concatenate(parts, -1)[..., np.argsort(sum(order, ()) + flat)]
-    added = None if unshrunk is None else free[..., len(flat) :] @ unshrunk
+    added: Any = None if unshrunk is None else free[..., len(flat) :] @ unshrunk
     if options.random:
         report_covariances(options.random, roots, problem.units, unshrunk, added)
     if unshrunk is None:

@@ -170,7 +170,7 @@ def test_other_families_and_forms_find_no_effect(kind):
 def test_with_strata_the_first_stage_is_within_them():
     """Between the strata the treatment follows z, and within them x."""
     frame, rng = clinics(40, 10), np.random.default_rng(0)
-    frame = frame.assign(z=frame.z / 3 + frame["size"], x=frame.z * 0 + rng.normal(size=400))
+    frame = frame.assign(z=frame.z / 3 + frame["size"], x=rng.normal(size=400))
     frame = frame.assign(t=frame.x + 5 * frame["size"] + rng.normal(size=400), y=rng.exponential(size=400))
     data, model, _ = from_formula("y ~ t + x + z + strata(g)", frame, treatment="t", family="cox", event=1)
     record = with_first_stage(prepare(data, model), Settings(progress_bar=False)).record
