@@ -4,14 +4,13 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from formula_data import frame
+from formula_data import FORMULA, QUICK, frame
 
+import grasp_numpyro as grasp
 from grasp_numpyro._api.arguments import from_formula
 from grasp_numpyro._api.imputed import read_frames
-from grasp_numpyro._families.table import get_family
 from grasp_numpyro._formulas import partitions
 from grasp_numpyro._formulas.design import Design
-from grasp_numpyro._formulas.read import read_formula_data
 
 pytestmark = pytest.mark.filterwarnings("error::grasp_numpyro.DataWarning")
 
@@ -67,6 +66,22 @@ def test_counts_give_the_design_of_repeated_rows_whatever_rows_of_weight_0_hold(
     assert_same(learned(terms, with_wild_rows(table()), weights="w"), learned(terms, in_full(table())))
 
 
+@pytest.mark.parametrize(
+    "term", ["I(x - x.groupby(g).transform('mean'))", "C(pd.qcut(z, 3))", "poly(x.rank(), 2)"]
+)
+def test_a_term_that_mixes_rows_sees_the_repeated_ones(term):
+    with pytest.warns(grasp.DataWarning, match="depends on the other rows"):
+        rows = from_formula(f"y ~ {term}", with_wild_rows(table()), weights="w").data.rows
+        expected = from_formula(f"y ~ {term}", in_full(table())).data.rows
+    np.testing.assert_allclose(rows.X.repeat(table().w, axis=0), expected.X, atol=1e-12)
+
+
+def test_a_lag_is_that_of_the_row_before_whatever_its_weight():
+    with pytest.warns(grasp.DataWarning, match="depends on the other rows"):
+        rows = from_formula("y ~ x.shift(fill_value=0)", table(), weights="w").data.rows
+    np.testing.assert_array_equal(rows.X[1:, 0], table().x[:-1])
+
+
 def test_weights_count_however_they_are_given():
     terms, data = "s(z) + bs(x, df=5) + g", with_wild_rows(table())
     expected = learned(terms, in_full(table()))
@@ -102,13 +117,11 @@ def test_a_mean_with_its_own_weights_does_not_count_them_twice():
     assert np.average(design.encode(table()).matrix()[:, 0], weights=table().w) == pytest.approx(0, abs=1e-12)
 
 
-def test_relative_weights_give_one_design_at_any_scale():
+@pytest.mark.parametrize("weight_type", ["precision", "sampling"])
+def test_relative_weights_give_one_design_at_any_scale(weight_type):
     def design(scale):
-        options = {"unpenalized": (), "intercept": None, "missing": "error", "relative_weights": True}
-        data, formula = with_wild_rows(table()), "y ~ " + " + ".join(KNOWN[5:] + KNOWN[:1])
-        return read_formula_data(
-            formula, data, get_family("gaussian"), {"weights": data.w * scale}, **options
-        ).design
+        data, terms = with_wild_rows(table()), " + ".join(KNOWN[5:] + KNOWN[:1])
+        return learned(terms, data, weights=data.w * scale, weight_type=weight_type)
 
     assert_same(design(1e-5), design(1))
     assert_same(design(7.3e6), design(1))
@@ -133,8 +146,45 @@ def test_a_table_with_a_row_for_each_level_is_not_taken_for_identifiers():
 def test_rows_of_weight_0_are_kept_unless_the_fit_cannot_describe_them():
     data = with_wild_rows(table())
     assert from_formula("y ~ g + s(z)", data, weights="w").kept.all()
-    read = from_formula("y ~ g + s(log(z))", data, weights="w")
-    assert np.flatnonzero(~read.kept).tolist() == [62]
+    read = from_formula("y ~ g + s(log(z))", data, weights="w", unpenalized="g")
+    assert np.flatnonzero(~read.kept).tolist() == [62, 63]
     assert read.data.dropped == 0
     with pytest.raises(ValueError, match=r"log\(z\) is not finite"):
         from_formula("y ~ s(log(z))", data.assign(w=1), weights="w")
+
+
+def test_a_table_of_counts_gives_the_posterior_of_its_rows_and_a_level_of_weight_0_is_new():
+    formula, data = "y ~ g + s(z, k=4)", with_wild_rows(table())
+    counted, expected = (
+        grasp.fit_formula(formula, data, weights="w", **QUICK),
+        grasp.fit_formula(formula, in_full(table()), **QUICK),
+    )
+    found, wanted = grasp.predict(counted), grasp.predict(expected, table())
+    # Two means of 800 draws, of which half are effective, differ by 0.07 sd.
+    np.testing.assert_allclose((found["mean"][2:-2].to_numpy() - wanted["mean"]) / wanted["sd"], 0, atol=0.3)
+
+    new = data[-1:]
+    with pytest.raises(ValueError, match="not in the training data"):
+        grasp.predict(counted, new)
+    pd.testing.assert_frame_equal(found[-1:], grasp.predict(counted, new, new_levels="prior"))
+    assert found["sd"].iloc[-1] > 3 * wanted["sd"].max()
+    effects = [grasp.marginal_effects(each) for each in (counted, expected)]
+    np.testing.assert_allclose((effects[0]["mean"] - effects[1]["mean"]) / effects[1]["sd"], 0, atol=0.3)
+    assert grasp.with_posterior_predictive(counted).posterior_predictive["y"].shape[-1] == len(data)
+
+
+def test_the_chains_of_a_frame_that_lacks_a_level_draw_it_from_the_prior():
+    lacking = frame().replace({"g": {"c": "a"}})
+    having = lacking.assign(g=lacking.g.mask(lacking.index < 2, "c"))
+    idata = grasp.fit_formula(FORMULA, [lacking, having], **QUICK)
+    draws = idata.posterior["beta"].sel(coef="g[c]").to_numpy().reshape(2, -1)
+    widths = np.ptp(np.quantile(draws, [0.05, 0.95], axis=1), axis=0)
+    assert widths[0] > 3 * widths[1] > 0
+
+    # The prior's tail reaches neither the other estimates nor this level's own mean.
+    summary, contrasts = grasp.summary(idata), grasp.contrasts(idata, "g")
+    assert summary.groups.loc["g", "effect_sd"] == pytest.approx(2 * (lacking.g == "b").std(), rel=0.2)
+    for row in (summary.effects.loc["g[c]"], contrasts.loc["c", "a"], grasp.predict(idata, having).iloc[0]):
+        assert row["lower"] < row["mean"] - row["sd"] < row["mean"] + row["sd"] < row["upper"]
+        assert row["upper"] - row["lower"] > widths[0] / 2
+    assert contrasts.loc[("b", "a"), "mean"] == pytest.approx(summary.effects.loc["g[b]", "mean"])
