@@ -18,9 +18,11 @@ from .._formulas.frames import level_label
 from .._formulas.terms import Term
 from .._results.composed import read_term
 from .._results.container import group, stored_rows
+from .bases import are_spline, constant_sums
 from .classes import against_first, own_classes
 from .fitted import Fitted, read_fitted
 from .heavy_tails import estimates_with_tails
+from .identified import identified
 from .main_effects import terms_through, whole_coefficients
 from .names import ratio_name
 from .parts import Parts
@@ -95,6 +97,8 @@ def effect_of(idata: Any, fitted: Fitted, name: Any, x: Any = None, surface: boo
         return _curve(idata, fitted, name, positions, x)
     labels = [fitted.labels[j] for j in positions]
     if (basis := _indicator_basis(fitted, positions)) is None:
+        if _is_spline(fitted, name):  # only the prior sets its coefficients' common constant
+            return Effect(identified(fitted).beta[..., positions], _levels(name, labels))
         parts = Parts(fitted)
         draws = next(parts.each([name]))[1] if name in parts.members else fitted.flat("beta")[..., positions]
         return Effect(draws, _levels(name, labels), centred=False)
@@ -143,7 +147,7 @@ def contrasts(
     if exponentiate:
         ratio_name(fitted.record)
     effect = effect_of(idata, fitted, factor)
-    if effect.x is not None or len(effect.levels) < 2:
+    if effect.x is not None or len(effect.levels) < 2 or _is_spline(fitted, factor):
         raise ValueError(f"{factor!r} has no levels to compare. plot_effect shows the effect of a number.")
     _warn_of_interactions(fitted, factor)
     classes, levels = own_classes(fitted)[1:], level_names(effect.levels)
@@ -193,6 +197,11 @@ def _is_surface(formula: Design, terms: list[Term]) -> bool:
         v.kind == "numbers" and len(v.spread(3)) > 2 for v in map(formula.variables.__getitem__, names)
     )
     return has_range and any(len(term.smooths) > 1 for term in terms)
+
+
+def _is_spline(fitted: Fitted, name: Any) -> bool:
+    positions = constant_sums(fitted).get(name)
+    return positions is not None and are_spline(fitted.columns, positions)
 
 
 def _levels(name: Any, labels: list[Any]) -> pd.DataFrame:

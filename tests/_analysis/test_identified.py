@@ -131,6 +131,8 @@ def test_a_basis_made_by_hand_is_a_curve_and_has_no_levels(beta, p_negligible, d
     found = grasp.summary(idata)
     assert not found.effects["versus"].any()
     assert not any(word in repr(found) for word in ("part_", "versus", "collinear", "p_curved"))
+    with pytest.raises(ValueError, match="no levels"):
+        grasp.contrasts(idata, "whole")
     assert found.smooths["p_negligible"].to_dict() == {"whole": p_negligible}
     assert [label.get_text() for label in grasp.plot_coefficients(idata).get_yticklabels()] == ["z"]
 
