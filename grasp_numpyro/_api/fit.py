@@ -9,6 +9,7 @@ from .._data.prepare import prepare
 from .._model.priors import Prior
 from .._results.container import InferenceData
 from .._running.settings import NUM_CHAINS, NUM_SAMPLES, NUM_WARMUP, Settings
+from .._upgrades.checkpoints import as_it_began
 from .arguments import from_arrays
 from .sampling import sample_posterior
 
@@ -136,25 +137,26 @@ def fit(
         target_ess=target_ess,
         max_samples=max_samples,
     )
-    data, options, _ = from_arrays(
-        X,
-        y,
-        weights=weights,
-        weight_type=weight_type,
-        offset=offset,
-        trials=trials,
-        event=event,
-        entry=entry,
-        strata=strata,
-        groups=groups,
-        unpenalized=unpenalized,
-        treatment=treatment,
-        family=family,
-        prior=prior,
-        intercept=intercept,
-        standardize=standardize,
-        sigma_prior=sigma_prior,
-        intercept_prior=intercept_prior,
-        slab=slab,
-    )
-    return sample_posterior(prepare(data, options), settings, log_likelihood)
+    with as_it_began(checkpoint):
+        data, options, _ = from_arrays(
+            X,
+            y,
+            weights=weights,
+            weight_type=weight_type,
+            offset=offset,
+            trials=trials,
+            event=event,
+            entry=entry,
+            strata=strata,
+            groups=groups,
+            unpenalized=unpenalized,
+            treatment=treatment,
+            family=family,
+            prior=prior,
+            intercept=intercept,
+            standardize=standardize,
+            sigma_prior=sigma_prior,
+            intercept_prior=intercept_prior,
+            slab=slab,
+        )
+        return sample_posterior(prepare(data, options), settings, log_likelihood)

@@ -31,6 +31,7 @@ from .._running.diagnostics import MAX_RHAT, warn_if_unmixed, worst_mixing
 from .._running.mixing import imputation_of_chains
 from .._running.position import STATE_GROUP, read_position
 from .._running.settings import GROWTH_LIMIT, NUM_WARMUP, Settings
+from .._upgrades.checkpoints import as_it_began
 from .sampling import raise_if_interrupted, sample_posterior
 
 _EXTENDED_GROUPS = ("posterior", "sample_stats", "log_likelihood", UNADJUSTED_GROUP, STATE_GROUP)
@@ -166,7 +167,8 @@ def _resume(
         seed = int(np.random.SeedSequence([recorded.seed, done]).generate_state(1)[0])
         settings = replace(settings, seed=seed, num_warmup=max(recorded.num_warmup, NUM_WARMUP))
 
-    return sample_posterior(prepared, settings, start=start, earlier=assemble(groups), diagnose=diagnose)
+    with as_it_began(checkpoint, is_new_fit=False):
+        return sample_posterior(prepared, settings, start=start, earlier=assemble(groups), diagnose=diagnose)
 
 
 def _lengths(

@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from .._base.warnings import warn
 from .._data.prepared import Prepared
 from .._data.record import Record
 from .._model.options import SAMPLING
@@ -14,14 +13,13 @@ from .._results.build import build_result, check_log_likelihood, reported_draws
 from .._results.container import InferenceData, group, importing_meanwhile
 from .._results.sandwich import adjusted, unadjusted
 from .._results.separation import check_draws_for_separation
-from .._running.checkpoint import stored_description
 from .._running.diagnostics import warn_if_unmixed
-from .._running.identity import model_digest
 from .._running.position import Position
 from .._running.reweighted import run_reweighted
 from .._running.runner import Run, run
 from .._running.settings import Settings
 from .._running.treatment import with_first_stage
+from .._upgrades.checkpoints import without_later_slab
 from .design_effect import with_effective_size
 
 
@@ -38,7 +36,7 @@ def sample_posterior(
 
     With `diagnose`, warn if the draws show separation or chains that have not mixed.
     """
-    prepared = _as_the_checkpoint_began(prepared, settings)
+    prepared = without_later_slab(prepared, settings)
     check_log_likelihood(prepared, log_likelihood, settings.num_chains * settings.num_draws)
     if earlier is None:
         prepared = with_first_stage(with_effective_size(prepared, settings), settings)
@@ -58,17 +56,6 @@ def sample_posterior(
     if diagnose:
         _diagnose(prepared, settings, idata)
     return idata
-
-
-def _as_the_checkpoint_began(prepared: Prepared, settings: Settings) -> Prepared:
-    """Take back an automatic slab from a run that began without one, as all did before there were slabs."""
-    if settings.checkpoint is None or not (prepared.chose_slab and prepared.record.options.slab):
-        return prepared
-    plain = prepared.with_slab(None)
-    if (stored_description(settings.checkpoint) or {}).get("model") != model_digest(plain.record.options):
-        return prepared
-    warn("The checkpoint was begun without a slab, so this run goes on without one after all.", UserWarning)
-    return plain
 
 
 def _reported(

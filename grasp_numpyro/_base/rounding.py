@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from .revisions import revised
 
+
+@revised
 def merged(values: np.ndarray) -> np.ndarray:
     """Give each run of numbers that differ only by rounding the one value that has the fewest digits."""
     distinct, positions = np.unique(values, return_inverse=True)

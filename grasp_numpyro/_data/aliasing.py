@@ -15,6 +15,7 @@ from scipy import linalg, sparse
 from .._base.blas import one_blas_thread
 from .._base.blocks import blocks_of
 from .._base.labels import listing
+from .._base.revisions import revised
 from .._base.warnings import warn
 from .._model.random_effects import INTERCEPT
 from .centring import Centred
@@ -30,6 +31,7 @@ _UNEXPLAINED = 1e-10
 _MOST_SEARCHED = 2000
 
 
+@revised
 @one_blas_thread()
 def without_aliased_in_summary(record: Record, centred: Centred) -> Record:
     """Leave out the aliased columns, from the cross-products."""
@@ -42,6 +44,7 @@ def without_aliased_in_summary(record: Record, centred: Centred) -> Record:
     return _without(record, explained >= (1 - _UNEXPLAINED) * products.diagonal())
 
 
+@revised
 @one_blas_thread()
 def without_aliased(record: Record, rows: Rows) -> Record:
     """Leave out the aliased columns, and note the combinations that only the baseline hazards absorb."""

@@ -74,12 +74,12 @@ def total_weight(count: int, weights: np.ndarray | None) -> float:
     return float(count if weights is None else weights.sum())
 
 
-def centred_products(X: Matrix, y: np.ndarray, weights: np.ndarray | None, engine: bool = True) -> Centred:
+def centred_products(X: Matrix, y: np.ndarray, weights: np.ndarray | None) -> Centred:
     """Summarise rows. NaN or infinity in a column shows on the diagonal of the products."""
-    return _products(X, y, weights, engine)._replace(tally=Tally.of(len(y), weights))
+    return _products(X, y, weights)._replace(tally=Tally.of(len(y), weights))
 
 
-def _products(X: Matrix, y: np.ndarray, weights: np.ndarray | None, engine: bool) -> Centred:
+def _products(X: Matrix, y: np.ndarray, weights: np.ndarray | None) -> Centred:
     rows, size = total_weight(len(y), weights), X.shape[1] + 1
     if rows == 0:
         return Centred(0.0, np.zeros(size), np.zeros(size), np.zeros((size, size)))
@@ -89,9 +89,9 @@ def _products(X: Matrix, y: np.ndarray, weights: np.ndarray | None, engine: bool
             return _sparse_products(both, weights, rows)
         step = max(len(y) // 32, 1)
         origin = np.median(np.column_stack([X[::step], y[::step]]), axis=0)
-        result = _dense_products(X, y, weights, rows, origin, engine)
+        result = _dense_products(X, y, weights, rows, origin)
         if (rows * result.drift**2 > _MAX_SQUARED_DRIFT * result.products.diagonal()).any():
-            result = _dense_products(X, y, weights, rows, origin + result.drift, engine)
+            result = _dense_products(X, y, weights, rows, origin + result.drift)
     return result
 
 
@@ -157,12 +157,12 @@ def _sparse_gaps(X: sparse.csr_array, share: np.ndarray, origin: np.ndarray) -> 
 
 
 def _dense_products(
-    X: np.ndarray, y: np.ndarray, weights: np.ndarray | None, rows: float, origin: np.ndarray, engine: bool
+    X: np.ndarray, y: np.ndarray, weights: np.ndarray | None, rows: float, origin: np.ndarray
 ) -> Centred:
     # One symmetric product of [X − origin, y − origin, 1] gives the sums along with the cross-products.
     count, width = X.shape
     in_place = count >= _NATIVE_ROWS and X.flags.c_contiguous and X.flags.aligned and X.dtype == float
-    product = _native_product if engine and in_place and suits_engine(width + 2) else _blas_product
+    product = _native_product if in_place and suits_engine(width + 2) else _blas_product
     total = np.zeros((width + 2, width + 2))
     for start in range(0, count, _BLOCK_ROWS):
         part = slice(start, start + _BLOCK_ROWS)

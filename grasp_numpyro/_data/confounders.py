@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from .._base.labels import listing
+from .._base.revisions import revised
 from .._families.margins import selection
 from .._model.design import CompressedDesign, SparseDesign
 from .._model.groups import Groups, among, as_groups
@@ -35,6 +36,7 @@ def confounders(prepared: Prepared) -> list[int]:
     return sorted(set(fixed) - {*treatment.columns, *treatment.interactions})
 
 
+@revised
 def with_exposures(prepared: Prepared) -> Prepared:
     """Weight the rows by their trials or exposures, so that a table of counts is like the rows behind it."""
     problem, family = prepared.problem, prepared.record.options.family

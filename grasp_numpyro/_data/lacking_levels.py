@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._base.revisions import revised
 from .._model.options import ModelOptions
 from .aliasing import warn_of_aliased
 from .prepare import prepare
@@ -15,14 +16,15 @@ from .standardize import warn_of_constant_columns
 
 def prepare_together(frames: Iterable[tuple[RegressionData, ModelOptions]]) -> list[Prepared]:
     """Prepare imputed frames, in each of which a level that only the others have is a new one."""
-    fits = _with_lacking_levels([prepare(data, options, is_fold=True) for data, options in frames])
+    fits = with_lacking_levels([prepare(data, options, is_fold=True) for data, options in frames])
     for fit in fits:
         warn_of_constant_columns(fit.record)
         warn_of_aliased(fit.record)
     return fits
 
 
-def _with_lacking_levels(fits: Sequence[Prepared]) -> list[Prepared]:
+@revised
+def with_lacking_levels(fits: Sequence[Prepared]) -> list[Prepared]:
     """Keep the draws of each column that is all 0 in one frame but varies in another, in that one's units.
 
     The sampler draws such a coefficient from its prior. Reported as 0, like that of a constant column, it

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
+from .._base.revisions import revised
 from .._model.design import CompressedDesign, SparseDesign
 from .._model.random_effects import INTERCEPT, RandomEffects
 from .clusters import Clusters, times
@@ -47,6 +48,7 @@ class Contrast(NamedTuple):
     within: Within | None = None
 
 
+@revised
 def contrasts(prepared: Prepared, columns: np.ndarray, confounders: Sequence[int]) -> list[Contrast]:
     """Pair the treatment's `columns` with the strata, and with each random effect within which they vary.
 

@@ -4,12 +4,11 @@ from dataclasses import fields, replace
 
 import numpy as np
 
-from .._base.warnings import held_warnings
-from .._model.design import CompressedDesign, NarrowDesign
+from .._base.revisions import revised
 from .._model.options import AUTO, ModelOptions
 from .._model.problem import Problem
 from .aliasing import warn_of_aliased, without_aliased, without_aliased_in_summary
-from .centring import Centred, centred_products, mean_and_variance, total_weight
+from .centring import Centred, mean_and_variance, total_weight
 from .compression import compress, correlation_roots
 from .moments import check_squares, summarise
 from .prepared import Prepared
@@ -74,29 +73,13 @@ def recorded_data(record: Record, rows: Rows) -> RegressionData:
 def prior_record(data: RegressionData, options: ModelOptions) -> Record:
     """Describe the model for draws from its prior, on which y bears only through the choice of slab."""
     record, used = _new_record(data, options), data.rows.counted()
-    mean, variance = _column_moments(used)
+    mean, variance = column_moments(used)
     record = with_level(with_column_scaling(record, mean, np.sqrt(variance)), used)
     warn_of_constant_columns(record)
     if options.slab != AUTO:
         return record
     slab = slab_without_response(record, used) if np.isnan(used.y).any() else choose_slab(record, used)
     return replace(record, options=replace(record.options, slab=slab))
-
-
-def formerly_prepared(prepared: Prepared) -> Prepared:
-    """Return the same fit with the rounding of releases before 0.3.
-
-    They read every design as float64, and their engine formed no cross-products.
-    """
-    if prepared.rows is None or not isinstance(prepared.problem.X, CompressedDesign | NarrowDesign):
-        return prepared
-    rows = prepared.rows.in_float64()
-    used = rows.counted()
-    with held_warnings():  # `prepare` has given them
-        if isinstance(prepared.problem.X, NarrowDesign):
-            return Prepared.from_rows(_checked_against_rows(prepared.record, used), rows)
-        centred = centred_products(used.X, used.y_less_offset(), used.weights, engine=False)
-        return _compressed(prepared.record, centred, rows)
 
 
 def _warn_of_columns_left_out(record: Record) -> None:
@@ -148,7 +131,7 @@ def _checked_against_rows(record: Record, rows: Rows) -> Record:
     """Choose the units for a fit that needs its rows, and check that they give a posterior."""
     has_scale = record.options.family.has_scale
     y = rows.y_less_offset() if has_scale else rows.y
-    of_x, of_y = _column_moments(rows), mean_and_variance(y[:, None], rows.weights)
+    of_x, of_y = column_moments(rows), mean_and_variance(y[:, None], rows.weights)
     mean, variance = np.hstack([of_x, of_y])
     check_squares(variance, rows, record.columns)
     if not has_scale:
@@ -167,7 +150,8 @@ def _checked_against_rows(record: Record, rows: Rows) -> Record:
     return record
 
 
-def _column_moments(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+@revised
+def column_moments(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     """The means and variances. A row of several trials counts as that many rows of one."""
     counts = [part for part in (rows.weights, rows.trials) if part is not None]
     return mean_and_variance(rows.X, np.prod(counts, axis=0) if counts else None)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.revisions import revised
 from .._families.base import Family
 from .._families.table import refuse_idle_row_options
 from .centring import Tally
@@ -36,6 +37,7 @@ def read_block(family: Family, X: Any, y: Any, *weights_offset_trials: Any) -> R
     return read_rows(read_design(X), y, family, *weights_offset_trials)
 
 
+@revised
 def summarise_blocks(blocks: Sequence[Any]) -> RegressionData:
     """Make the first pass over delayed iterables of `RegressionData`."""
     moments, (successes, trials, offset, count, sum_of_y) = sum_over(blocks, _summary)

@@ -11,6 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._base.revisions import revised
+
 _RELATIVE = math.sqrt(np.finfo(float).eps)
 # The errors of float32 are as large as the gaps between continuous times. So they are told by being far below
 # every other gap, and below a share of the time and of the spread.
@@ -54,6 +56,7 @@ class Rounding:
         return np.minimum(error, self.most)
 
 
+@revised
 def tied_times(
     time: np.ndarray, entry: np.ndarray | None, weights: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray | None]:

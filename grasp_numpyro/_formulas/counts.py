@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._base.revisions import revised
 from .._base.warnings import held_warnings
 from .._data.inputs import read_vector
 from .design import Design
@@ -33,6 +34,7 @@ class Weighting:
     expansion: np.ndarray | None = None
 
 
+@revised
 def row_counts(
     weighting: Weighting | None,
     roles: Mapping[str, Expression],

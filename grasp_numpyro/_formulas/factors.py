@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._base.labels import Label, listing
+from .._base.revisions import revised
 from .._base.rounding import merged
 from .expression import Expression
 from .frames import kind_of, level_label, refuse_disguised_text, warn_of_doubtful_levels
@@ -67,6 +68,7 @@ def learn_factor(expression: Expression, value: Any, index: pd.Index, counts: np
     )
 
 
+@revised
 def learn_factors(
     parsed: ParsedFormula,
     expressions: Mapping[str, Expression],

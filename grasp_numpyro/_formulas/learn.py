@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._base.labels import Label
 from .._base.resources import require_memory
+from .._base.revisions import revised
 from .._base.warnings import held_warnings, warn
 from .bars import as_levels
 from .bases import BASES
@@ -70,6 +71,7 @@ class TrainingRows:
     dropped: int
 
 
+@revised
 def learn_design(parsed: ParsedFormula, data: Any) -> Design:
     """Learn everything about a formula that depends on the data."""
     table = as_table(data)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._base.arguments import whole_number
 from .._base.labels import listing
+from .._base.revisions import revised
 from .._base.rounding import count_outside, merged
 from .._base.warnings import warn
 from .frames import kind_of
@@ -51,7 +52,7 @@ class Smooth:
         """Return the columns of the training rows, and put the spline in `state`."""
         period = self._period
         if self._is_cyclic and period is None:
-            period = self._period_of_data(counts)
+            period = period_of_data(self._x, counts, self._name)
         spline = learn_spline(self._x, self._k, period, self._is_local, counts)
         state.update(vars(spline), lower=self._x.min(), upper=self._x.max())
         return self._columns(spline)
@@ -70,20 +71,22 @@ class Smooth:
         names: list[Any] = [LINEAR] * (not spline.cyclic) + list(range(1, spline.values.shape[1] + 1))
         return pd.DataFrame(spline(self._x), columns=names[: spline.values.shape[1]], copy=False)
 
-    def _period_of_data(self, counts: np.ndarray | None) -> float | None:
-        """The ends of the data meet, as in mgcv, unless they are steps such as months or hours."""
-        values = np.unique(merged(self._x))
-        if len(values) == 1:
-            return None
-        lower, upper, step = values[0], values[-1], np.diff(values).min()
-        steps, is_whole = (values - lower) / step, not (values % 1).any()
-        has_ties = round(len(self._x) if counts is None else counts.sum()) > len(values)
-        if not is_whole and not (has_ties and np.abs(steps - steps.round()).max() < 1e-3):
-            return float(upper - lower)
-        step = np.gcd.reduce(np.diff(values).astype(np.int64)) if is_whole else step
-        warn(
-            f"In the cyclic smooth of {self._name}, {lower:g} comes one step after {upper:g}, whereas mgcv "
-            f"takes {lower:g} and {upper:g} for the same point. Write period={upper - lower + step:g} to "
-            "confirm this, or give another period."
-        )
-        return float(upper - lower + step)
+
+@revised
+def period_of_data(x: np.ndarray, counts: np.ndarray | None, name: str) -> float | None:
+    """The ends of the data meet, as in mgcv, unless they are steps such as months or hours."""
+    values = np.unique(merged(x))
+    if len(values) == 1:
+        return None
+    lower, upper, step = values[0], values[-1], np.diff(values).min()
+    steps, is_whole = (values - lower) / step, not (values % 1).any()
+    has_ties = round(len(x) if counts is None else counts.sum()) > len(values)
+    if not is_whole and not (has_ties and np.abs(steps - steps.round()).max() < 1e-3):
+        return float(upper - lower)
+    step = np.gcd.reduce(np.diff(values).astype(np.int64)) if is_whole else step
+    warn(
+        f"In the cyclic smooth of {name}, {lower:g} comes one step after {upper:g}, whereas mgcv "
+        f"takes {lower:g} and {upper:g} for the same point. Write period={upper - lower + step:g} to "
+        "confirm this, or give another period."
+    )
+    return float(upper - lower + step)

@@ -12,7 +12,7 @@ import sqlite3
 import time
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -20,7 +20,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._base.warnings import warn
-from .identity import same_data
+from .._data.record import FORMAT_VERSION
+from .identity import FIRST_STAGE_KEY, FORMAT_KEY, same_data
 from .position import STATE_RELEASE, Position
 
 Block = Mapping[str, np.ndarray]
@@ -51,16 +52,10 @@ class Checkpoint:
     Args:
         path: The file.
         description: JSON values that identify the run. A file with other values is refused. Of "data", a
-            digest, and "given", from `given_data`, one must agree.
-        former_digest: Gives "data" as the releases before "given" computed it.
+            digest, and "given", from `given_data`, one must agree. "units" must agree up to rounding.
     """
 
-    def __init__(
-        self,
-        path: str | os.PathLike[str],
-        description: Mapping[str, Any],
-        former_digest: Callable[[], str] | None = None,
-    ) -> None:
+    def __init__(self, path: str | os.PathLike[str], description: Mapping[str, Any]) -> None:
         self._path = Path(path).expanduser()
         if self._path.is_dir():
             raise ValueError(f"checkpoint must be the path of a file, but {self._path} is a folder.")
@@ -71,7 +66,7 @@ class Checkpoint:
         with _explained(self._path):
             self._database = _connect(self._path)
             try:
-                self._claim(former_digest)
+                self._claim()
             except BaseException:
                 self._database.close()
                 raise
@@ -116,7 +111,7 @@ class Checkpoint:
         """The error for a file whose contents cannot be right."""
         return _damaged(self._path, reason)
 
-    def _claim(self, former_digest: Callable[[], str] | None) -> None:
+    def _claim(self) -> None:
         self._database.execute("PRAGMA locking_mode = EXCLUSIVE")
         try:
             self._database.execute("BEGIN EXCLUSIVE")
@@ -133,7 +128,7 @@ class Checkpoint:
         self._is_new = False
         self._verify()
         self._database.rollback()
-        self._compare(saved, json.loads(self._description), former_digest)
+        self._compare(saved, json.loads(self._description))
 
     def _verify(self) -> None:
         execute = self._database.execute
@@ -149,22 +144,24 @@ class Checkpoint:
         execute = self._database.execute
         return _checksum(execute(_STATES), _checksum(execute("SELECT * FROM run"), blocks_checksum)) >> 1
 
-    def _compare(
-        self, saved: dict[str, Any], wanted: dict[str, Any], former_digest: Callable[[], str] | None
-    ) -> None:
-        given = wanted.pop("given", None)
-        differing = [name for name, value in wanted.items() if saved.get(name) != value]
-        if "data" in differing:
-            if saved.get("given") is None:
-                is_same = former_digest is not None and saved.get("data") == former_digest()
-            else:
-                is_same = given is not None and same_data(saved["given"], given)
-            if is_same:
-                differing.remove("data")
+    def _compare(self, saved: dict[str, Any], wanted: dict[str, Any]) -> None:
+        def agree(name: str) -> bool:
+            return bool(saved.get(name) and wanted.get(name)) and same_data(saved[name], wanted[name])
+
+        if isinstance(version := saved.get(FORMAT_KEY), int) and version > FORMAT_VERSION:
+            raise ValueError(
+                f"The checkpoint {self._path} has format version {version}, which is newer than the "
+                f"{FORMAT_VERSION} that this release reads. Upgrade grasp-numpyro."
+            )
+        differing = [name for name, value in wanted.items() if name != "given" and saved.get(name) != value]
+        if "data" in differing and agree("given"):
+            differing.remove("data")
+        if "units" in differing and ("data" in differing or agree("units")):
+            differing.remove("units")
         if differing:
             differences = "; ".join(
                 f"other {name}"
-                if name in ("data", "model")
+                if name in ("data", "model", "units", FIRST_STAGE_KEY)
                 else f"{name}={saved.get(name)!r}, not {wanted[name]!r}"
                 for name in differing
             )

@@ -16,16 +16,17 @@ import numpy as np
 
 from .._base.blocks import blocks_of
 from .._base.narrow import is_narrow
+from .._base.revisions import revised
 from .._data.centring import mean_and_variance
-from .._data.prepare import formerly_prepared
 from .._data.prepared import Prepared
+from .._data.record import FORMAT_VERSION, Record
 from .._data.rows import SURVIVAL_OPTIONS, Rows
 from .._data.sparsity import DENSE_ENTRIES
-from .._model.design import SparseDesign
 from .._model.options import ModelOptions
 from .._model.problem import Problem
 from .position import Position
 
+FORMAT_KEY, FIRST_STAGE_KEY = "format_version", "first_stage"
 # Statistics agree if they differ by less than these shares of the column's spread and of its mean.
 _OF_SPREAD, _OF_MEAN = 1e-9, 1e-12
 
@@ -56,22 +57,26 @@ def model_digest(options: ModelOptions) -> str:
     return fingerprint({name: value for name, value in options.saved().items() if name != "standardize"})
 
 
+@revised
+def describe(problem: Problem, prepared: Prepared | None, start: Position) -> dict[str, Any]:
+    """JSON values for all that decides the posterior. If one changed, checkpoints would be refused."""
+    found = {"data": problem_digest(problem, prepared, start), "model": model_digest(problem.options)}
+    if prepared is None:
+        return found
+    record = prepared.record
+    return found | {
+        "given": given_data(prepared, start),
+        "units": _units(record),
+        FIRST_STAGE_KEY: [record.unshrunk, record.spanned],
+        FORMAT_KEY: FORMAT_VERSION,
+    }
+
+
 def problem_digest(problem: Problem, prepared: Prepared | None, start: Position) -> str:
-    """A digest of what the sampler sees and its units. Checkpoints before release 0.3 hold no other."""
-    units = None if prepared is None else vars(prepared.record.scaling)
+    """A digest of what the sampler sees and its units, which another processor may round otherwise."""
+    units = None if prepared is None else prepared.record.scaling.saved()
     by_row = problem.weights, problem.offset, problem.trials, problem.risk_sets or ()
     return fingerprint(problem.X, problem.y, *by_row, units, start)
-
-
-def former_digest(prepared: Prepared, start: Position) -> str:
-    """`problem_digest` as those releases computed it."""
-    former = formerly_prepared(prepared)
-    if isinstance(X := former.problem.X, SparseDesign):
-        in_order = SparseDesign.from_scipy(X.to_scipy())
-        tiles = [(data.T, column.T, row) for data, column, row in in_order.tiles]
-        arrays = *X.tiles[0].entries(), X.centre, X.scale, tiles
-        return problem_digest(dataclasses.replace(former.problem, X=arrays), former, start)
-    return problem_digest(former.problem, former, start)
 
 
 def given_data(prepared: Prepared, start: Position) -> dict[str, Any]:
@@ -93,12 +98,24 @@ def given_data(prepared: Prepared, start: Position) -> dict[str, Any]:
 
 
 def same_data(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
-    """Whether two results of `given_data` describe the same data."""
+    """Whether two descriptions of data or of units agree, up to rounding."""
     one, other = np.array(first["statistics"]), np.array(second["statistics"])
     if first["digest"] != second["digest"] or one.shape != other.shape:
         return False
     mean, sd, _ = one
     return bool(np.all(abs(one - other) <= _OF_SPREAD * sd + _OF_MEAN * abs(mean)))
+
+
+def _units(record: Record) -> dict[str, Any]:
+    """The same for all that the record puts between the user's coefficients and the prior."""
+    scaling, count = record.scaling, len(record.columns)
+    centre, scale = np.append(scaling.centre, scaling.y_centre), np.append(scaling.scale, scaling.y_scale)
+    T, direction = scaling.products.matrix(count), _direction(count)
+    of_products = [direction @ T @ direction, abs(direction) @ abs(T) @ abs(direction), 0.0]
+    return {
+        "digest": fingerprint(json.dumps([record.constant, record.blocks, len(scaling.absorbed)])),
+        "statistics": np.column_stack([[centre, scale, np.zeros(count + 1)], of_products]).tolist(),
+    }
 
 
 def _parts(rows: Rows) -> list[Any]:

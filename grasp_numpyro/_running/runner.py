@@ -1,12 +1,9 @@
 """Running the chains of one fit: what to keep, whether it fits in memory, and when to stop."""
 
 import math
-import os
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
 
 from tqdm.auto import tqdm
 
@@ -20,7 +17,7 @@ from .chain import Chain
 from .checkpoint import Checkpoint
 from .diagnostics import MAX_RHAT, worst_mixing
 from .executors import Workers
-from .identity import former_digest, given_data, model_digest, problem_digest
+from .identity import describe
 from .position import Position
 from .settings import Settings
 from .storage import planned_memory, stored_shapes, within_allowance
@@ -74,7 +71,8 @@ def run(
         checkpoint = None
         if settings.checkpoint is not None:
             plan = settings.to_dict() | ({} if settings is asked else {"memory": memory})
-            checkpoint = stack.enter_context(_open(settings.checkpoint, problem, plan, prepared, start))
+            description = describe(problem, prepared, start) | plan
+            checkpoint = stack.enter_context(Checkpoint(settings.checkpoint, description))
             if (saved := checkpoint.position()) and saved.states[0] is not None:
                 chain = chain.continuing(saved.states[0])
         workers = stack.enter_context(Workers(settings.executor, chain, settings.num_chains))
@@ -138,22 +136,3 @@ def _check_memory(problem: Problem, chain: Chain, settings: Settings, draw_size:
             f"Solving a {rows:,} × {columns:,} design in {at_once} chains at once",
             "Pass X as a SciPy sparse matrix, which needs no factorisation, or lower num_chains=.",
         )
-
-
-def _open(
-    path: str | os.PathLike[str],
-    problem: Problem,
-    plan: Mapping[str, Any],
-    prepared: Prepared | None,
-    start: Position,
-) -> Checkpoint:
-    """Describe all that decides the draws. If a digest changed, existing checkpoints would be refused."""
-    description = {
-        "data": problem_digest(problem, prepared, start),
-        "model": model_digest(problem.options),
-        **plan,
-    }
-    if prepared is None:
-        return Checkpoint(path, description)
-    given = {"given": given_data(prepared, start)}
-    return Checkpoint(path, description | given, partial(former_digest, prepared, start))

@@ -23,6 +23,9 @@ from .._data.confounders import (
 )
 from .._data.mundlak import Contrast, contrasts, unit_vectors
 from .._data.prepared import Prepared
+from .._data.record import Record
+from .checkpoint import stored_description
+from .identity import FIRST_STAGE_KEY
 from .runner import run
 from .settings import Settings
 
@@ -35,6 +38,8 @@ def with_first_stage(prepared: Prepared, settings: Settings) -> Prepared:
     """Regress each of the treatment's columns on the confounders, and leave its fitted values unshrunk."""
     if (treatment := prepared.record.options.treatment) is None:
         return prepared
+    if (record := _from_checkpoint(prepared.record, settings)) is not None:
+        return replace(prepared, record=record)
     weighted = with_exposures(prepared)
     compared = contrasts(weighted, unit_vectors(prepared.problem.X, treatment.columns), confounders(prepared))
     first = replace(_RUN, progress_bar=settings.progress_bar, executor=settings.executor)
@@ -49,6 +54,15 @@ def with_first_stage(prepared: Prepared, settings: Settings) -> Prepared:
     if not coefficients and not any(contrast.within for contrast in compared):
         return prepared
     return replace(prepared, record=with_unshrunk(weighted, coefficients, compared).record)
+
+
+def _from_checkpoint(record: Record, settings: Settings) -> Record | None:
+    """What the first stage found when the run began. On another processor it would make other draws."""
+    saved = None if settings.checkpoint is None else stored_description(settings.checkpoint)
+    unshrunk, spanned = (saved or {}).get(FIRST_STAGE_KEY) or ((), ())
+    if not unshrunk or len(unshrunk[0]) != len(record.columns):
+        return None
+    return replace(record, unshrunk=tuple(map(tuple, unshrunk)), spanned=tuple(spanned))
 
 
 def _summaries(

@@ -6,12 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._base.revisions import revised
 from . import native
 
 # Beyond this many columns they outgrow the caches, and BLAS is faster.
 _WIDEST = 320
 
 
+@revised
 def suits_engine(width: int) -> bool:
     """Whether they are the faster way for so many columns."""
     return width <= _WIDEST and native.is_vectorised()

@@ -19,9 +19,10 @@ from grasp_numpyro._kernel.plan import make_plan
 from grasp_numpyro._kernel.tracing import BoundModel
 from grasp_numpyro._model.design import NarrowDesign
 from grasp_numpyro._results.container import stored_prepared
-from grasp_numpyro._running.identity import former_digest, given_data
+from grasp_numpyro._running.identity import given_data
 from grasp_numpyro._running.position import Position
 from grasp_numpyro._sampler import native
+from grasp_numpyro._upgrades.checkpoints import former_digest
 
 RNG = np.random.default_rng(0)
 ROWS, COLUMNS = 31, 240

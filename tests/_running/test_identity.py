@@ -12,15 +12,20 @@ from house_data import house_data
 from scipy import sparse
 from toy_chain import ToyChain, ToyProblem, assert_same_run
 
-from grasp_numpyro import Moments
+from grasp_numpyro import Moments, fit
 from grasp_numpyro._api.arguments import from_arrays, from_formula
 from grasp_numpyro._data import centring
 from grasp_numpyro._data.prepare import prepare
+from grasp_numpyro._data.product_centring import ProductCentring
+from grasp_numpyro._results.container import read_record
 from grasp_numpyro._running import runner as _runner
+from grasp_numpyro._running import treatment
 from grasp_numpyro._running.runner import Settings, run
+from grasp_numpyro._upgrades.checkpoints import as_it_began
 
 X, Y = house_data()
 FORMULA = "y ~ log(a + 9) + bs(b, df=4) + poly(c, 2)"
+LATER_KEYS = ("given", "units", "first_stage", "format_version")
 
 
 @pytest.fixture
@@ -100,9 +105,37 @@ def test_a_checkpoint_from_before_the_engine_formed_the_cross_products(monkeypat
         expected = finish(arrays(X, y))
     with closing(sqlite3.connect(tmp_path / "checkpoint", isolation_level=None)) as database:
         description = json.loads(database.execute("SELECT * FROM run").fetchone()[0])
-        del description["given"]
+        description = {key: value for key, value in description.items() if key not in LATER_KEYS}
         database.execute("UPDATE run SET description = ?", [json.dumps(description)])
         database.execute("PRAGMA user_version = 0")
-    assert_same_run(finish(arrays(X, y)), expected)
-    with pytest.raises(ValueError, match="other data"):
-        finish(arrays(X, y + 1))
+    with as_it_began(tmp_path / "checkpoint", is_new_fit=False):
+        assert_same_run(finish(arrays(X, y)), expected)
+        with pytest.raises(ValueError, match="other data"):
+            finish(arrays(X, y + 1))
+
+
+def test_the_same_columns_in_other_units_are_refused(finish):
+    frame = pd.DataFrame(X, columns=list("abcdef")).assign(y=Y, a=X[:, 0] + 9)
+    inputs = from_formula("y ~ a * b", frame)
+    finish(inputs)
+    for change in ({"products": ProductCentring()}, {"blocks": ((0, 2),)}):
+        with pytest.raises(ValueError, match="other units"):
+            finish(inputs._replace(data=replace(inputs.data, **change)))
+
+
+@pytest.mark.slow
+def test_a_first_stage_is_not_run_again(monkeypatch, tmp_path):
+    def unshrunk(**options):
+        return read_record(fit(X, Y, treatment=0, num_samples=10, progress_bar=False, **options)).unshrunk
+
+    expected = unshrunk(checkpoint=tmp_path / "checkpoint")
+    monkeypatch.setattr(treatment, "_RUN", replace(treatment._RUN, seed=1))  # as on another processor
+    assert unshrunk() != expected == unshrunk(checkpoint=tmp_path / "checkpoint")
+
+
+def test_a_newer_format_is_refused(finish, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("grasp_numpyro._running.identity.FORMAT_VERSION", 99)
+        finish(arrays(X, Y))
+    with pytest.raises(ValueError, match=r"version 99, which is newer.*Upgrade"):
+        finish(arrays(X, Y))
