@@ -11,7 +11,7 @@ from .._data.lacking_levels import prepare_together
 from .._data.prepared import Prepared
 from .._data.rows import SURVIVAL_OPTIONS
 from .._formulas.imputed import SharedDesign
-from .._results.build import SMALL_LOG_LIKELIHOOD, check_log_likelihood
+from .._results.build import check_log_likelihood, stores_log_likelihood
 from .._results.container import InferenceData
 from .._running.settings import Settings
 from .arguments import Inputs
@@ -29,7 +29,7 @@ def fit_imputed(
     draws = len(fits) * settings.num_chains * settings.num_draws
     check_log_likelihood(fits[0], log_likelihood, draws)
     if log_likelihood is None:
-        log_likelihood = draws * len(inputs[0].data.rows.y) <= SMALL_LOG_LIKELIHOOD
+        log_likelihood = stores_log_likelihood(fits[0], draws)
     parts = []
     for k, prepared in enumerate(fits):
         # With seed=None each checkpoint remembers its own.
@@ -68,6 +68,10 @@ def _require_one_model(fits: Sequence[Prepared]) -> None:
     first = fits[0]
     for k, other in enumerate(fits[1:], 1):
         assert first.rows is not None and other.rows is not None
+        if other.record.options.mean_precision != first.record.options.mean_precision:
+            raise ValueError(
+                f"Imputed frame {k} has other precisions than the first. These cannot be imputed."
+            )
         if (other.record.labels, other.record.options) != (first.record.labels, first.record.options):
             raise ValueError(f"The response has other outcomes in imputed frame {k} than in the first.")
         # The predictions and the log likelihoods of the imputations are joined row by row.

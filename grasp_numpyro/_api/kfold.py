@@ -16,6 +16,7 @@ from .._base.warnings import warn
 from .._data.inputs import is_dask, shared_index
 from .._data.moments import Moments
 from .._data.rows import ROW_OPTIONS
+from .._data.weights import normalised
 from .._formulas.frames import read_columns
 from .._formulas.imputed import imputed_frames
 from .._model.priors import Prior, as_prior
@@ -176,11 +177,12 @@ def _read_all(
             raise kind(f"In the model {name!r}: {error}") from error
     kept = np.array([frames[0].kept for frames in inputs.values()])
     complete = np.logical_and.reduce(kept)
-    if (kept != complete).any():
+    if any(data.rows.counts()[~complete[own]].any() for (data, _, own), *_ in inputs.values()):
         warn(f"The models are compared on the {complete.sum()} rows that are complete for all of them.")
+    if (kept != complete).any():
         inputs = {
             name: [
-                Inputs(data.take(np.flatnonzero(complete[own])), model, complete)
+                Inputs(*normalised(data.take(np.flatnonzero(complete[own])), model), complete)
                 for data, model, own in frames
             ]
             for name, frames in inputs.items()
@@ -192,17 +194,22 @@ def _read_all(
 def _require_same_response(inputs: Mapping[Any, Inputs]) -> None:
     (first, (data, options, _)), *others = inputs.items()
     for name, (other, other_options, _) in others:
-        for part in ("y", *(option for option in ROW_OPTIONS if option != "offset")):
-            if not np.array_equal(getattr(data.rows, part), getattr(other.rows, part)):
-                raise ValueError(
-                    f"The models {first!r} and {name!r} differ in {'the response' if part == 'y' else part}, "
-                    "so their predictive densities cannot be compared. Give them the same."
-                )
         if options.weight_type != other_options.weight_type:
             raise ValueError(
                 f"The models {first!r} and {name!r} differ in weight_type, so their predictive densities "
                 "cannot be compared. Give them the same."
             )
+        for part in ("y", *(option for option in ROW_OPTIONS if option != "offset")):
+            own, theirs = getattr(data.rows, part), getattr(other.rows, part)
+            # Each model's weights were scaled, and so rounded, on its own rows.
+            are_scaled = part == "weights" and options.weight_type is not None
+            if not (
+                np.allclose(own, theirs, rtol=1e-6, atol=0) if are_scaled else np.array_equal(own, theirs)
+            ):
+                raise ValueError(
+                    f"The models {first!r} and {name!r} differ in {'the response' if part == 'y' else part}, "
+                    "so their predictive densities cannot be compared. Give them the same."
+                )
         if options.family.is_discrete != other_options.family.is_discrete:
             raise ValueError(
                 f"Of the models {first!r} and {name!r}, one gives probabilities and the other densities, "

@@ -17,6 +17,7 @@ from .._analysis.search import Step
 from .._analysis.selection import Selection
 from .._analysis.submodels import Rule, Submodels
 from .._data.prepare import recorded_data
+from .._data.weights import normalised
 from .._results.container import InferenceData, group, stored_rows, with_posterior
 from .._results.imputations import imputations
 from .._results.stored_frame import read_row_labels, read_variables
@@ -46,7 +47,8 @@ def cross_validation_of(idata: InferenceData, fitted: Fitted, folds: Any, seed: 
                 "folds needs the training rows, and this result holds only their summary, as after a fit "
                 "from Moments, from Dask or of a very large design."
             )
-        frames.append(recorded_data(record, rows))
+        # Each frame's sampling weights were scaled to its own effective size.
+        frames.append(normalised(recorded_data(record, rows), record.options)[0])
     settings = replace(Settings(**record.settings), seed=seed, store=None, progress_bar=False)
     constant = group(idata, "constant_data")
     index = read_row_labels(constant)
@@ -58,7 +60,7 @@ def cross_validation_of(idata: InferenceData, fitted: Fitted, folds: Any, seed: 
                 f"column itself, as in folds=frame[{folds!r}]."
             )
         folds = variables[folds]
-    elif record.dropped and isinstance(folds, pd.Series) and folds.index.is_unique:
+    elif isinstance(folds, pd.Series) and len(folds) > len(index) and folds.index.is_unique:
         folds = folds[folds.index.isin(index)]
     options, rows = record.options, frames[0].rows
     assigned = assign_folds(folds, rows, options.family, settings.seed, None, index, options.weight_type)

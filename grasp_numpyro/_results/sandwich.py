@@ -180,6 +180,7 @@ class _Likelihood:
         covariance of the gradient about its regression.
         """
         rows, centred = self._rows, white - white.mean(axis=0)
+        assert rows.weights is not None
         regression = np.linalg.pinv(centred)
         by_row, gradients = np.zeros((len(rows.y), len(directions))), np.empty(white.shape)
         for block, eta, parts, scores, own in self._evaluated(white @ directions):
@@ -197,7 +198,7 @@ class _Likelihood:
         slopes = regression @ gradients
         residuals = gradients - gradients.mean(axis=0) - centred @ slopes
         return (
-            by_row * np.reshape(rows.weights, (-1, 1)),
+            by_row * rows.weights[:, None],
             -(slopes + slopes.T) / 2,
             residuals.T @ residuals / len(white),
         )

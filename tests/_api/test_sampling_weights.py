@@ -104,6 +104,16 @@ def test_loo_is_near_kfold_and_weighs_the_rows(gaussian):
     assert elpd == pytest.approx(600 * np.average(each, weights=w), abs=15)
 
 
+@pytest.mark.slow
+def test_imputed_frames_are_adjusted_and_cross_validated_each_on_its_own():
+    X, y, w = sample("gaussian", 600, 0)
+    frame = pd.DataFrame(X, columns=list("abcdef")).assign(y=y, w=w)
+    frames = [frame, frame.assign(a=frame["a"].where(frame.index % 2 == 0, 0.0))]
+    idata, alone = (grasp.fit_formula("y ~ . - w", each, weights="w", **RUN) for each in (frames, frame))
+    assert_allclose(flat(idata, "beta")[:2000].std(axis=0), flat(alone, "beta").std(axis=0), rtol=0.1)
+    assert set("abc") <= set(grasp.select(idata, folds=3, progress_bar=False).frequency.nlargest(3).index)
+
+
 def log_densities(family, X, y, t):
     eta, own = t[6] + X @ t[:6], np.exp(t[7:])
     match family:
@@ -215,6 +225,5 @@ def test_intervals_cover_over_repeated_samples(family):
         truth = np.r_[-2 * (family == "bernoulli"), BETA]
         covered.append((lower < truth) & (truth < upper))
     share = np.mean(covered, axis=0)
-    print(family, share)
     # Each share has a standard error of 0.02. Shrinkage rightly covers a coefficient of 0 more often.
     assert 0.92 <= share[:4].mean() <= 0.98 and share.min() >= 0.89

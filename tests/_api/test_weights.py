@@ -162,6 +162,16 @@ def test_loo_and_the_folds_score_each_row_once_under_its_own_noise(precise):
         )
 
 
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_models_that_drop_different_rows_keep_the_same_precisions():
+    frame = pd.DataFrame(X, columns=list("abcdef")).assign(y=Y, w=W, gappy=np.where(W > 200, np.nan, X[:, 5]))
+    models = {"whole": "y ~ a + b + c + d + e + f", "gappy": "y ~ a + b + c + d + e + gappy"}
+    options = {"weights": "w", "weight_type": "precision", "priors": RIDGE, "folds": 3, "missing": "drop"}
+    with pytest.warns(grasp.DataWarning, match="complete for all"):
+        table = grasp.kfold(models, frame, **options, **QUICK)
+    assert table["elpd_diff"].max() < 1e-6
+
+
 LAWS = {
     "gaussian": lambda eta, w, sigma: stats.norm(eta, sigma / np.sqrt(w)),
     "laplace": lambda eta, w, sigma: stats.laplace(eta, sigma / np.sqrt(w)),
@@ -188,6 +198,12 @@ def test_a_formula_reads_the_precisions_of_new_rows_from_their_frame():
     pd.testing.assert_frame_equal(grasp.predict(idata, frame, kind="response"), expected)
     with pytest.raises(ValueError, match="pass weights="):
         grasp.predict(idata, frame[["x"]], kind="response")
+
+
+def test_effects_average_over_rows_whatever_their_precision():
+    frame = pd.DataFrame({"x": X[:, 0], "y": Y})
+    idata = formula_result("y ~ x + I(x**2)", frame, **PRECISE)[0]
+    assert_allclose(grasp.marginal_effects(idata)["mean"], grasp.marginal_effects(idata, data=frame)["mean"])
 
 
 def test_r2_under_precisions_is_the_weighted_one():
