@@ -65,10 +65,8 @@ def _evaluate(model, data):
     def value(draw, site):
         if site["type"] != "sample" or site["is_observed"]:
             return None
-        to_support, rng = (
-            biject_to(site["fn"].support),
-            np.random.default_rng(zlib.crc32(site["name"].encode())),
-        )
+        to_support = biject_to(site["fn"].support)
+        rng = np.random.default_rng(zlib.crc32(site["name"].encode()))
         shape = to_support.inverse_shape(site["fn"].shape())
         # With scales near 1, some fifty such coefficients give the linear predictor a spread of about 1.
         values = 0.15 * rng.standard_normal(shape) + 0.06 * rng.standard_normal((CHAINS * DRAWS, *shape))

@@ -248,11 +248,7 @@ def _marginal_effects(fit):
                 own = own.drop(columns="contrast")
             else:
                 values *= fit.units(name)[0]
-            yield (
-                f"effect of {name}{key}",
-                values.set_axis(pd.MultiIndex.from_frame(own)),
-                "strata",
-            )
+            yield f"effect of {name}{key}", values.set_axis(pd.MultiIndex.from_frame(own)), "strata"
 
 
 def _between_all_levels(values, labels):
@@ -261,9 +257,8 @@ def _between_all_levels(values, labels):
     references = labels.assign(contrast=first).drop_duplicates()
     labels = pd.concat([labels.assign(contrast=level), references], ignore_index=True)
     values = pd.DataFrame(np.pad(values.to_numpy(), [(0, len(references)), (0, 0)]))
-    return values - values.groupby([labels[name] for name in labels if name != "contrast"]).transform(
-        "mean"
-    ), labels
+    means = values.groupby([labels[name] for name in labels if name != "contrast"]).transform("mean")
+    return values - means, labels
 
 
 def _drawn(name, plot, x, y, *depends):
@@ -285,9 +280,7 @@ def _drawn(name, plot, x, y, *depends):
                 heights = points[:, 1]
             elif isinstance(ax.yaxis.get_major_locator(), FixedLocator):
                 names = [first_name(label.get_text()) for label in figure.axes[0].get_yticklabels()]
-                heights = np.array([zlib.crc32(text.encode()) for text in names], float)[
-                    points[:, 1].astype(int)
-                ]
+                heights = [zlib.crc32(names[int(row)].encode()) for row in points[:, 1]]
             else:
                 heights = y(points[:, 1])
             yield f"{name}: {kind} of panel {k}", np.column_stack([x(points[:, 0]), heights]), *depends
@@ -295,11 +288,8 @@ def _drawn(name, plot, x, y, *depends):
         # A map's heights are compared in units of their own spread, with a mark for those that are blank.
         across, up, heights = call.args[1:]
         heights = np.ma.filled((heights - heights.mean()) / heights.std(), 9.0)
-        yield (
-            f"{name}: map {k}",
-            np.column_stack([x(across.ravel()), y(up.ravel()), heights.ravel()]),
-            *depends,
-        )
+        points = np.column_stack([x(across.ravel()), y(up.ravel()), heights.ravel()])
+        yield f"{name}: map {k}", points, *depends
 
 
 def _in(fit, name, is_difference=False):
@@ -310,10 +300,8 @@ def _in(fit, name, is_difference=False):
 def _plot_effect(fit):
     family, model = fit.family, fit.model
     for name, axes in model.plots.items():
-        is_subgroups, is_coefficients = (
-            model.treatment in name.split(":") and ":" in name,
-            "|" in name or model.is_array,
-        )
+        is_subgroups = model.treatment in name.split(":") and ":" in name
+        is_coefficients = "|" in name or model.is_array
         for scale in ("linear",) if is_coefficients else ("linear", "response"):
             depends = ["units"] * (is_coefficients or (is_subgroups and model.treatment not in FACTORS))
             if is_subgroups:

@@ -57,17 +57,7 @@ class Model:
 MODELS = {
     "products": Model(
         "a * flag + b * f + f * g + c * d + e + I(e**2) + log(dose) * binary + h + size",
-        {
-            "a:flag": "a",
-            "b": "b",
-            "b:f": "b",
-            "f": "",
-            "f:g": "",
-            "c": "c",
-            "e": "e",
-            "dose": "dose",
-            "h": "",
-        },
+        {"a:flag": "a", "b": "b", "b:f": "b", "f": "", "f:g": "", "c": "c", "e": "e", "dose": "dose"},
         {"unpenalized": ["h", "size"]},
         factors=("f", "h"),
         at_zero=("flag", "f", "c", "d", "e", "binary", "log(dose)"),
@@ -88,7 +78,7 @@ MODELS = {
         factors=("f",),
     ),
     "strata": Model(
-        "a * ward + s(b, by=ward, k=4) + s(hour, bs='cc', k=5) + c * d * g + s(log(dose), k=4)",
+        "a * ward + s(b, by=ward, k=4) + s(hour, bs='cc', k=5) + c * d * g + s(log(dose), bs='ad', k=8)",
         {"a:ward": "a", "s(b, by=ward, k=4)": "b", "hour": "hour", "dose": "dose", "g": ""},
         curve="a:ward",
         factors=("g",),
@@ -333,11 +323,9 @@ class Stated:
         family, steps, place, factor = self.family, self._restatement.steps, int(name[-1]), name[:-1]
         if "rename" not in steps:
             return name
-        is_reversed = (
-            "reverse strata" if factor == "ward" and family.is_survival else "reverse levels"
-        ) in steps
+        kind = "strata" if factor == "ward" and family.is_survival else "levels"
         is_graded = factor == "y" and not family.predictor_shape
-        if is_reversed and not is_graded and not (factor in _REFERENCES and place == 1):
+        if f"reverse {kind}" in steps and not is_graded and not (factor in _REFERENCES and place == 1):
             place = 20 - place
         return f"{chr(ord('A') + place)}_{name}"
 
@@ -348,9 +336,8 @@ class Stated:
         roles = {"offset": "offset"} if self.family.takes_offset else {}
         roles |= {"strata": "ward"} if self.family.is_survival else {}
         roles |= {"trials": "trials"} if self.family.takes_trials else {}
-        return {"X": frame[self.model.variables]} | {
-            role: frame[name].to_numpy() for role, name in roles.items()
-        }
+        by_row = {role: frame[name].to_numpy() for role, name in roles.items()}
+        return {"X": frame[self.model.variables], **by_row}
 
     def outcomes(self, frame):
         """The arguments with which `fit` takes these rows' responses."""
