@@ -66,6 +66,8 @@ def differences(first, second, alters, tolerance):
 
 def _difference(one, other, tolerance):
     if isinstance(one, np.ndarray):
+        if not (np.isfinite(one).all() and np.isfinite(other).all()):
+            return "a point is not finite"
         # Points are compared as sets, since repeated rows are drawn on top of each other.
         size = np.maximum(np.ptp(one, axis=0), 1e-6 * np.abs(one).max(axis=0) + 1e-300)
         gap = max(KDTree(a / size).query(b / size)[0].max() for a, b in ((one, other), (other, one)))
