@@ -72,6 +72,27 @@ class Columns:
         weights = self.weights * factors
         return replace(self, weights=weights / (weights @ self.ones**2))
 
+    def within(self, strata: np.ndarray) -> "Columns":
+        """Pseudo-rows whose cross-products are those of real rows about their strata's means.
+
+        Rows of a stratum are merged in pairs, and each merger leaves a difference (Chan, Golub and LeVeque,
+        1983). Unlike subtracting the means, that keeps a sparse matrix sparse and a constant exactly 0.
+        """
+        is_sparse, order = sparse.issparse(self.matrix), np.argsort(strata, kind="stable")
+        order = order[self.weights[order] > 0]
+        means = (self.matrix.tocsr() if is_sparse else self.matrix)[order]
+        strata, totals, differences, weights = strata[order], self.weights[order], [means[:0]], [np.empty(0)]
+        while len(second := np.flatnonzero((np.arange(len(strata)) - strata.searchsorted(strata)) % 2)):
+            first, kept = second - 1, np.delete(np.arange(len(strata)), second)
+            share = totals[second] / (totals[first] + totals[second])
+            differences.append(means[second] - means[first])
+            weights.append(totals[first] * share)
+            totals[first] += totals[second]
+            moves = sparse.csr_array((share, (first, np.arange(len(first)))), (len(strata), len(first)))
+            means, strata, totals = means[kept] + moves[kept] @ differences[-1], strata[kept], totals[kept]
+        matrix = sparse.csc_array(sparse.vstack(differences)) if is_sparse else np.vstack(differences)
+        return Columns(matrix, np.ones(matrix.shape[0]), np.hstack(weights), 0 * self.shift, centred=False)
+
     @cached_property
     def compact(self) -> "Columns":
         """Pseudo-rows with the same cross-products, where there are fewer of them to multiply."""

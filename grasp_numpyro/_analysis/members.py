@@ -5,6 +5,7 @@ import pandas as pd
 
 from .._base.labels import Label
 from .fitted import Fitted
+from .heavy_tails import estimates_with_tails
 from .importance import importance, measured, shares_within
 from .parts import Parts
 from .tables import ESTIMATES, estimate_array
@@ -12,7 +13,12 @@ from .tables import ESTIMATES, estimate_array
 
 def member_table(fitted: Fitted, prob: float) -> pd.DataFrame:
     """A row for each column of each group. Groups, and the columns within them, fall in importance."""
-    given, measures, fitted = fitted.flat("beta"), importance(fitted), measured(fitted)
+    given = fitted.whole().flat("beta")
+    # The prior's draws of a level that some imputed frames lack have no mean.
+    is_heavy = np.zeros(len(fitted.labels), bool)
+    if fitted.unseen is not None:
+        is_heavy = fitted.unseen.reshape(-1, len(is_heavy)).any(axis=0)
+    measures, fitted = importance(fitted), measured(fitted)
     parts = Parts(fitted)
     names, ranking, tables, labels = list(parts.members), measures.ranking(), [], []
     has_estimates = fitted.draws["beta"].ndim == 3  # with classes, a column has no single coefficient
@@ -24,7 +30,10 @@ def member_table(fitted: Fitted, prob: float) -> pd.DataFrame:
         table = [share, np.broadcast_to(fraction, part.shape).reshape(-1, len(positions)).mean(axis=0)]
         order = np.argsort(-share, kind="stable")
         if has_estimates:
-            table.append(estimate_array(given.take(positions, axis=-1) * fraction, prob))
+            draws, heavy = given.take(positions, axis=-1) * fraction, is_heavy[positions]
+            table.append(
+                estimates_with_tails(draws, heavy, prob, True) if heavy.any() else estimate_array(draws, prob)
+            )
         tables.append(np.column_stack(table)[order])
         labels += [(names[g], fitted.labels[j]) for j in positions[order]]
     found = pd.DataFrame(

@@ -60,5 +60,6 @@ def read_outcomes(record: Record, X: Any, y: Any, given: dict[str, Any], trusted
     if family.is_survival:
         if given["event"] is None:
             raise ValueError("Pass event, which says whether each time in y ends in an event.")
-        rows = replace(with_survival(rows, index, given["event"], given["entry"], None)[0], strata=strata)
+        rows, _ = with_survival(rows, index, given["event"], given["entry"], None, record.event_coding)
+        rows = replace(rows, strata=strata)
     return rows

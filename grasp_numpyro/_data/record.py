@@ -39,6 +39,7 @@ class Record:
         origins: Those of the random terms, as in `Problem`.
         aliased: Those of `constant` that vary, but only in a way that the likelihood cannot see.
         lacking: The columns of levels that only other imputed frames have, whose draws are the prior's.
+        event_coding: What (censored, event) were called, for survival times, unless it was 0 and 1.
     """
 
     columns: tuple[Label, ...]
@@ -61,6 +62,7 @@ class Record:
     origins: Sequence[Sequence[float]] = ()
     aliased: tuple[int, ...] = ()
     lacking: tuple[int, ...] = ()
+    event_coding: tuple[Label, ...] = ()
 
     @property
     def penalized(self) -> tuple[int, ...]:
@@ -121,6 +123,7 @@ class Record:
 
 _READERS: dict[str, Any] = {
     **dict.fromkeys(("columns", "constant", "labels", "strata", "spanned", "aliased", "lacking"), tuple),
+    "event_coding": tuple,
     "scaling": Scaling.from_saved,
     "unshrunk": lambda directions: tuple(map(tuple, directions)),
 }
@@ -136,4 +139,5 @@ _OPTIONAL = (
     "origins",
     "aliased",
     "lacking",
+    "event_coding",
 )

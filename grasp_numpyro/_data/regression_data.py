@@ -40,6 +40,7 @@ class RegressionData:
         dropped: How many rows were left out for their missing values.
         categories: The labels of the response's classes or grades, if it has any.
         strata: The labels of the strata of survival times, if there are any.
+        event_coding: What (censored, event) were called, unless it was 0 and 1.
         blocks: The start and stop of each run of columns that is standardised as a whole.
         remote: The rows on Dask's workers, if the likelihood needs more of them than their summary.
         products: What centres a formula's products. A summary and remote rows are of the centred columns.
@@ -59,6 +60,7 @@ class RegressionData:
     blocks: tuple[tuple[int, int], ...] = ()
     remote: RemoteRows | None = None
     products: ProductCentring = field(default_factory=ProductCentring)
+    event_coding: tuple[Label, ...] = ()
 
     @property
     def rows(self) -> Rows:

@@ -26,16 +26,19 @@ _CENSORED_WORDS = {"censored", "censor", "cens", "censoring"}
 
 
 def with_survival(
-    rows: Rows, index: pd.Index | None, event: Any, entry: Any, strata: Any
+    rows: Rows, index: pd.Index | None, event: Any, entry: Any, strata: Any, coding: Sequence[Label] = ()
 ) -> tuple[Rows, tuple[Label, ...] | None]:
-    """Return the rows with their events, entries and strata, and the strata's labels."""
+    """Return the rows with their events, entries and strata, and the strata's labels.
+
+    New rows may hold only one of the labels in the fit's `coding`, which alone would not say what it means.
+    """
     count, labels = len(rows.y), None
     if event is None:
         warn(
             "event is not given, so every time is taken as that of an event, and none as censored. Pass "
             "event=, or write Surv(time, event) in a formula. If no time is censored, pass event=1."
         )
-    event = np.ones(count) if event is None else _read_event(event, count, index)
+    event = np.ones(count) if event is None else _read_event(event, count, index, coding)
     if entry is not None:
         entry = read_vector(entry, "entry", count, index)
     time, entry = tied_times(rows.y, entry, rows.weights)
@@ -46,6 +49,15 @@ def with_survival(
         if twice := repeated(map(str, labels)):
             raise ValueError(f"strata holds {listing(twice)} both as text and as a number. Give it one type.")
     return replace(rows, y=time, event=event, entry=entry, strata=strata), labels
+
+
+def event_coding(event: Any, count: int, index: pd.Index | None) -> tuple[Label, ...]:
+    """Return what (censored, event) are called in a valid `event`, unless they are 0 and 1."""
+    found = [] if event is None else list(pd.unique(_complete(event, "event", count, index)))
+    if len(found) == 2 and any(isinstance(label, str) for label in found):
+        events = _event_labels(found)
+        return tuple(map(plain_label, sorted(found, key=events.__contains__))) if len(events) == 1 else ()
+    return (1, 2) if set(found) == {1, 2} else ()
 
 
 def read_new_strata(strata: Any, known: Sequence[Label], count: int, index: pd.Index | None) -> np.ndarray:
@@ -85,11 +97,15 @@ def _complete(values: Any, name: str, count: int, index: pd.Index | None) -> np.
     return raw
 
 
-def _read_event(event: Any, count: int, index: pd.Index | None) -> np.ndarray:
+def _read_event(event: Any, count: int, index: pd.Index | None, coding: Sequence[Label]) -> np.ndarray:
     if isinstance(event, str):
         raise TypeError(f"event must hold a value for each row. Only a formula can name a column, {event!r}.")
     raw = _complete(event, "event", count, index)
     found = list(pd.unique(raw))
+    # True equals 1, and so does the event=1 that says that no time is censored.
+    is_plain = np.isscalar(event) or pd.api.types.infer_dtype(raw) == "boolean"
+    if coding and set(found) <= set(coding) and not is_plain:
+        return (raw == coding[1]).astype(np.float64)
     if len(found) > 2:
         raise ValueError(
             f"event must say only whether the event happened, but it has {len(found)} values: "
