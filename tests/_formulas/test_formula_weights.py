@@ -187,4 +187,7 @@ def test_the_chains_of_a_frame_that_lacks_a_level_draw_it_from_the_prior():
     for row in (summary.effects.loc["g[c]"], contrasts.loc["c", "a"], grasp.predict(idata, having).iloc[0]):
         assert row["lower"] < row["mean"] - row["sd"] < row["mean"] + row["sd"] < row["upper"]
         assert row["upper"] - row["lower"] > widths[0] / 2
+    estimates = ["mean", "sd", "lower", "upper"]
+    own = summary.coefficients.loc["g[c]", estimates].to_numpy(float)
+    np.testing.assert_allclose(summary.members.loc[("g", "g[c]"), estimates], own)
     assert contrasts.loc[("b", "a"), "mean"] == pytest.approx(summary.effects.loc["g[b]", "mean"])
