@@ -32,10 +32,17 @@ class Importance(NamedTuple):
 
 
 def measured(fitted: Fitted) -> Fitted:
-    """The fit as importance sees it: with a row for each trial, and interactions less their main effects."""
+    """The fit as importance sees it: by trial, within strata, and interactions less their main effects."""
     if np.ndim(fitted.trials):
         fitted = replace(fitted, columns=fitted.columns.reweighted(fitted.trials))
-    return orthogonalised(_with_centred_slopes(fitted.centred()))
+    return orthogonalised(_within_strata(_with_centred_slopes(fitted.centred())))
+
+
+def _within_strata(fitted: Fitted) -> Fitted:
+    """The baseline hazards absorb what differs between strata, so that explains nothing."""
+    if fitted.record is None or fitted.record.strata is None:
+        return fitted
+    return replace(fitted, columns=fitted.columns.within(fitted.strata))
 
 
 def _with_centred_slopes(fitted: Fitted) -> Fitted:
@@ -114,7 +121,7 @@ def bayesian_r2(fitted: Fitted, family: Family) -> np.ndarray:
         explained = columns.mean_square(fitted.flat("beta")).reshape(fitted.shape)
         return explained / (explained + fitted.parameters()["sigma"].reshape(fitted.shape) ** 2)
     if family.is_survival:
-        explained = columns.mean_square(fitted.flat("beta")).reshape(fitted.shape)
+        explained = _within_strata(fitted).columns.mean_square(fitted.flat("beta")).reshape(fitted.shape)
         return explained / (explained + np.pi**2 / 6)
     few = thinned(fitted, 1000)
     parameters, beta, level = few.parameters(), few.flat("beta"), few.level(columns)

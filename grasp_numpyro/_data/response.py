@@ -15,7 +15,7 @@ from .frames import category_order, is_ordered
 from .inputs import Table, aligned_vector, as_numbers, check_finite, shared_index
 from .regression_data import RegressionData
 from .rows import Rows, read_offset, read_trials, read_weights
-from .survival import with_survival
+from .survival import event_coding, with_survival
 
 # Alphabetical order would make "control" the success and "case" the failure, so words that say which
 # outcome they are come first.
@@ -63,7 +63,8 @@ def read_rows(
     if family.is_survival and y is not None:
         rows, stratum_labels = with_survival(rows, index, event, entry, strata)
     data = RegressionData(rows, table.columns, table.named, offset is not None, labels)
-    return replace(data, categories=family.categories, strata=stratum_labels)
+    coding = () if rows.event is None else event_coding(event, count, index)
+    return replace(data, categories=family.categories, strata=stratum_labels, event_coding=coding)
 
 
 def _read_response(
