@@ -15,6 +15,7 @@ import pandas as pd
 from .._base.arguments import check_probability
 from .._base.labels import listing
 from .._data.record import Record
+from .._model.options import PRECISION, SAMPLING
 from .._model.random_effects import CORRELATION, SD
 from .._results.container import group
 from .._running.diagnostics import MAX_RHAT, MIN_ESS
@@ -34,6 +35,11 @@ _SHOWN_EFFECTS = 40
 _NAME_WIDTH = 60
 # The variables that take up a constant which leaves Xβ, and with which sign.
 _LOCATIONS = {"intercept": 1, "cutpoints": -1}
+_WEIGHTS = {
+    None: "whose weights add up to {:,.8g}",
+    PRECISION: "with precision weights",
+    SAMPLING: "with sampling weights and an effective size of {:,.0f}",
+}
 _SMOOTHS_NOTE = (
     "edf: effective degrees of freedom. A smooth is curved if it departs from a line by more than "
     f"{STANDARD_ERRORS} standard errors, and negligible if it departs from 0 by less."
@@ -311,10 +317,12 @@ def _heading(idata: Any, fitted: Fitted) -> tuple[str, ...]:
     if record.options.family.categories:
         title += f" with {len(record.classes)} categories"
     rows = f"Rows: {record.rows:,.12g} used"
+    weight_type = record.options.weight_type
     if (weights := group(idata, "constant_data").get("weights")) is not None:
-        rows = f"Rows: {np.count_nonzero(weights):,} used, whose weights add up to {record.rows:,.8g}"
+        rows = f"Rows: {np.count_nonzero(weights):,} used, " + _WEIGHTS[weight_type].format(record.rows)
     if (events := group(idata, "constant_data").get("event")) is not None:
-        rows += f", with {float(np.sum(events if weights is None else events * weights)):,.8g} events"
+        counts = 1 if weights is None else weights if weight_type is None else weights > 0
+        rows += f", with {float(np.sum(events * counts)):,.8g} events"
     if record.strata is not None:
         rows += f", in {len(record.strata):,} strata"
     if record.dropped:

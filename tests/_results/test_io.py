@@ -113,12 +113,12 @@ def test_files_that_are_not_ours(tmp_path):
 
 
 def test_a_newer_format(path):
-    edit_record(path, lambda text: json.dumps(json.loads(text) | {"format_version": 2}))
-    with pytest.raises(ValueError, match=r"version 2, which is newer.*Upgrade"):
+    edit_record(path, lambda text: json.dumps(json.loads(text) | {"format_version": 3}))
+    with pytest.raises(ValueError, match=r"version 3, which is newer.*Upgrade"):
         grasp.load(path)
     with h5py.File(path, "r+") as file:
-        file.attrs["grasp_numpyro_format"] = 3
-    with pytest.raises(ValueError, match=r"version 3, which is newer.*Upgrade"):
+        file.attrs["grasp_numpyro_format"] = 4
+    with pytest.raises(ValueError, match=r"version 4, which is newer.*Upgrade"):
         grasp.load(path)
 
 
@@ -191,6 +191,8 @@ def test_code_that_a_stranger_put_in_the_formula_is_not_run(path):
 
 def test_there_is_a_kept_file_from_each_arviz():
     assert {"format1_arviz0.nc", "format1_arviz1.nc"} <= {file.name for file in SAVED}
+    written = (json.loads(file.read_text("utf-8")) for file in SAVED[0].parent.glob("0.4.0/*.json"))
+    assert {each["arviz"][0] for each in written if "arviz" in each} == {"0", "1"}
 
 
 @pytest.mark.parametrize("file", SAVED, ids=lambda file: file.stem)

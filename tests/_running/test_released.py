@@ -20,6 +20,7 @@ import grasp_numpyro as grasp
 from grasp_numpyro._model.groups import as_groups
 from grasp_numpyro._results.container import read_record, stored_rows
 from grasp_numpyro._results.imputations import imputations
+from grasp_numpyro._results.sandwich import unadjusted
 from grasp_numpyro._running.runner import run
 from grasp_numpyro._running.settings import Settings
 
@@ -32,7 +33,7 @@ SIGNATURES = sorted(RELEASED.glob("*/signatures.json"))
 BATCHES = 20
 QUICK = {"0.2.0/gaussian", "0.2.0/bernoulli"}
 IN_CI = {"0.2.0/poisson", "0.2.0/product", "0.2.0/sparse"}
-IN_CI |= {"0.3.0/bases", "0.3.0/treatment_slopes", "0.3.0/cox"}
+IN_CI |= {"0.3.0/bases", "0.3.0/treatment_slopes", "0.3.0/cox", "0.4.0/precision"}
 
 
 def each_fit():
@@ -60,7 +61,7 @@ def assert_same_model(idata, old):
         assert record.options.saved().keys() == expected.options.saved().keys()
         assert record.scaling.saved().keys() == expected.scaling.saved().keys()
         for name, value in expected.scaling.saved().items():
-            if name != "absorbed":
+            if name != "absorbed":  # whose signs are arbitrary
                 assert_allclose(record.scaling.saved()[name], value, atol=1e-9)
         assert len(record.unshrunk) == len(expected.unshrunk)
         if (rows := stored_rows(old_part)) is not None:
@@ -74,10 +75,11 @@ def assert_continues(file, idata, kept):
     assert_same_model(idata, old)
     assert set(idata.posterior.data_vars) == set(old.posterior.data_vars)
     assert idata.posterior.sizes["draw"] == cases.WHOLE
-    for variable, values in old.posterior.data_vars.items():
+    # Under sampling weights all draws are adjusted anew.
+    for variable, values in unadjusted(old).data_vars.items():
         # The change to the user's units may round otherwise on another processor.
         first = np.s_[: cases.RUN["num_chains"], :kept]
-        assert_allclose(idata.posterior[variable][first], values[first], rtol=1e-8, atol=1e-10)
+        assert_allclose(unadjusted(idata)[variable][first], values[first], rtol=1e-8, atol=1e-10)
 
     draws = cases.scalars(idata)
     for label, quantiles in json.loads(file.with_suffix(".json").read_text("utf-8"))["quantiles"].items():

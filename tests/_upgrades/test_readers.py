@@ -76,7 +76,7 @@ def test_a_fit_goes_through_every_reader(file, tmp_path):
     record, beta = read_record(idata), group(idata, "posterior")["beta"]
     assert_predicts_as_its_release_did(file, idata)
     found = read_terms(idata)
-    assert_allclose(found.coefficients["mean"], beta.mean(("chain", "draw")).to_numpy().ravel())
+    assert_allclose(found.coefficients["lower"], beta.quantile(0.025, ("chain", "draw")).to_numpy().ravel())
     if record.formula:
         assert record.formula["text"].partition(" ~")[0] in repr(found).splitlines()[0] or name == "cox"
 

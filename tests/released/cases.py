@@ -89,8 +89,7 @@ EXACT = {
     },
 }
 
-# Release 0.2.0 could fit these too.
-EARLY = {
+CASES = EXACT | {
     "bases": {
         "formula": "y ~ bs(x, df=5) + cr(z, df=4) + poly(year, 2) + g + scale(hour):h",
         "data": DATA,
@@ -120,11 +119,7 @@ EARLY = {
         "missing": "drop",
     },
     "moments": {"X": grasp.Moments.from_rows(_NUMBERS, DATA["y"]), "groups": list("aabbcc")},
-}
-
-CASES = {
-    **EXACT,
-    **EARLY,
+    # From release 0.3.0.
     "smooths": {
         "formula": "y ~ s(z, by=h, k=4) + s(x, k=5) + te(x, year, k=3) + s(hour, bs='cc', period=24, k=4)",
         "data": DATA,
@@ -165,6 +160,11 @@ CASES = {
         "family": "cox",
     },
     "imputed": {"formula": "y ~ year * g + s(x, k=4)", "data": _IMPUTED},
+    # From release 0.4.0.
+    **{
+        kind: {"formula": "y ~ year * g + x", "data": DATA, "weights": "survey", "weight_type": kind}
+        for kind in ("precision", "sampling")
+    },
 }
 
 

@@ -1,8 +1,8 @@
 """Keep what the installed release saves: `python tests/released/write.py [name ...]`.
 
 Each case gets a saved fit, an unfinished checkpoint, and what the release made of them, in a folder named
-after the release. Without names it writes all that the folder lacks. Run it under each major version of
-ArviZ for every release, and keep the folders of the older ones.
+after the release. Name the cases that it saves in a new way, some under each major version of ArviZ. Without
+names it writes all. Keep the folders of older releases.
 """
 
 import json
@@ -16,7 +16,7 @@ import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from cases import CASES, CHECKPOINTED, DATA, EARLY, EXACT, LEVELS, RUN, SAVED, WHOLE, fit, predict, scalars
+from cases import CASES, CHECKPOINTED, DATA, EXACT, LEVELS, RUN, SAVED, WHOLE, fit, predict, scalars
 from numpyro.infer import MCMC
 from signatures import parameters, public_names
 
@@ -59,7 +59,8 @@ def write_case(name):
         write_checkpoint(name, FOLDER / "poisson_in_warmup.checkpoint", RUN["num_warmup"] // 2)
     long_run = scalars(fit(name, num_samples=5 * WHOLE, seed=1))
     quantiles = {label: np.quantile(draws, LEVELS).tolist() for label, draws in long_run.items()}
-    write_json(name, {"predictions": predict(name, idata).to_dict("list"), "quantiles": quantiles})
+    predictions = predict(name, idata).to_dict("list")
+    write_json(name, {"arviz": version("arviz"), "predictions": predictions, "quantiles": quantiles})
 
 
 def write_selection(name):
@@ -89,9 +90,8 @@ def write_signatures(name):
 
 
 if __name__ == "__main__":
-    writers = dict.fromkeys(EXACT | EARLY if IS_EARLY else CASES, write_case)
+    writers = dict.fromkeys(CASES, write_case)
     writers |= {"selection": write_selection, "composed": write_composed, "signatures": write_signatures}
     FOLDER.mkdir(exist_ok=True)
-    for name in sys.argv[1:] or [name for name in writers if not (FOLDER / f"{name}.json").exists()]:
-        print(f"{name}, by release {grasp.__version__} under ArviZ {version('arviz')}", flush=True)
+    for name in sys.argv[1:] or writers:
         writers[name](name)
