@@ -115,7 +115,7 @@ def _explained(gram: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """The function from columns' cross-products with the flat ones to their regression sums of squares."""
     length = np.sqrt(gram.diagonal())[:, None]
     root = np.linalg.cholesky(gram / (length * length.T))
-    return lambda products: np.square(linalg.solve_triangular(root, products / length)).sum(axis=0)
+    return lambda cross: np.square(linalg.solve_triangular(root, cross / length, lower=True)).sum(axis=0)
 
 
 def _without(record: Record, is_aliased: np.ndarray) -> Record:
