@@ -129,9 +129,11 @@ def _refuse_aliased_random_terms(record: Record, is_aliased: np.ndarray) -> None
         for effect, columns in zip(term.effects, term.columns.T, strict=True):
             if is_aliased[columns].all():
                 what = "intercepts" if effect == INTERCEPT else f"slopes of {effect}"
+                has_slopes = effect == INTERCEPT and len(term.effects) > 1
+                advice = "Keep only its slopes, as in (0 + x | g)" if has_slopes else "Keep one or the other"
                 raise ValueError(
                     f"The strata or the unpenalized terms can stand in for the {what} of {term.name}, so the "
-                    "data say nothing of their variance. Keep one or the other."
+                    f"data say nothing of their variance. {advice}."
                 )
 
 

@@ -114,6 +114,7 @@ def _new_record(data: RegressionData, options: ModelOptions) -> Record:
         response=data.response,
         dropped=data.dropped,
         strata=data.strata,
+        event_coding=data.event_coding,
     )
 
 
