@@ -28,6 +28,7 @@ from .._formulas.random_terms import RandomTerm
 from .._model.options import PRECISION
 from .._results.container import InferenceData, group, read_record, required_rows, stored_rows
 from .._results.stored_frame import read_row_labels, read_variables
+from .bases import are_spline, constant_sums
 from .column_changes import ColumnRows
 from .columns import Columns
 from .fitted import read_fitted
@@ -151,7 +152,8 @@ def _of_columns(
 ) -> AveragedRows:
     record, counted = given.record, slice(None) if weights.all() else weights > 0
     known = None if rows is None else rows.X[counted]
-    training = read_fitted(idata).columns if known is None else Columns.of(known, weights=weights[counted])
+    fitted = read_fitted(idata)
+    training = fitted.columns if known is None else Columns.of(known, weights=weights[counted])
     if given.stored is None:
         table, counted = read_new_design(given.data, record), slice(None)
         X, weights = table.values, np.ones(table.values.shape[0])
@@ -163,7 +165,8 @@ def _of_columns(
     parts = X, given.offsets(index), np.empty((len(index), 0)), given.strata_of(index)
     bounded = X if known is None else known
     bounds = np.array([_flat(bounded.min(axis=0)), _flat(bounded.max(axis=0))], float)
-    values = ColumnRows(record, Linear(*(part[counted] for part in parts)), training, bounds)
+    splines = {j for own in constant_sums(fitted).values() if are_spline(fitted.columns, own) for j in own}
+    values = ColumnRows(record, Linear(*(part[counted] for part in parts)), training, bounds, splines)
     usual = tuple(name for name in record.columns if name not in values.references)
     return AveragedRows(record.columns, usual, values, *subgroups_of(labels[counted], weights[counted]))
 

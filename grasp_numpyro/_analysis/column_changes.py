@@ -28,12 +28,14 @@ class ColumnRows:
     Attributes:
         training: The training rows that count, or what stands for their first two moments.
         bounds: The least and greatest value of each column in training, or else in the rows.
+        in_splines: The positions of the columns that belong to a spline basis.
     """
 
     record: Record
     linear: Linear
     training: Columns
     bounds: np.ndarray
+    in_splines: set[int]
 
     @cached_property
     def references(self) -> set[Label]:
@@ -46,6 +48,11 @@ class ColumnRows:
         """Yield the slope of a number, or else the change to each of the levels that are compared."""
         j, labels = self._positions[name], self.record.columns
         levels: list[tuple[Label, Any]]
+        if j in self.in_splines:
+            raise ValueError(
+                "a column of a spline basis cannot change while the others stay. "
+                "plot_effect(idata, group, x=values) draws the curve, and s(x) in a formula has a slope"
+            )
         if j in self._factors:
             columns, is_whole = self._factors[j]
             first = labels[next(k for k in columns if k != j)] if is_whole else _OTHER_LEVEL

@@ -107,7 +107,7 @@ def effects_of(
 ) -> list[AverageEffect]:
     """Return the effects of some variables. One that has none is an error, unless it may be skipped."""
     made: list[list[tuple[Label | None, bool]]] = [[] for _ in names]
-    skipped = set()
+    skipped: dict[str, list[Label]] = {}
 
     def changes() -> Iterator[Change]:
         for name, own in zip(names, made, strict=True):
@@ -116,22 +116,31 @@ def effects_of(
                     own.append((change.level, average.scale.lacks_mean(change.Z)))
                     yield change
             except ValueError as error:
-                reason = f"{name!r} has no marginal effect: {str(error).removesuffix('.')}."
                 if not may_skip:
-                    raise ValueError(reason) from error
-                warn(f"{reason} It is left out.", UserWarning)
-                skipped.add(name)
+                    raise ValueError(_no_effect([name], str(error))) from error
+                skipped.setdefault(str(error), []).append(name)
 
     averages, effects = iter(average.of(changes())), []
+    left_out = {name for some in skipped.values() for name in some}
+    if left_out and left_out == set(names):
+        raise ValueError(" ".join(_no_effect(some, reason) for reason, some in skipped.items()))
+    for reason, some in skipped.items():
+        warn(f"{_no_effect(some, reason)} {'They are' if some[1:] else 'It is'} left out.", UserWarning)
     rows_lack_mean = average.scale.lacks_mean(average.rows.Z)
     for name, own in zip(names, made, strict=True):
         found = [(level, next(averages)) for level, _ in own]
-        if name in skipped:
+        if name in left_out:
             continue
         (first, base), lacks_mean = found[0], rows_lack_mean or any(lacks for _, lacks in own)
         pairs = [(f"{level} - {first}", gain - base) for level, gain in found[1:]] or [(SLOPE, base)]
         effects += [AverageEffect(name, *pair, lacks_mean) for pair in pairs]
     return effects
+
+
+def _no_effect(names: list[Label], reason: str) -> str:
+    return (
+        f"{listing(names)} {'have' if names[1:] else 'has'} no marginal effect: {reason.removesuffix('.')}."
+    )
 
 
 def _labelled(

@@ -6,6 +6,7 @@ import pytest
 from known_draws import around, correlated, formula_result, result, with_draws
 from numpy.testing import assert_allclose
 from scipy import sparse
+from scipy.interpolate import BSpline
 from scipy.special import expit
 
 import grasp_numpyro as grasp
@@ -93,6 +94,23 @@ def test_a_step_has_no_slope(term):
         grasp.marginal_effects(idata, "age")
     with pytest.warns(UserWarning, match=r"'age' .* left out"):
         assert "t" in set(grasp.marginal_effects(idata)["variable"])
+
+
+def test_the_reason_is_given_when_every_variable_is_left_out():
+    idata, _ = formula_result("y ~ np.sqrt(w)", FRAME)
+    with pytest.raises(ValueError, match=r"'w' has no marginal effect.*infinite"):
+        grasp.marginal_effects(idata)
+
+
+def test_the_columns_of_a_spline_basis_have_no_slopes():
+    knots = np.r_[1, 1, 1, np.linspace(1, 3, 5), 3, 3, 3]
+    X = np.column_stack([FRAME["x"], BSpline.design_matrix(FRAME["t"], knots, 3).toarray()])
+    idata = result(X, FRAME["y"].to_numpy(), around(np.ones(8)), groups=["x"] + ["t"] * 7)
+    with pytest.warns(UserWarning, match="spline basis.*They are left out") as caught:
+        assert grasp.marginal_effects(idata)["variable"].tolist() == [0]
+    assert len(caught) == 1
+    with pytest.raises(ValueError, match=r"3 has no marginal effect.*plot_effect"):
+        grasp.marginal_effects(idata, 3)
 
 
 def test_subgroups_have_the_weights_and_the_offset_of_training():
