@@ -1,5 +1,6 @@
 """What changes to some rows do to their average expected response."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,12 +10,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._base.resources import require_memory
 from .._formulas.changes import Change, Linear
 from .classes import side_by_side
 from .response_scale import ResponseScale
 
 # The changes that share one pass over the rows hold about this many rows in all.
 _ROWS_IN_A_PASS = 2**22
+# The averages are held again as differences, and once more to be summarised.
+_COPIES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +37,18 @@ class Average:
         results: list[np.ndarray] = []
         remaining, size = iter(changes), max(_ROWS_IN_A_PASS // self.shares.shape[1], 32)
         while some := list(islice(remaining, size)):
+            require_memory(
+                8 * _COPIES * (len(results) + len(some)) * math.prod(self._shape),
+                "The draws of the effects",
+                "Ask for fewer variables, subgroups or times in one call.",
+            )
             by_row = iter(self._in_one_pass([change for change in some if not _is_common_slope(change)]))
             results += [self._common_slope(each) if _is_common_slope(each) else next(by_row) for each in some]
         return results
+
+    @property
+    def _shape(self) -> tuple[int, int, int]:
+        return self.shares.shape[0], len(self.scale.draws.beta), len(self.scale.labels)
 
     def _of_linear(self, change: Change) -> np.ndarray:
         """Under an identity link the rows can be averaged first."""
@@ -58,8 +71,7 @@ class Average:
 
     def _in_one_pass(self, changes: Sequence[Change]) -> list[np.ndarray]:
         """The linear predictor, the response and its derivatives at the rows serve all the changes."""
-        shape = (self.shares.shape[0], len(self.scale.draws.beta), len(self.scale.labels))
-        totals = [np.zeros(shape) for _ in changes]
+        totals = [np.zeros(self._shape) for _ in changes]
         for change in changes:
             if change.strata is not None:
                 self.scale.warn_beyond_follow_up(self.rows.strata + change.strata)

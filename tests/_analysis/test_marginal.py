@@ -251,6 +251,12 @@ def test_a_variable_of_the_strata_changes_the_baseline(formula):
     assert "k" in set(grasp.marginal_effects(idata)["variable"])
 
 
+def test_effects_that_cannot_fit_in_memory_are_refused():
+    rows, times = pd.concat([FRAME] * 200, ignore_index=True), np.linspace(1, 2, 200_000)
+    with pytest.raises(ValueError, match=r"TB.*fewer variables, subgroups or times"):
+        grasp.marginal_effects(cox("x"), data=rows, by=np.arange(len(rows)), times=times)
+
+
 def test_the_default_time_counts_the_weights():
     frame = FRAME.assign(w=np.where(FRAME["t"] > 2, 3, FRAME["w"]))
     expected = frame.loc[frame.index.repeat(frame["w"])].query("y == 1")["t"].median()
