@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import logsumexp
+from scipy.special import log_softmax, logsumexp
 
 from .._base.blocks import blocks_of
 from .._base.warnings import warn
@@ -27,6 +27,8 @@ from .model_checks import scored_rows
 
 # Frequencies that add up to more than this get a pointwise value for each row, not for each copy.
 _MOST_POINTS = 10_000_000
+# Fewer draws have no tail to fit. ArviZ 0.x then gives an infinite k, and 1.x raises.
+_LEAST_SMOOTHED = 25
 
 
 def loo(idata: InferenceData) -> Any:
@@ -97,7 +99,10 @@ def _smoothed(terms: np.ndarray, efficiency: float) -> tuple[np.ndarray, np.ndar
     """The normalised log weights of the draws without each row's term, and their Pareto k."""
     log_weights, k = np.full(terms.shape, -math.log(terms.shape[1])), np.zeros(len(terms))
     # A term can be constant, as that of a time that is censored before the first event.
-    if (varies := np.ptp(terms, axis=1) != 0).any():
+    varies = np.ptp(terms, axis=1) != 0
+    if terms.shape[1] < _LEAST_SMOOTHED:
+        log_weights[varies], k[varies] = log_softmax(-terms[varies], axis=1), np.inf
+    elif varies.any():
         with np.errstate(all="ignore"):
             if isinstance(_template()[0], pd.Series):
                 log_weights[varies], k[varies] = import_arviz().psislw(-terms[varies], efficiency)
