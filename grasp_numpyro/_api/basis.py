@@ -69,7 +69,8 @@ class Basis:
             part.clear_rounding()
         X = self._design.products.columns(rows.matrix())
         self._centre, sd = X.mean(axis=0), X.std(axis=0)
-        self._scale = np.where(is_constant(self._centre, sd), np.inf, pooled_spreads(sd, self._design.blocks))
+        spreads = pooled_spreads(self._design.products.spreads(sd), self._design.blocks)
+        self._scale = np.where(is_constant(self._centre, sd), np.inf, spreads)
         self.X = self._standardized(X, rows.index)
 
     def at(self, data: Any) -> pd.DataFrame:

@@ -23,9 +23,12 @@ class ProductCentring:
 
     Attributes:
         entries: The row, column and value of each entry of N, which is nilpotent.
+        margins: For each product, its column, the column that its centred numbers multiply or −1 for none,
+            and the product of those numbers' standard deviations.
     """
 
     entries: tuple[tuple[int, int, float], ...] = ()
+    margins: tuple[tuple[int, int, float], ...] = ()
 
     def __bool__(self) -> bool:
         return bool(self.entries)
@@ -53,6 +56,17 @@ class ProductCentring:
         return (
             sparse.csr_array(centred * kept) if sparse.issparse(X) else np.ascontiguousarray(centred * kept)
         )
+
+    def spreads(self, sd: np.ndarray) -> np.ndarray:
+        """Return the spreads that set the prior's scales, from the centred columns' standard deviations.
+
+        The slope of a level whose few rows lie near the mean has a tiny column, and would get a huge prior.
+        So a product counts as having at least half the spread that unrelated factors would give it.
+        """
+        spreads = sd.copy()
+        for column, margin, of_numbers in self.margins:
+            spreads[column] = max(sd[column], of_numbers * (sd[margin] if margin >= 0 else 1.0) / 2)
+        return spreads
 
     def rows(self, rows: Rows) -> Rows:
         """Return the rows with centred columns."""

@@ -37,23 +37,24 @@ class Scaling:
         return self.products.from_user(beta) @ np.array(self.centre)
 
     def saved(self) -> dict[str, Any]:
-        """Return JSON values. The two maps are left out where they do nothing."""
-        values = vars(self) | {"products": self.products.entries}
-        return {
-            name: value for name, value in values.items() if value or name not in ("products", "absorbed")
-        }
+        """Return JSON values. The maps are left out where they do nothing."""
+        products = self.products
+        maps = {"products": products.entries, "margins": products.margins, "absorbed": self.absorbed}
+        return {name: value for name, value in (vars(self) | maps).items() if value or name not in maps}
 
     @classmethod
     def from_saved(cls, values: Mapping[str, Any]) -> "Scaling":
         """Read what `saved` returned."""
+        entries, margins = (
+            tuple((int(i), int(j), float(value)) for i, j, value in values.get(name, ()))
+            for name in ("products", "margins")
+        )
         return cls(
             tuple(values["centre"]),
             tuple(values["scale"]),
             values["y_centre"],
             values["y_scale"],
-            ProductCentring(
-                tuple((int(i), int(j), float(value)) for i, j, value in values.get("products", ()))
-            ),
+            ProductCentring(entries, margins),
             tuple((tuple(direction), tuple(measure)) for direction, measure in values.get("absorbed", ())),
         )
 

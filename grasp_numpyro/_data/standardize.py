@@ -23,7 +23,7 @@ def with_column_scaling(record: Record, mean: np.ndarray, sd: np.ndarray) -> Rec
     # Without an intercept, a constant column that is not zero does an intercept's work.
     has_level = record.options.intercept or record.options.absorbs_shifts
     constant = level if has_level else level & (np.abs(mean) <= NEGLIGIBLE)
-    pooled = pooled_spreads(sd, record.blocks)
+    pooled = pooled_spreads(record.scaling.products.spreads(sd), record.blocks)
     scale = np.where(constant, 1.0, np.where(level, np.abs(mean), pooled))
     if record.blocks:
         record = replace(record, spreads=np.where(level, 1.0, sd / np.where(level, 1.0, pooled)).tolist())

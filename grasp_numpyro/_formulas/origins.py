@@ -64,6 +64,7 @@ def centre_products(
     index = TermIndex(terms)
     given = {j for name in parsed.with_priors for term in index.get(name) for j in term.columns}
     derivatives: dict[tuple[int, int], float] = defaultdict(float)
+    margins = []
     for slot in (slot for slot in every if slot.column >= 0):
         distance = {}
         for number, power in slot.monomial.powers:
@@ -74,7 +75,20 @@ def centre_products(
                 for column, value in lower.items():
                     derivatives[column, slot.column] -= mean * power * slot.multiple * value
         _require_digits(slot.term, distance)
-    return _exponential(derivatives, terms[-1].columns.stop) if derivatives else ProductCentring()
+        if distance:
+            margins += _margin(slot, {number: numbers[number].sd for number in distance}, span)
+    if not derivatives:
+        return ProductCentring()
+    return ProductCentring(_exponential(derivatives, terms[-1].columns.stop), tuple(margins))
+
+
+def _margin(slot: Slot, centred: Mapping[str, float], span: "_Span") -> list[tuple[int, int, float]]:
+    """A product's entry in `ProductCentring.margins`, if it has one. `centred` has its numbers' spreads."""
+    powers = slot.monomial.powers
+    rest = slot.monomial._replace(powers=frozenset(each for each in powers if each[0] not in centred))
+    spread = abs(slot.multiple) * math.prod(centred.get(number, 1.0) ** power for number, power in powers)
+    margin = {-1: 1.0} if rest == _CONSTANT else span.combination(rest) or {}
+    return [(slot.column, j, spread * abs(value)) for j, value in margin.items() if len(margin) == 1]
 
 
 def _numbers(factors: list[Factor], values: Mapping[str, Any], weights: Any) -> dict[str, _Number]:
@@ -183,7 +197,7 @@ def _require_digits(term: Term, distance: Mapping[str, float]) -> None:
         )
 
 
-def _exponential(derivatives: Mapping[tuple[int, int], float], size: int) -> ProductCentring:
+def _exponential(derivatives: Mapping[tuple[int, int], float], size: int) -> tuple[tuple[Any, ...], ...]:
     """Taylor's series, which ends because each derivative lowers the degree."""
     step = sparse.csc_array((list(derivatives.values()), tuple(zip(*derivatives, strict=True))), (size, size))
     total, power, order = step, step, 1
@@ -191,7 +205,7 @@ def _exponential(derivatives: Mapping[tuple[int, int], float], size: int) -> Pro
         total = total + power
     entries = sparse.coo_array(total)
     triples = zip(entries.row.tolist(), entries.col.tolist(), entries.data.tolist(), strict=True)
-    return ProductCentring(tuple(triple for triple in triples if triple[2]))
+    return tuple(triple for triple in triples if triple[2])
 
 
 def centred_levels(unseen: Sequence[Unseen], products: ProductCentring, size: int) -> Sequence[Unseen]:
