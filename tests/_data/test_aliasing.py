@@ -44,6 +44,17 @@ def test_a_column_that_others_can_stand_in_for_is_left_out(formula, options, lef
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "cox"])
+def test_only_the_span_of_correlated_flat_columns_is_left_out(family, form):
+    first, second, third = np.random.default_rng(0).standard_normal((3, len(DATA)))
+    X = form(np.column_stack([first, first + 0.1 * second, first + third, second, third]))
+    y, event = (DATA.time, DATA.died) if family == "cox" else (DATA.k, None)
+    with pytest.warns(grasp.DataWarning, match="The data say nothing of the columns"):
+        fit = prepare(*from_arrays(X, y, family=family, event=event, unpenalized=[0, 1])[:2])
+    assert fit.record.aliased == (3,)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 def test_columns_that_no_risk_set_compares_are_left_out(form):
     """One marks the period of rows that were split in time, and one a row that left before any event."""
     late = np.arange(len(DATA)) % 2
