@@ -67,7 +67,6 @@ def without_aliased(record: Record, rows: Rows) -> Record:
         squares = np.maximum((matrix**2).sum(axis=0) - matrix.shape[0] * mean**2, 0.0)
         is_aliased[some] = is_constant(size[some], np.sqrt(squares / matrix.shape[0]))
         is_aliased[some] |= explained(_products(of_flat, own)) >= (1 - _UNEXPLAINED) * squares
-    _refuse_aliased_random_terms(record, is_aliased)
     record = _without(record, is_aliased)
     return record if pairs is None else _with_absorbed_combinations(record, rows, pairs)
 
@@ -119,6 +118,7 @@ def _explained(gram: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
 
 
 def _without(record: Record, is_aliased: np.ndarray) -> Record:
+    _refuse_aliased_random_terms(record, is_aliased)
     candidates = set(record.penalized) - set(record.constant)
     aliased = tuple(j for j in np.flatnonzero(is_aliased).tolist() if j in candidates)
     return replace(record, aliased=aliased, constant=tuple(sorted((*record.constant, *aliased))))

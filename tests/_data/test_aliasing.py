@@ -105,3 +105,10 @@ def test_a_column_that_is_constant_within_strata_changes_nothing():
         )
     assert grasp.summary(unseen).groups.loc["of_g", "importance"] == 0
     pd.testing.assert_frame_equal(grasp.predict(unseen), grasp.predict(constant), rtol=1e-6)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "laplace"])
+def test_random_intercepts_that_flat_columns_can_stand_in_for_are_refused(family):
+    with pytest.raises(ValueError, match="can stand in for the intercepts of"):
+        record_of("y ~ x + site + (1 | g)", unpenalized="site", family=family)
+    assert not record_of("y ~ x + g + (1 | site)", unpenalized="g", family=family).aliased
