@@ -49,5 +49,5 @@ def test_the_composed_example_goes_on_from_the_first():
     finally:
         jax.config.update("jax_enable_x64", had_x64)
         plt.close("all")
-    bmi = names["mcmc"].get_samples()["effects.beta"][:, 2]
+    bmi = np.asarray(names["mcmc"].get_samples()["effects.beta"])[:, 2]
     assert abs(bmi.mean() - 0.32) < 2 * bmi.std() < 0.1  # least squares gives 0.32
