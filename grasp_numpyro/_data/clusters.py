@@ -92,7 +92,8 @@ def _levels(prepared: Prepared) -> sparse.csr_array:
     X, options, rows = prepared.problem.X, prepared.record.options, prepared.rows
     strata = np.zeros(X.shape[0]) if rows is None or rows.strata is None else rows.counted().strata
     values = ones(X) * (options.intercept or options.absorbs_shifts)
-    return sparse.csr_array((values, (np.arange(len(values)), np.asarray(strata, int))))
+    # A stratum whose rows all have weight 0 must not count towards `size`.
+    return sparse.csr_array((values, (np.arange(len(values)), np.unique(strata, return_inverse=True)[1])))
 
 
 def _effect(prepared: Prepared, columns: np.ndarray, intercepts: RandomEffects | None) -> sparse.csc_array:
