@@ -16,6 +16,7 @@ from readings import READERS, TIMES, differences, effect_draws, read_all
 from restatements import MODELS, RESTATEMENTS, Restatement, Stated
 
 import grasp_numpyro as grasp
+from grasp_numpyro._families.categories import WithCategories
 from grasp_numpyro._families.table import FAMILIES
 
 # Rows of weight 0 and splines beyond their range are warned of, and so are arbitrary draws.
@@ -43,7 +44,7 @@ ROUNDS = (
     ("reordered levels", "reordered rows"),
     ("renamed levels", "saved"),
 )
-STRATA = ("reordered strata",)
+STRATA_OR_CLASSES = ("reordered strata or classes",)
 ALL_AT_ONCE = sum(ROUNDS, ())
 QUICK = {
     "gaussian": "products",
@@ -108,6 +109,8 @@ def unlike_predictions(fit):
     options = {"times": TIMES} if family.is_survival else {}
     kind = "survival" if family.is_survival else "probability" if family.categories else "mean"
     weights = frame.weight * (frame.trials if family.takes_trials else 1)
+    if fit.model.options.get("weight_type") == "precision":
+        weights = None
 
     def predicted(name, values):
         table = grasp.predict(
@@ -147,7 +150,7 @@ def test_every_public_name_is_read_or_is_no_reader():
 
 
 def test_every_restatement_and_every_model_is_in_ci():
-    assert sorted(ALL_AT_ONCE + STRATA) == sorted(RESTATEMENTS)
+    assert sorted(ALL_AT_ONCE + STRATA_OR_CLASSES) == sorted(RESTATEMENTS)
     assert {*QUICK.values(), *CI.values()} == set(MODELS)
 
 
@@ -158,7 +161,8 @@ def test_all_restatements_at_once(family, model, tmp_path):
 
 @pytest.mark.parametrize(("family", "model"), ALL_CASES)
 def test_each_restatement(family, model, tmp_path):
-    check(family, model, [*ROUNDS, *[STRATA] * family.is_survival], tmp_path)
+    has_them = family.is_survival or isinstance(family, WithCategories)
+    check(family, model, [*ROUNDS, *[STRATA_OR_CLASSES] * has_them], tmp_path)
 
 
 @pytest.mark.parametrize(

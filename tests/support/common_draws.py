@@ -128,6 +128,11 @@ def _canonical(problem):
         draws["beta"] = (draws["beta"] * sign * signs)[..., np.argsort(order)][:, classes]
         if "intercept" in draws:
             draws["intercept"] = (sign * draws["intercept"] + level)[..., classes]
+        if family.predictor_shape:
+            scales = draws["log_lambda"]
+            draws["log_lambda"] = scales.reshape(len(scales), len(classes), -1)[:, classes].reshape(
+                scales.shape
+            )
         return draws
 
     return replace(problem, **changed), restore

@@ -5,8 +5,8 @@ A reader yields (name, numbers, *depends). The numbers are a labelled table, or 
 
     "units"      those of a number: a coefficient, say
     "zero"       a number's zero: an intercept, or a main effect beside its interaction with that number
-    "reference"  the order of the levels: a difference from the first, or noise that is drawn class by class
-    "strata"     the order of the strata, in which the baseline hazards are drawn
+    "reference"  the order of the levels: a difference from the first
+    "noise"      the order of strata or classes, in which they get their random numbers or quadrature nodes
     "rows"       the order and the number of the rows: noise that is drawn row by row
     "ties"       whether the draws of a rejected move are equal to the last bit: the fit of a tail to a few
 """
@@ -165,9 +165,11 @@ def _prediction(fit, kind, table):
 
 
 def _noise(fit, kind):
+    """What a prediction of this kind depends on, or an average over the "population" of random effects."""
     if fit.family.is_survival:
-        return ["strata"] * (kind in ("response", "survival"))
-    return ["reference"] * bool(kind == "response" and fit.family.predictor_shape)
+        return ["noise"] * (kind in ("response", "survival", "population"))
+    is_drawn = kind == "response" or (kind == "population" and "|" in fit.model.terms)
+    return ["noise"] * bool(is_drawn and fit.family.predictor_shape)
 
 
 def _at_first_rows(fit, table):
@@ -195,10 +197,11 @@ def _predict(fit):
             *depends,
         )
     if "|" in fit.model.terms:
-        for name, options in {"a new level": {}, "no random effects": {"random_effects": False}}.items():
-            table = grasp.predict(fit.idata, fit.new.assign(site="elsewhere"), **options)
-            # A new level's intercept and slope are drawn one after the other, where the number is 0.
-            yield f"predict for {name}", _prediction(fit, "mean", table), *["zero"] * (not options)
+        table = grasp.predict(fit.idata, fit.new, random_effects=False)
+        yield "predict without random effects", _prediction(fit, "mean", table)
+        # A new level's intercept is drawn first, where the numbers are 0, and its slopes after it.
+        table = grasp.predict(fit.idata, fit.new.assign(site="elsewhere"))
+        yield "predict for a new level", _prediction(fit, "mean", table), "zero", *_noise(fit, "population")
 
 
 def _by_draw(draws):
@@ -236,7 +239,7 @@ def effect_draws(fit, rows=None, **options):
 
 @reads("marginal_effects")
 def _marginal_effects(fit):
-    is_survival = fit.family.is_survival
+    is_survival, depends = fit.family.is_survival, _noise(fit, "population")
     for key, options in {"": {}, " in subgroups": {"rows": fit.new, "by": fit.new.flag}}.items():
         labels, draws = effect_draws(fit, **options)
         labels = labels.assign(contrast=labels.contrast.map(first_name))
@@ -250,7 +253,7 @@ def _marginal_effects(fit):
                 own = own.drop(columns="contrast")
             else:
                 values *= fit.units(name)[0]
-            yield f"effect of {name}{key}", values.set_axis(pd.MultiIndex.from_frame(own)), "strata"
+            yield f"effect of {name}{key}", values.set_axis(pd.MultiIndex.from_frame(own)), *depends
 
 
 def _between_all_levels(values, labels):
@@ -267,7 +270,8 @@ def _drawn(name, plot, x, y, *depends):
     """The points of each kind of artist. `x` and `y` undo the units. A named row is placed by its name."""
     with mock.patch.object(Axes, "contourf", autospec=True, side_effect=Axes.contourf) as maps:
         figure = plot().figure
-    for k, ax in enumerate(ax for ax in figure.axes if ax.get_label() != "<colorbar>"):
+    panels = [ax for ax in figure.axes if ax.get_label() != "<colorbar>"]
+    for k, ax in enumerate(sorted(panels, key=lambda ax: first_name(ax.get_title()))):
         found = {"lines": [line.get_xydata() for line in ax.lines if line.get_transform() == ax.transData]}
         for each in ax.collections:
             if isinstance(each, PathCollection):
@@ -306,8 +310,9 @@ def _plot_effect(fit):
         is_coefficients = "|" in name or model.is_array
         for scale in ("linear",) if is_coefficients else ("linear", "response"):
             depends = ["units"] * (is_coefficients or (is_subgroups and model.treatment not in FACTORS))
-            if is_subgroups:
-                depends += ["reference"] * (model.treatment in FACTORS) + ["strata"] * (scale == "response")
+            depends += ["reference"] * (is_subgroups and model.treatment in FACTORS)
+            if scale == "response" and (is_subgroups or not family.is_survival):
+                depends += _noise(fit, "population")
             if scale == "linear" or family.is_survival:
                 height = _in(fit, "eta", is_difference=True)
             else:
@@ -333,7 +338,7 @@ def _plot_groups(fit):
 def _plot_predictions(fit):
     back, given = _in(fit, "y"), fit.rows(fit.new) | (fit.outcomes(fit.new) if fit.model.is_array else {})
     # Survival curves start at time 0.
-    axes = (back, np.array, "zero", "strata") if fit.family.is_survival else (back, back)
+    axes = (back, np.array, "zero", "noise") if fit.family.is_survival else (back, back)
     yield from _drawn("fitted values", partial(grasp.plot_predictions, fit.idata), *axes)
     yield from _drawn("predictions", partial(grasp.plot_predictions, fit.idata, **given), *axes)
 

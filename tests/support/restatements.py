@@ -212,7 +212,9 @@ RESTATEMENTS = {
     ),
     "renamed levels": Restatement(steps={"rename"}),
     "reordered levels": Restatement(steps={"rename", "reverse levels"}, alters={"reference"}),
-    "reordered strata": Restatement(steps={"rename", "reverse strata"}, alters={"reference", "strata"}),
+    "reordered strata or classes": Restatement(
+        steps={"rename", "reverse rest"}, alters={"reference", "noise"}
+    ),
     "reordered rows": Restatement(steps={"shuffle"}, alters={"rows"}),
     "repeated rows": Restatement(steps={"repeat"}, alters={"rows"}),
     "rows of weight 0": Restatement(steps={"pad"}, alters={"rows"}),
@@ -323,7 +325,7 @@ class Stated:
         family, steps, place, factor = self.family, self._restatement.steps, int(name[-1]), name[:-1]
         if "rename" not in steps:
             return name
-        kind = "strata" if factor == "ward" and family.is_survival else "levels"
+        kind = "rest" if factor == "y" or (factor == "ward" and family.is_survival) else "levels"
         is_graded = factor == "y" and not family.predictor_shape
         if f"reverse {kind}" in steps and not is_graded and not (factor in _REFERENCES and place == 1):
             place = 20 - place
