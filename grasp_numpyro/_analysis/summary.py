@@ -323,8 +323,8 @@ def _heading(idata: Any, fitted: Fitted) -> tuple[str, ...]:
     if (events := group(idata, "constant_data").get("event")) is not None:
         counts = 1 if weights is None else weights if weight_type is None else weights > 0
         rows += f", with {float(np.sum(events * counts)):,.8g} events"
-    if record.strata is not None:
-        rows += f", in {len(record.strata):,} strata"
+    if (strata := group(idata, "constant_data").get("strata")) is not None:
+        rows += f", in {len(np.unique(strata if weights is None else strata[weights > 0])):,} strata"
     if record.dropped:
         rows += f"; {record.dropped:,} dropped for missing values"
     if (count := len(np.unique(fitted.imputation))) > 1:
