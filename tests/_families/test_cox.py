@@ -16,9 +16,11 @@ from problems import prepared_fit
 from scipy import sparse, stats
 
 import grasp_numpyro as grasp
+from grasp_numpyro._analysis.outcomes import read_outcomes
 from grasp_numpyro._api.arguments import from_formula
 from grasp_numpyro._families.partial_likelihood import TiledRiskSets
 from grasp_numpyro._families.risk_sets import RiskSets
+from grasp_numpyro._results.container import read_record
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(70, 2)) + np.array([0, 5])
@@ -255,6 +257,31 @@ def test_one_and_two_are_read_as_in_r_and_no_event_as_no_censoring():
     with pytest.warns(grasp.DataWarning, match="none as censored"):
         assert events_read(None).all()
     assert events_read(1).all()
+
+
+@pytest.mark.filterwarnings("ignore:event holds 1 and 2")
+@pytest.mark.parametrize("labels", [(1, 2), ("censored", "relapse")])
+def test_new_rows_with_one_outcome_are_read_as_the_fits_were(labels, tmp_path):
+    grasp.save(known(event=np.array(labels)[GIVEN["event"].astype(int)])[0], tmp_path / "fit.nc")
+    record = read_record(grasp.load(tmp_path / "fit.nc"))
+    for event, expected in ([labels[0]] * 3, 0), ([labels[1]] * 3, 1), ([True] * 3, 1), (1, 1):
+        given = {"trials": None, "event": event, "entry": None, "strata": None}
+        assert (read_outcomes(record, X[:3], Y[:3], given, False).event == expected).all()
+
+
+@pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
+def test_importance_and_r2_count_only_what_varies_within_strata(container):
+    apart = X + np.outer(GIVEN["strata"], [0, 500])
+    idata, beta = known(X=container(apart), weights=WEIGHTS)
+    within = X.copy()
+    for own in (GIVEN["strata"] == 0, GIVEN["strata"] == 1):
+        within[own] -= np.average(X[own], 0, WEIGHTS[own])
+    covariance, summary = np.cov(within.T, aweights=WEIGHTS, ddof=0), grasp.summary(idata)
+    shared = beta * (beta @ covariance)
+    credit, explained = np.maximum(shared, beta**2 * covariance.diagonal()), shared.sum(axis=1)
+    shares = (credit / credit.sum(axis=1, keepdims=True)).mean(axis=0)
+    np.testing.assert_allclose(summary.groups["importance"].sort_index(), shares)
+    assert summary.model.loc["r2", "mean"] == pytest.approx(np.mean(explained / (explained + np.pi**2 / 6)))
 
 
 def test_the_vectors_are_aligned_by_their_index():
