@@ -1,5 +1,7 @@
 """What each column contributes within each of its groups."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -15,7 +17,7 @@ def member_table(fitted: Fitted, prob: float) -> pd.DataFrame:
     """A row for each column of each group. Groups, and the columns within them, fall in importance."""
     given = fitted.whole().flat("beta")
     # The prior's draws of a level that some imputed frames lack have no mean.
-    is_heavy = np.zeros(len(fitted.labels), bool)
+    is_heavy: Any = np.zeros(len(fitted.labels), bool)
     if fitted.unseen is not None:
         is_heavy = fitted.unseen.reshape(-1, len(is_heavy)).any(axis=0)
     measures, fitted = importance(fitted), measured(fitted)
