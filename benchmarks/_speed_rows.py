@@ -24,7 +24,7 @@ from scipy.linalg import cholesky
 
 import grasp_numpyro as grasp
 from grasp_numpyro._api.arguments import from_arrays
-from grasp_numpyro._data.prepare import prepare
+from grasp_numpyro._preparation.prepare import prepare
 from grasp_numpyro._results.container import group
 from grasp_numpyro._running.chain import Chain
 

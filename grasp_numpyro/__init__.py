@@ -10,22 +10,6 @@ with _collector_paused():
     # ArviZ 1.x leaves a lazy stand-in for NumPyro, which importing a submodule first would load twice.
     import numpyro  # noqa: F401
 
-    from ._analysis.beta_shapes import fit_beta_shapes
-    from ._analysis.correlation import posterior_correlation, prior_correlation
-    from ._analysis.effects import contrasts
-    from ._analysis.loo import loo
-    from ._analysis.marginal import marginal_effects
-    from ._analysis.model_checks import with_log_likelihood, with_posterior_predictive
-    from ._analysis.plot_effect import plot_effect
-    from ._analysis.plot_groups import plot_coefficients, plot_importance
-    from ._analysis.plot_predictions import plot_predictions
-    from ._analysis.predict import predict, predict_draws
-    from ._analysis.prior_density import prior_density
-    from ._analysis.prior_plot import plot_prior
-    from ._analysis.proposal import Proposal, fit_proposal
-    from ._analysis.selection import Selection
-    from ._analysis.simulate import Simulation, simulate
-    from ._analysis.summary import Summary, summary
     from ._api.basis import Basis
     from ._api.files import load, save
     from ._api.fit import fit
@@ -36,6 +20,8 @@ with _collector_paused():
     from ._api.select import select
     from ._base.warnings import ConvergenceWarning, DataWarning
     from ._data.moments import Moments
+    from ._effects.effects import contrasts
+    from ._effects.marginal import marginal_effects
     from ._kernel.gibbs_fn import gibbs_updates
     from ._kernel.kernel import ShrinkageGibbs
     from ._model.distributions import BetaPrime, LogBetaPrime
@@ -57,7 +43,21 @@ with _collector_paused():
     )
     from ._model.regression import regression
     from ._model.terms import coefficients, linear_term
+    from ._plots.plot_effect import plot_effect
+    from ._plots.plot_groups import plot_coefficients, plot_importance
+    from ._plots.plot_predictions import plot_predictions
+    from ._prediction.predict import predict, predict_draws
+    from ._prior_analysis.beta_shapes import fit_beta_shapes
+    from ._prior_analysis.correlation import posterior_correlation, prior_correlation
+    from ._prior_analysis.prior_density import prior_density
+    from ._prior_analysis.prior_plot import plot_prior
+    from ._prior_analysis.proposal import Proposal, fit_proposal
+    from ._prior_analysis.simulate import Simulation, simulate
     from ._results.composed import to_inference_data
+    from ._selection.selection import Selection
+    from ._summaries.summary import Summary, summary
+    from ._validation.loo import loo
+    from ._validation.model_checks import with_log_likelihood, with_posterior_predictive
 
 if TYPE_CHECKING:
     from ._api.estimators import GRASPClassifier as GRASPClassifier

@@ -9,12 +9,12 @@ import pandas as pd
 
 from .._base.labels import listing
 from .._data.inputs import is_dask
-from .._data.scaling import is_constant, pooled_spreads
-from .._formulas.frames import as_table, column_names
+from .._expressions.frames import as_table, column_names
 from .._formulas.groups import term_groups
 from .._formulas.learn import learn_design
 from .._formulas.parse import read_formula
 from .._model.groups import Groups
+from .._preparation.scaling import is_constant, pooled_spreads
 
 
 class Basis:

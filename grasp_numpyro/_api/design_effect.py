@@ -11,9 +11,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._data.prepared import Prepared
 from .._model.design import CompressedDesign
 from .._model.options import SAMPLING
+from .._preparation.prepared import Prepared
 from .._results.build import reported_draws
 from .._results.sandwich import design_effect
 from .._running.runner import run

@@ -9,12 +9,9 @@ from typing import Any, Literal, Self
 import numpy as np
 from scipy import sparse, special
 
-from .._analysis.predict import predict
 from .._base.labels import listing
 from .._base.optional import require
 from .._data.inputs import Matrix, read_design, shared_index
-from .._data.new_design import read_new_design
-from .._data.prepare import prepare
 from .._data.read import label_rows
 from .._data.rows import Rows, read_weights
 from .._families.base import Family
@@ -24,6 +21,9 @@ from .._families.categories import WithCategories
 from .._families.table import family_names, get_family
 from .._model.options import ModelOptions
 from .._model.priors import Prior, as_prior
+from .._prediction.predict import predict
+from .._preparation.new_design import read_new_design
+from .._preparation.prepare import prepare
 from .._results.container import group, read_record
 from .._results.draws import Draws
 from .._running.settings import NUM_CHAINS, NUM_SAMPLES, NUM_WARMUP, Settings
@@ -68,9 +68,6 @@ def _taking_deep_parameters(initialise: Callable[..., None]) -> Callable[..., No
 
 
 class _GRASPEstimator(BaseEstimator):
-    # Pickles of the releases before slabs lack the attribute.
-    slab: Any = None
-
     @_taking_deep_parameters
     def __init__(
         self,
@@ -329,6 +326,10 @@ class GRASPClassifier(ClassifierMixin, _GRASPEstimator):
         """Return the most probable class."""
         most_probable = self.predict_proba(X).argmax(axis=1)
         return self.classes_[most_probable]
+
+
+# A pickle then names the public class, which stays when this file moves.
+GRASPRegressor.__module__ = GRASPClassifier.__module__ = __name__.partition(".")[0]
 
 
 def _refuse_reordered(X: Any, **others: Any) -> None:

@@ -3,9 +3,9 @@
 import os
 from typing import Any
 
-from .._analysis.selection import SELECTION_GROUP, Selection, as_saved, from_saved
 from .._results.container import has_group
 from .._results.io import read_result, write_result
+from .._selection.selection import SELECTION_GROUP, Selection, as_saved, from_saved
 
 
 def save(idata: Any, path: str | os.PathLike[str]) -> None:

@@ -5,8 +5,8 @@ from typing import Any, Literal
 
 from numpyro.distributions import Distribution
 
-from .._data.prepare import prepare
 from .._model.priors import Prior
+from .._preparation.prepare import prepare
 from .._results.container import InferenceData
 from .._running.settings import NUM_CHAINS, NUM_SAMPLES, NUM_WARMUP, Settings
 from .._upgrades.checkpoints import as_it_began

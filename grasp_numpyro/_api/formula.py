@@ -5,8 +5,8 @@ from dataclasses import fields
 from functools import partial
 from typing import Any, Literal
 
-from .._data.prepare import prepare
 from .._formulas.imputed import imputed_frames
+from .._preparation.prepare import prepare
 from .._results.container import InferenceData
 from .._running.settings import Settings
 from .._upgrades.checkpoints import as_it_began

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._base.warnings import each_warning_once
-from .._data.lacking_levels import prepare_together
-from .._data.prepared import Prepared
 from .._data.rows import SURVIVAL_OPTIONS
 from .._formulas.imputed import SharedDesign
+from .._preparation.lacking_levels import prepare_together
+from .._preparation.prepared import Prepared
 from .._results.build import check_log_likelihood, stores_log_likelihood
 from .._results.container import InferenceData
 from .._running.settings import Settings

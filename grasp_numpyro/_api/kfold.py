@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._analysis.cross_validation import comparison, count_unmixed
-from .._analysis.folds import assign_folds
-from .._analysis.held_out import HeldOut, Scores, score_frames
 from .._base.labels import listing, repeated
 from .._base.warnings import warn
 from .._data.inputs import is_dask, shared_index
 from .._data.moments import Moments
 from .._data.rows import ROW_OPTIONS
 from .._data.weights import normalised
-from .._formulas.frames import read_columns
+from .._expressions.frames import read_columns
 from .._formulas.imputed import imputed_frames
 from .._model.priors import Prior, as_prior
 from .._results.container import InferenceData, group
 from .._running.executors import check_executor
 from .._running.settings import Settings
+from .._validation.cross_validation import comparison, count_unmixed
+from .._validation.folds import assign_folds
+from .._validation.held_out import HeldOut, Scores, score_frames
 from .arguments import Inputs, from_arrays, from_formula, refuse_unknown, split
 from .imputed import prepare_frames, read_frames
 from .refit import CrossValidation, Model

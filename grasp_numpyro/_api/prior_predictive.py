@@ -4,13 +4,13 @@ from typing import Any, Literal
 
 from numpyro.distributions import Distribution
 
-from .._analysis.prior_draws import draw_from_prior, require_proper
-from .._data.prepare import prior_record
 from .._data.read import read_in_memory
 from .._data.rows import ROW_OPTIONS
 from .._data.weights import with_weight_type
 from .._model.options import ModelOptions
 from .._model.priors import Prior
+from .._preparation.prepare import prior_record
+from .._prior_analysis.prior_draws import draw_from_prior, require_proper
 from .._results.container import InferenceData
 from .._running.settings import Settings
 

@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from tqdm.auto import tqdm
 
-from .._analysis.folds import Folds
-from .._analysis.held_out import HeldOut, factors_of_columns
-from .._data.prepare import prepare
 from .._data.regression_data import RegressionData
 from .._data.weights import normalised
 from .._model.options import ModelOptions
+from .._preparation.prepare import prepare
 from .._results.container import InferenceData, group
 from .._running.diagnostics import convergence_problems
 from .._running.executors import Workers
 from .._running.settings import Settings
+from .._validation.folds import Folds
+from .._validation.held_out import HeldOut, factors_of_columns
 from .resume import pool_evenly
 from .sampling import raise_if_interrupted, sample_posterior
 

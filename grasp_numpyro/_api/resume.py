@@ -11,8 +11,8 @@ import xarray as xr
 from .._base.arguments import whole_number
 from .._base.labels import coordinate, listing
 from .._base.warnings import each_warning_once, warn
-from .._data.record import Record
 from .._model.options import SAMPLING
+from .._preparation.record import Record
 from .._results.container import (
     DATA_GROUPS,
     InferenceData,

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from .._data.prepared import Prepared
-from .._data.record import Record
 from .._model.options import SAMPLING
+from .._preparation.prepared import Prepared
+from .._preparation.record import Record
 from .._results.build import build_result, check_log_likelihood, reported_draws
 from .._results.container import InferenceData, group, importing_meanwhile
 from .._results.sandwich import adjusted, unadjusted

@@ -6,19 +6,19 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from .._analysis.candidates import Candidates
-from .._analysis.fitted import Fitted, read_fitted
-from .._analysis.search import Step
-from .._analysis.selection import Selection
-from .._analysis.submodels import Path, Rule, Submodels
 from .._base.arguments import check_probability, whole_number
 from .._base.labels import Label
 from .._base.warnings import ConvergenceWarning, warn
-from .._data.record import RECORD_KEY
+from .._fitted.fitted import Fitted, read_fitted
+from .._preparation.record import RECORD_KEY
 from .._results.composed import read_term
 from .._results.container import group, has_group, with_posterior
 from .._running.diagnostics import convergence_problems
 from .._running.executors import check_executor
+from .._selection.candidates import Candidates
+from .._selection.search import Step
+from .._selection.selection import Selection
+from .._selection.submodels import Path, Rule, Submodels
 from .validate_search import cross_validation_of, validated
 
 # With more variables than this, checking them all would take longer than the search.

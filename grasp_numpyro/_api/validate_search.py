@@ -8,20 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._analysis.candidates import Candidates
-from .._analysis.cross_validation import comparison, count_unmixed
-from .._analysis.fitted import Fitted, read_fitted, thinned, thinning
-from .._analysis.folds import assign_folds
-from .._analysis.held_out import HeldOut, Scores, score_frames
-from .._analysis.search import Step
-from .._analysis.selection import Selection
-from .._analysis.submodels import Rule, Submodels
-from .._data.prepare import recorded_data
 from .._data.weights import normalised
+from .._fitted.fitted import Fitted, read_fitted, thinned, thinning
+from .._preparation.prepare import recorded_data
 from .._results.container import InferenceData, group, stored_rows, with_posterior
 from .._results.imputations import imputations
 from .._results.stored_frame import read_row_labels, read_variables
 from .._running.settings import Settings
+from .._selection.candidates import Candidates
+from .._selection.search import Step
+from .._selection.selection import Selection
+from .._selection.submodels import Rule, Submodels
+from .._validation.cross_validation import comparison, count_unmixed
+from .._validation.folds import assign_folds
+from .._validation.held_out import HeldOut, Scores, score_frames
 from .refit import CrossValidation, Model
 
 # Every size of every fold is projected. With this many draws the Monte Carlo error of an elpd is about

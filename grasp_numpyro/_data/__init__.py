@@ -1,1 +1,1 @@
-"""From what a user passes to the problem that the sampler solves."""
+"""Checking and converting what a user passes as data, once."""

@@ -13,14 +13,14 @@ from scipy import sparse
 
 from .._base.labels import Label, listing
 from .._base.rounding import merged
-from .derivatives import Jumps, derivative
+from .._expressions.derivatives import Jumps, derivative
+from .._expressions.expression import Expression
+from .._expressions.frames import level_label
+from .._notation.text import identifier
 from .design import Design
-from .expression import Expression
-from .frames import level_label
 from .random_terms import RandomTerm
 from .rows import EncodedRows
 from .terms import Factor, Term, TermRows, as_known
-from .text import identifier
 
 MOST_LEVELS = 20
 

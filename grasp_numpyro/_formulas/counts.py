@@ -10,11 +10,11 @@ import pandas as pd
 from .._base.revisions import revised
 from .._base.warnings import held_warnings
 from .._data.inputs import read_vector
+from .._expressions.expression import Expression
+from .._expressions.undefined import UndefinedRows
 from .design import Design
-from .expression import Expression
 from .factors import is_categorical
 from .terms import as_column, as_numbers, role_numbers
-from .undefined import UndefinedRows
 
 COUNTING_ROLES = ("weights", "trials")
 

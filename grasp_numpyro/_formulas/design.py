@@ -11,15 +11,15 @@ import pandas as pd
 from .._base.labels import listing
 from .._base.warnings import warn
 from .._data.product_centring import ProductCentring
-from .._data.sparsity import keeps_sparse
-from .column_types import ColumnType
-from .expression import Expression, NeedsTrust
-from .frames import as_table, float_bits, kind_of, level_label, read_columns, require_complete
-from .functions import Categories
+from .._expressions.column_types import ColumnType
+from .._expressions.expression import Expression, NeedsTrust
+from .._expressions.frames import as_table, float_bits, kind_of, level_label, read_columns, require_complete
+from .._expressions.functions import Categories
+from .._notation.scope import caller_scope, recall, remember
+from .._preparation.sparsity import keeps_sparse
 from .grid import Grid, Variable, effect_grid
 from .random_terms import RandomTerm
 from .rows import EncodedRows
-from .scope import caller_scope, recall, remember
 from .terms import Factor, Term, TermIndex, TermRows, as_column, as_numbers, require_small, role_numbers
 
 _NO_PRIOR = "The term is unpenalized, so there is no prior to draw their effect from."

@@ -9,12 +9,12 @@ import pandas as pd
 from .._base.labels import Label, listing
 from .._base.revisions import revised
 from .._base.rounding import merged
-from .expression import Expression
-from .frames import kind_of, level_label, refuse_disguised_text, warn_of_doubtful_levels
-from .functions import Categories
+from .._expressions.expression import Expression
+from .._expressions.frames import kind_of, level_label, refuse_disguised_text, warn_of_doubtful_levels
+from .._expressions.functions import Categories
+from .._notation.text import identifier, with_backticks
 from .parse import ParsedFormula
 from .terms import Factor, as_column, as_known, as_numbers
-from .text import identifier, with_backticks
 
 
 def learn_values(

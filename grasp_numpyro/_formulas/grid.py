@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .column_types import ColumnType
-from .frames import kind_of, level_label
+from .._expressions.column_types import ColumnType
+from .._expressions.frames import kind_of, level_label
 from .rows import EncodedRows
 from .terms import Factor, Term, TermRows
 

@@ -9,8 +9,8 @@ import pandas as pd
 from .._base.labels import listing
 from .._base.warnings import warn
 from .._data.inputs import is_dask
+from .._expressions.frames import as_table, column_names, float_bits, kind_of, read_columns
 from .design import Design
-from .frames import as_table, column_names, float_bits, kind_of, read_columns
 from .learn import learn_design
 from .parse import ParsedFormula
 from .row_order import reordered_columns

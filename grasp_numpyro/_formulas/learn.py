@@ -13,14 +13,10 @@ from .._base.labels import Label
 from .._base.resources import require_memory
 from .._base.revisions import revised
 from .._base.warnings import held_warnings, warn
-from .bars import as_levels
-from .bases import BASES
-from .column_types import ColumnType
-from .counts import COUNTING_ROLES, describable, row_counts
-from .design import Design
-from .expression import Expression, NeedsTrust
-from .factors import is_categorical, learn_factor, learn_factors, learn_values, levels_of, ordered_levels
-from .frames import (
+from .._expressions.bases import BASES
+from .._expressions.column_types import ColumnType
+from .._expressions.expression import Expression, NeedsTrust
+from .._expressions.frames import (
     as_table,
     float_bits,
     kind_of,
@@ -28,7 +24,11 @@ from .frames import (
     read_columns,
     require_complete,
 )
-from .functions import Categories
+from .._expressions.functions import Categories
+from .._notation.bars import as_levels
+from .counts import COUNTING_ROLES, describable, row_counts
+from .design import Design
+from .factors import is_categorical, learn_factor, learn_factors, learn_values, levels_of, ordered_levels
 from .grid import Variable
 from .origins import centre_products
 from .parse import ParsedFormula

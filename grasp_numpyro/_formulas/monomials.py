@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import NamedTuple
 
+from .._notation.text import syntax_tree
 from .terms import Factor, Term
-from .text import syntax_tree
 
 # Each number, as the text of its expression, with its power.
 Powers = frozenset[tuple[str, int]]

@@ -14,12 +14,12 @@ import numpy as np
 from scipy import sparse
 
 from .._data.product_centring import ProductCentring
+from .._notation.text import column_name, to_text, with_backticks
 from .monomials import Monomial, Slot, powers_of, slots
 from .parse import ParsedFormula
 from .random_terms import RandomTerm
 from .rows import Unseen
 from .terms import Factor, Term, TermIndex
-from .text import column_name, to_text, with_backticks
 from .treatment import treatment_terms
 
 # A product whose size is more than this many times its spread keeps under five of float64's digits.

@@ -9,18 +9,18 @@ from typing import Any
 
 from .._base.labels import listing
 from .._base.warnings import warn
+from .._expressions.expression import Expression
+from .._expressions.frames import require_columns, warn_of_row_numbers
+from .._expressions.functions import vocabulary
 from .._families.table import family_choices
-from .bars import Bar, refuse_smooths, split_bars, take_bars
-from .expression import Expression
-from .frames import require_columns, warn_of_row_numbers
-from .functions import vocabulary
-from .leakage import refuse_leakage
-from .operators import expand, named_factors, read_sides
-from .r_notation import function_hint, refuse_ambiguous, with_r_logic
-from .scope import caller_scope, is_from_library
-from .smooth_terms import is_smooth, spell_out
-from .survival import is_strata, left_roles, split_strata
-from .text import column_name, identifier, names_in, syntax_tree, to_code, to_text
+from .._notation.bars import Bar, refuse_smooths, split_bars, take_bars
+from .._notation.leakage import refuse_leakage
+from .._notation.operators import expand, named_factors, read_sides
+from .._notation.r_notation import function_hint, refuse_ambiguous, with_r_logic
+from .._notation.scope import caller_scope, is_from_library
+from .._notation.smooth_terms import is_smooth, spell_out
+from .._notation.survival import is_strata, left_roles, split_strata
+from .._notation.text import column_name, identifier, names_in, syntax_tree, to_code, to_text
 
 _WITH_TRIALS = family_choices(lambda family: family.takes_trials)
 _CBIND = f'Put the successes on the left and pass {_WITH_TRIALS} with trials="column".'

@@ -15,10 +15,10 @@ from .._data.moments import Moments
 from .._data.read_remote import read_block, summarise_blocks
 from .._data.regression_data import RegressionData
 from .._data.remote import in_block, reduce_blocks
+from .._expressions.frames import column_names, read_columns
 from .._families.base import Family
 from .counts import Weighting, row_counts
 from .design import Design
-from .frames import column_names, read_columns
 from .learn import TrainingRows, covering_rows, learn_counts, learn_design, report_dropped, training_rows
 from .parse import ParsedFormula
 

@@ -10,8 +10,8 @@ import pandas as pd
 
 from .._base.labels import Label
 from .._model.random_effects import INTERCEPT, RandomEffects
-from .bars import Bar
-from .limits import MAX_RANDOM_EFFECTS, require_within
+from .._notation.bars import Bar
+from .._notation.limits import MAX_RANDOM_EFFECTS, require_within
 from .references import treatment_coding
 from .rows import EncodedRows
 from .terms import Factor, Term, TermRows

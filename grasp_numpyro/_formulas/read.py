@@ -15,12 +15,19 @@ from .._data.read import read_in_memory, read_summary
 from .._data.regression_data import RegressionData, TrainingFrame
 from .._data.rows import ROW_OPTIONS
 from .._data.totals import MOST_COLUMNS, warn_of_totals
+from .._expressions.frames import (
+    as_table,
+    column_names,
+    kind_of,
+    level_label,
+    read_columns,
+    refuse_disguised_text,
+)
 from .._families.base import Family
 from .._families.categories import WithCategories
 from .._families.table import family_choices, refuse_idle_row_options
 from .counts import Weighting
 from .design import Design
-from .frames import as_table, column_names, kind_of, level_label, read_columns, refuse_disguised_text
 from .groups import term_list
 from .learn import TrainingRows, learn_design, report_dropped, training_rows
 from .parse import ParsedFormula, read_formula

@@ -8,9 +8,9 @@ import pandas as pd
 from scipy import sparse
 
 from .._base.labels import Label, listing
-from .near_levels import near_matches
+from .._expressions.near_levels import near_matches
+from .._expressions.undefined import UndefinedRows
 from .terms import TermRows
-from .undefined import UndefinedRows
 
 
 @dataclass(frozen=True)

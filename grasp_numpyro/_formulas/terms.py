@@ -12,12 +12,12 @@ import pandas as pd
 
 from .._base.labels import Label, listing
 from .._base.rounding import at_known
-from .expression import Expression
-from .frames import kind_of, level_label, tidy
-from .functions import Categories
-from .limits import MAX_COLUMNS, MAX_FACTORS, MAX_PRODUCT_COLUMNS, MAX_TERMS, require_within
-from .text import spelling
-from .undefined import UndefinedRows
+from .._expressions.expression import Expression
+from .._expressions.frames import kind_of, level_label, tidy
+from .._expressions.functions import Categories
+from .._expressions.undefined import UndefinedRows
+from .._notation.limits import MAX_COLUMNS, MAX_FACTORS, MAX_PRODUCT_COLUMNS, MAX_TERMS, require_within
+from .._notation.text import spelling
 
 _NO_EXPOSURE = "Drop the rows with no exposure: nothing can happen in them, so they tell nothing of a rate."
 

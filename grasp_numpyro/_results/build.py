@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 
 from .._base.labels import coordinate
-from .._data.prepared import Prepared
-from .._data.record import FORMAT_VERSION, RECORD_KEY, Record
-from .._data.scaling import to_user_units
 from .._data.weights import observations
 from .._model.options import SAMPLING
 from .._model.random_effects import CORRELATION, SD
+from .._preparation.prepared import Prepared
+from .._preparation.record import FORMAT_VERSION, RECORD_KEY, Record
+from .._preparation.scaling import to_user_units
 from .._running.position import STATE_GROUP, state_dataset
 from .._running.runner import Run
 from .container import DATA_GROUPS, STAT_NAMES, InferenceData, assemble, group, has_group

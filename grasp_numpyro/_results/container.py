@@ -16,10 +16,10 @@ import xarray as xr
 from .._base.collector import collector_paused
 from .._base.filters import ignoring
 from .._base.labels import coordinate, listing, repeated
-from .._data.prepared import Prepared
-from .._data.record import RECORD_KEY, Record
 from .._data.rows import Rows
 from .._model.problem import Problem
+from .._preparation.prepared import Prepared
+from .._preparation.record import RECORD_KEY, Record
 from .._upgrades.records import upgraded
 from .stored_data import read_kept_rows, read_pseudo_rows
 

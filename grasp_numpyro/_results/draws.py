@@ -15,12 +15,12 @@ from .._base.blocks import blocks_of
 from .._base.narrow import is_narrow
 from .._base.resources import require_memory
 from .._data.inputs import Matrix
-from .._data.record import RECORD_KEY, Record
 from .._data.rows import Rows
 from .._data.weights import observations
 from .._families.base import Family, Parameters
 from .._families.risk_sets import RiskSets
 from .._model.options import ModelOptions
+from .._preparation.record import RECORD_KEY, Record
 
 _CHUNK_VALUES = 2**20
 _CACHED_VALUES = 2**15

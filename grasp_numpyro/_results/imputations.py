@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 import xarray as xr
 
-from .._data.record import RECORD_KEY, Record
+from .._preparation.record import RECORD_KEY, Record
 from .._running.mixing import CHAINS_KEY, imputation_of_chains
 from .container import DATA_GROUPS, InferenceData, assemble, group, group_names, read_record
 

@@ -12,8 +12,8 @@ import numpy as np
 import xarray as xr
 
 from .._base.optional import require
-from .._data.record import FORMAT_VERSION, RECORD_KEY, Record
 from .._formulas.design import portable
+from .._preparation.record import FORMAT_VERSION, RECORD_KEY, Record
 from .container import as_result, assemble, group, group_names, read_record, renamed
 from .files import check_whole, replacing, unreadable
 

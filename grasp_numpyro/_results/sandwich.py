@@ -27,11 +27,11 @@ from .._base.blas import one_blas_thread
 from .._base.blocks import blocks_of
 from .._base.jax_settings import own_settings
 from .._data.centring import mean_and_variance
-from .._data.record import Record
 from .._data.rows import Rows
 from .._families.base import Family
 from .._families.partial_likelihood import TiledRiskSets
 from .._families.risk_sets import RiskSets
+from .._preparation.record import Record
 from .container import InferenceData, group, has_group
 
 # The group of a result that holds the draws as they were sampled, which `resume` and `loo` need.

@@ -5,8 +5,8 @@ import xarray as xr
 
 from .._base.labels import listing
 from .._base.warnings import warn
-from .._data.prepared import Prepared
-from .._data.separation import find_separation
+from .._preparation.prepared import Prepared
+from .._preparation.separation import find_separation
 from .draws import Draws
 
 _DRAWS_OF_EACH_CHAIN = 25

@@ -7,9 +7,9 @@ import xarray as xr
 from scipy import sparse
 
 from .._base.labels import coordinate, listing
-from .._data.prepared import Prepared
 from .._data.rows import ROW_OPTIONS, Rows
 from .._model.design import CompressedDesign
+from .._preparation.prepared import Prepared
 from .stored_frame import frame_variables, row_coordinate
 
 # A design with more values than this (160 MB) is kept only if its summary is not enough.

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from .._data.regression_data import TrainingFrame
-from .._formulas.frames import kind_of, level_label
+from .._expressions.frames import kind_of, level_label
 from .._formulas.grid import Variable
 
 _LABELS, _VALUES = "row_label", "variable_value"

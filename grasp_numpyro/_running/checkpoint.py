@@ -20,7 +20,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._base.warnings import warn
-from .._data.record import FORMAT_VERSION
+from .._preparation.record import FORMAT_VERSION
 from .identity import FIRST_STAGE_KEY, FORMAT_KEY, same_data
 from .position import STATE_RELEASE, Position
 

@@ -18,12 +18,12 @@ from .._base.blocks import blocks_of
 from .._base.narrow import is_narrow
 from .._base.revisions import revised
 from .._data.centring import mean_and_variance
-from .._data.prepared import Prepared
-from .._data.record import FORMAT_VERSION, Record
 from .._data.rows import SURVIVAL_OPTIONS, Rows
-from .._data.sparsity import DENSE_ENTRIES
 from .._model.options import ModelOptions
 from .._model.problem import Problem
+from .._preparation.prepared import Prepared
+from .._preparation.record import FORMAT_VERSION, Record
+from .._preparation.sparsity import DENSE_ENTRIES
 from .position import Position
 
 FORMAT_KEY, FIRST_STAGE_KEY = "format_version", "first_stage"

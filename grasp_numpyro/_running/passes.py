@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array
 
 from .._base.jax_settings import own_settings
-from .._data.record import Record
 from .._data.remote import RemoteRows
 from .._data.rows import Rows
 from .._families.base import Family
+from .._preparation.record import Record
 
 # So many rows and points at a time stay in the cache.
 _TILE_ROWS, _TILE_POINTS = 2048, 64

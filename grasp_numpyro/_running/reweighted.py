@@ -13,9 +13,9 @@ import numpy as np
 
 from .._base.blas import one_blas_thread
 from .._base.labels import listing
-from .._data.prepared import Prepared
-from .._data.record import Record
 from .._model.problem import Problem
+from .._preparation.prepared import Prepared
+from .._preparation.record import Record
 from .blocks import Arrays
 from .passes import RemoteLikelihood
 from .runner import Run, run

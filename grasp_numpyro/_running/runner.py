@@ -10,8 +10,8 @@ from tqdm.auto import tqdm
 from .._base.blas import one_blas_thread
 from .._base.resources import memory_limit, require_memory, usable_cores
 from .._base.warnings import ConvergenceWarning, warn
-from .._data.prepared import Prepared
 from .._model.problem import Problem
+from .._preparation.prepared import Prepared
 from .blocks import Arrays, Sampling
 from .chain import Chain
 from .checkpoint import Checkpoint

@@ -11,9 +11,9 @@ import numpyro.distributions as dist
 
 from .._base.jax_settings import own_settings
 from .._base.labels import listing
-from .._data.record import Record
 from .._families.base import Family, Parameters
 from .._model.problem import Problem
+from .._preparation.record import Record
 from .passes import Expansion, RemoteLikelihood
 
 # The family's own parameters are skewed and few, so their proposal has heavy tails.

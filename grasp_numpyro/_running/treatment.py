@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._base.blas import one_blas_thread
-from .._data.confounders import (
+from .._preparation.confounders import (
     confounders,
     shrunk_confounders,
     treatment_problem,
@@ -21,9 +21,9 @@ from .._data.confounders import (
     with_exposures,
     with_unshrunk,
 )
-from .._data.mundlak import Contrast, contrasts, unit_vectors
-from .._data.prepared import Prepared
-from .._data.record import Record
+from .._preparation.mundlak import Contrast, contrasts, unit_vectors
+from .._preparation.prepared import Prepared
+from .._preparation.record import Record
 from .checkpoint import stored_description
 from .identity import FIRST_STAGE_KEY
 from .runner import run

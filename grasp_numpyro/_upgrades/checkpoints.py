@@ -10,10 +10,10 @@ from typing import Any
 
 from .._base.revisions import replaced
 from .._base.warnings import held_warnings, warn
-from .._data.prepare import prepare, recorded_data
-from .._data.prepared import Prepared
 from .._model.design import CompressedDesign, NarrowDesign, SparseDesign
 from .._model.problem import Problem
+from .._preparation.prepare import prepare, recorded_data
+from .._preparation.prepared import Prepared
 from .._running.checkpoint import stored_description
 from .._running.identity import FORMAT_KEY, describe, model_digest, problem_digest
 from .._running.position import Position

@@ -13,29 +13,29 @@ import pandas as pd
 
 from .._base.revisions import Steps
 from .._base.rounding import merged
-from .._data.aliasing import without_aliased, without_aliased_in_summary
 from .._data.centring import mean_and_variance
-from .._data.confounders import with_exposures
-from .._data.lacking_levels import with_lacking_levels
 from .._data.moments import Moments, contents, summarise
-from .._data.mundlak import Contrast, contrasts
-from .._data.prepare import column_moments
 from .._data.product_centring import ProductCentring
 from .._data.read_remote import summarise_blocks
 from .._data.regression_data import RegressionData
 from .._data.remote import sum_over
 from .._data.rows import Rows
+from .._expressions.expression import Expression
+from .._expressions.frames import read_columns
+from .._expressions.smooth import period_of_data
 from .._families.ties import tied_times
 from .._formulas.counts import Weighting, row_counts
 from .._formulas.design import Design
-from .._formulas.expression import Expression
 from .._formulas.factors import learn_factor, learn_factors, levels_of
-from .._formulas.frames import read_columns
 from .._formulas.learn import learn_design
 from .._formulas.parse import ParsedFormula
-from .._formulas.smooth import period_of_data
 from .._formulas.terms import Factor
 from .._formulas.treatment import treatment_terms
+from .._preparation.aliasing import without_aliased, without_aliased_in_summary
+from .._preparation.confounders import with_exposures
+from .._preparation.lacking_levels import with_lacking_levels
+from .._preparation.mundlak import Contrast, contrasts
+from .._preparation.prepare import column_moments
 
 
 def _learn_design(parsed: ParsedFormula, data: Any) -> Design:

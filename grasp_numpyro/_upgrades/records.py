@@ -5,8 +5,8 @@ A field that a record lacks means the model of the releases before that field, s
 
 from dataclasses import replace
 
-from .._data.record import Record
 from .._formulas.design import Design
+from .._preparation.record import Record
 
 
 def upgraded(record: Record) -> Record:

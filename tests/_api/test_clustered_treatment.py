@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import grasp_numpyro as grasp
 from grasp_numpyro._api.arguments import from_formula
-from grasp_numpyro._data.prepare import prepare
+from grasp_numpyro._preparation.prepare import prepare
 from grasp_numpyro._running.settings import Settings
 from grasp_numpyro._running.treatment import with_first_stage
 

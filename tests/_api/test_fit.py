@@ -24,7 +24,7 @@ from problems import prepared_fit
 from scipy import sparse, stats
 
 import grasp_numpyro as grasp
-from grasp_numpyro._data.record import RECORD_KEY, Record
+from grasp_numpyro._preparation.record import RECORD_KEY, Record
 from grasp_numpyro._results.build import labelled_draws
 from grasp_numpyro._results.container import group, has_group, read_record, stored_problem, stored_rows
 from grasp_numpyro._running.identity import fingerprint
@@ -276,9 +276,9 @@ def test_many_rows_are_not_kept():
 def test_the_record_survives_json_and_knows_its_version(idata):
     record = read_record(idata)
     assert Record.from_json(record.to_json()) == record
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
         Record.from_json(
-            idata.posterior.attrs[RECORD_KEY].replace('"format_version": 1', '"format_version": 2')
+            idata.posterior.attrs[RECORD_KEY].replace('"format_version": 2', '"format_version": 3')
         )
     with pytest.raises(ValueError, match="damaged"):
         Record.from_json('{"format_version": 1}')

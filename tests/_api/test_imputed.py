@@ -17,8 +17,8 @@ from scipy.special import expit
 
 import grasp_numpyro as grasp
 from grasp_numpyro._api.arguments import from_formula
-from grasp_numpyro._data.prepare import prepare
 from grasp_numpyro._formulas.imputed import SharedDesign
+from grasp_numpyro._preparation.prepare import prepare
 from grasp_numpyro._results.container import group, import_arviz, with_posterior
 from grasp_numpyro._results.imputations import pool
 

@@ -10,9 +10,9 @@ from formula_data import FORMULA, QUICK, frame, matrix_of
 from scipy import sparse, stats
 
 import grasp_numpyro as grasp
-from grasp_numpyro._analysis.folds import _random_folds, assign_folds
 from grasp_numpyro._data.rows import Rows
 from grasp_numpyro._families.table import get_family
+from grasp_numpyro._validation.folds import _random_folds, assign_folds
 
 pytestmark = pytest.mark.filterwarnings("ignore::grasp_numpyro._base.warnings.ConvergenceWarning")
 

@@ -9,11 +9,11 @@ from scipy import stats
 from scipy.special import expit, logsumexp, softmax
 
 import grasp_numpyro as grasp
-from grasp_numpyro._analysis.cross_validation import comparison
-from grasp_numpyro._analysis.folds import assign_folds
-from grasp_numpyro._analysis.held_out import HeldOut
 from grasp_numpyro._api.arguments import from_arrays
 from grasp_numpyro._results.container import group, read_record, stored_rows
+from grasp_numpyro._validation.cross_validation import comparison
+from grasp_numpyro._validation.folds import assign_folds
+from grasp_numpyro._validation.held_out import HeldOut
 
 pytestmark = pytest.mark.filterwarnings("ignore::grasp_numpyro.DataWarning")
 

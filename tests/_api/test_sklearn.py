@@ -195,9 +195,8 @@ def test_responses_for_the_other_estimator_are_explained(data):
             GRASPRegressor(family=family).fit(data[0], data[2])
 
 
-def test_a_pickle_that_names_the_module_of_release_0_2_loads():
-    # This protocol spells a class's module as a line of text.
-    pickled = pickle.dumps(GRASPRegressor(family="poisson"), protocol=2)
-    old = pickled.replace(b"._api.estimators\n", b"._fitting.estimators\n")
-    assert old != pickled
-    assert type(pickle.loads(old)) is GRASPRegressor
+@pytest.mark.parametrize("estimator", [GRASPRegressor, GRASPClassifier])
+def test_a_pickle_names_the_public_class(estimator):
+    pickled = pickle.dumps(estimator(), protocol=2)
+    assert f"grasp_numpyro\n{estimator.__name__}\n".encode() in pickled
+    assert type(pickle.loads(pickled)) is estimator

@@ -16,7 +16,7 @@ from scipy import sparse
 
 import grasp_numpyro as grasp
 from grasp_numpyro._api.arguments import from_formula
-from grasp_numpyro._data.confounders import with_unshrunk
+from grasp_numpyro._preparation.confounders import with_unshrunk
 from grasp_numpyro._results.container import read_record
 
 SHORT = {"num_warmup": 200, "num_samples": 500, "num_chains": 2, "progress_bar": False}

@@ -16,12 +16,12 @@ from problems import prepared_fit
 from scipy import special, stats
 
 import grasp_numpyro as grasp
-from grasp_numpyro._analysis.cross_validation import comparison
-from grasp_numpyro._analysis.folds import assign_folds
-from grasp_numpyro._analysis.held_out import Scores
 from grasp_numpyro._data.rows import Rows
 from grasp_numpyro._families.table import get_family
 from grasp_numpyro._results.container import group
+from grasp_numpyro._validation.cross_validation import comparison
+from grasp_numpyro._validation.folds import assign_folds
+from grasp_numpyro._validation.held_out import Scores
 
 X, NOISE = correlated(60)
 BETA = np.linspace(-0.2, 0.2, 6)

@@ -20,7 +20,7 @@ from scipy import sparse
 
 from grasp_numpyro import Moments
 from grasp_numpyro._data.dask import read_moments
-from grasp_numpyro._data.scaling import to_user_units
+from grasp_numpyro._preparation.scaling import to_user_units
 
 pytestmark = pytest.mark.filterwarnings("ignore::grasp_numpyro.DataWarning")
 

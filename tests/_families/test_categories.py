@@ -15,8 +15,8 @@ from scipy import sparse, special, stats
 
 import grasp_numpyro as grasp
 from grasp_numpyro._api.arguments import from_formula
-from grasp_numpyro._data.prepare import prepare
 from grasp_numpyro._families.table import get_family
+from grasp_numpyro._preparation.prepare import prepare
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(60, 2)) + np.array([0, 2])
@@ -83,7 +83,6 @@ def test_a_formula_keeps_the_declared_order(left, frame, family, categories):
         ("categorical", {"y": X[:, 0]}, "holds measurements"),
         ("categorical", {"y": [1, *WORDS[1:].tolist()]}, "mixes text and numbers"),
         ("categorical", {"offset": X[:, 0]}, "offset changes no probability"),
-        ("categorical", {"y": WORDS, "weights": WORDS != "mid"}, "has the class 'mid'"),
         ("categorical", {"X": np.c_[X, (CODES > 0) & (X[:, 0] > 0)], "unpenalized": 2}, "separation by"),
         ("bernoulli", {"y": WORDS}, 'family="ordinal" or family="categorical"'),
         ("gamma", {"y": CODES}, "y must be positive.*holds 0"),

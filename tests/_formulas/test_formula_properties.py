@@ -21,8 +21,8 @@ from known_draws import formula_result
 
 import grasp_numpyro as grasp
 from grasp_numpyro._formulas.design import Design
-from grasp_numpyro._formulas.operators import expand, read_sides
 from grasp_numpyro._formulas.parse import read_formula
+from grasp_numpyro._notation.operators import expand, read_sides
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::SyntaxWarning")
 

@@ -11,9 +11,9 @@ from formula_data import design_of, frame, matrix_of, reloaded
 
 from grasp_numpyro import DataWarning
 from grasp_numpyro._api.arguments import from_formula
-from grasp_numpyro._data.prepare import prepare
 from grasp_numpyro._formulas.design import Design
 from grasp_numpyro._formulas.parse import read_formula
+from grasp_numpyro._preparation.prepare import prepare
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -10,9 +10,9 @@ from scipy import sparse
 
 import grasp_numpyro as grasp
 from grasp_numpyro._api.arguments import from_formula
-from grasp_numpyro._data.prepare import prepare
 from grasp_numpyro._formulas.design import Design
 from grasp_numpyro._model.design import CompressedDesign, SparseDesign
+from grasp_numpyro._preparation.prepare import prepare
 
 
 def clustered(levels=4, rows=48):

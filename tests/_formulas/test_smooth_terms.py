@@ -10,10 +10,11 @@ from scipy.interpolate import make_smoothing_spline
 
 import grasp_numpyro as grasp
 from grasp_numpyro._api.arguments import from_formula
-from grasp_numpyro._data.prepare import prepare
-from grasp_numpyro._formulas import partitions, splines
+from grasp_numpyro._expressions import splines
+from grasp_numpyro._formulas import partitions
 from grasp_numpyro._formulas.learn import learn_design
 from grasp_numpyro._formulas.parse import read_formula
+from grasp_numpyro._preparation.prepare import prepare
 
 pytestmark = pytest.mark.filterwarnings("error::grasp_numpyro.DataWarning")
 

@@ -9,7 +9,7 @@ from oracle import HALF_CAUCHY, Weighted
 from scipy import stats
 
 import grasp_numpyro as grasp
-from grasp_numpyro._data import sparsity
+from grasp_numpyro._preparation import sparsity
 
 pytestmark = pytest.mark.slow
 

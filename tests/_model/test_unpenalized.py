@@ -17,7 +17,7 @@ from scipy import stats
 
 import grasp_numpyro as grasp
 from grasp_numpyro._api.arguments import from_formula
-from grasp_numpyro._data.record import Record
+from grasp_numpyro._preparation.record import Record
 
 PROPER = {"sigma_prior": dist.HalfNormal(1.0), "intercept_prior": dist.Normal()}
 

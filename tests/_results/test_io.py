@@ -14,7 +14,7 @@ import xarray as xr
 from formula_data import QUICK, frame
 
 import grasp_numpyro as grasp
-from grasp_numpyro._data.record import RECORD_KEY
+from grasp_numpyro._preparation.record import RECORD_KEY
 from grasp_numpyro._results.container import assemble, group, group_names, read_record
 
 DATA = frame().rename(columns={"x": "dose / kg, %", "g": "région"})

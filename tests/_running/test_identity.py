@@ -15,8 +15,8 @@ from toy_chain import ToyChain, ToyProblem, assert_same_run
 from grasp_numpyro import Moments, fit
 from grasp_numpyro._api.arguments import from_arrays, from_formula
 from grasp_numpyro._data import centring
-from grasp_numpyro._data.prepare import prepare
 from grasp_numpyro._data.product_centring import ProductCentring
+from grasp_numpyro._preparation.prepare import prepare
 from grasp_numpyro._results.container import read_record
 from grasp_numpyro._running import runner as _runner
 from grasp_numpyro._running import treatment

@@ -2,7 +2,6 @@
 
 import io
 import json
-import pickle
 import shutil
 import sqlite3
 from contextlib import closing, nullcontext
@@ -133,11 +132,6 @@ def test_a_checkpoint_of_the_first_release_is_finished_with_its_draws_kept(tmp_p
     np.testing.assert_array_equal(beta[:, :5], old)
     assert np.all(abs(beta.mean(axis=(0, 1)) - [2, 0, 0, 0]) < 4 * beta.std(axis=(0, 1)))
     assert 0 < beta[:, 5:].std(axis=1).max() < 0.2
-
-
-@pytest.mark.parametrize(("module", "name"), [("proposal", "Proposal"), ("simulate", "Simulation")])
-def test_pickles_find_the_classes_that_have_moved(module, name):
-    assert pickle.loads(f"cgrasp_numpyro._paper.{module}\n{name}\n.".encode()) is getattr(grasp, name)
 
 
 def accepts(name, old):

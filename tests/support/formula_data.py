@@ -5,8 +5,8 @@ import json
 import numpy as np
 import pandas as pd
 
+from grasp_numpyro._expressions.frames import as_table, column_names
 from grasp_numpyro._formulas.design import Design
-from grasp_numpyro._formulas.frames import as_table, column_names
 from grasp_numpyro._formulas.learn import learn_design, training_rows
 from grasp_numpyro._formulas.parse import read_formula
 

@@ -6,7 +6,7 @@ import numpy as np
 from problems import prepared_fit
 
 from grasp_numpyro._api.arguments import from_formula
-from grasp_numpyro._data.prepare import prepare
+from grasp_numpyro._preparation.prepare import prepare
 from grasp_numpyro._results.build import labelled_draws, posterior_attrs
 from grasp_numpyro._results.container import assemble
 from grasp_numpyro._results.stored_data import data_groups

@@ -1,10 +1,10 @@
 """Short ways to the problem that the sampler is handed."""
 
 from grasp_numpyro._api.arguments import from_arrays
-from grasp_numpyro._data.prepare import prepare
 from grasp_numpyro._families.table import get_family
 from grasp_numpyro._model.options import ModelOptions
 from grasp_numpyro._model.problem import Problem
+from grasp_numpyro._preparation.prepare import prepare
 
 
 def make_problem(

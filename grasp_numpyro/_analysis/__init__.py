@@ -1,1 +1,0 @@
-"""Summaries, plots and sparse models of a result."""

@@ -1,0 +1,1 @@
+"""Effects of terms and variables: curves, contrasts and marginal effects."""

@@ -1,0 +1,1 @@
+"""One expression of a formula, evaluated on the columns of a frame."""

@@ -1,0 +1,1 @@
+"""Predictions for the training rows and for new ones."""

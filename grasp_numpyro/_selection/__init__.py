@@ -1,0 +1,1 @@
+"""Sparse models, found by projecting the posterior."""

@@ -1,0 +1,1 @@
+"""Checking a fit by held-out rows and replicated data."""
