@@ -16,10 +16,10 @@ from problems import prepared_fit
 from scipy import sparse, stats
 
 import grasp_numpyro as grasp
-from grasp_numpyro._analysis.outcomes import read_outcomes
 from grasp_numpyro._api.arguments import from_formula
 from grasp_numpyro._families.partial_likelihood import TiledRiskSets
 from grasp_numpyro._families.risk_sets import RiskSets
+from grasp_numpyro._prediction.outcomes import read_outcomes
 from grasp_numpyro._results.container import read_record
 
 RNG = np.random.default_rng(0)
