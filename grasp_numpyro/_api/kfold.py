@@ -25,7 +25,7 @@ from .._validation.folds import assign_folds
 from .._validation.held_out import HeldOut, Scores, score_frames
 from .arguments import Inputs, from_arrays, from_formula, refuse_unknown, split
 from .imputed import prepare_frames, read_frames
-from .refit import CrossValidation, Model
+from .refit import CrossValidation, ModelToRefit
 
 _RUN_OPTIONS = ("num_warmup", "num_samples", "num_chains", "thinning", "sampler", "target_ess", "max_samples")
 
@@ -87,7 +87,7 @@ def kfold(
         # Every fold must fit the same model, so the slab is chosen once.
         model = replace(model, slab=slab)
         for label, prior in candidates.items():
-            models[name, label] = Model.of([each.data for each in frames], replace(model, prior=prior))
+            models[name, label] = ModelToRefit.of([each.data for each in frames], replace(model, prior=prior))
             models[name, label].options.structure(len(data.columns), len(data.rows.y))
 
     data, model, kept = next(iter(inputs.values()))[0]

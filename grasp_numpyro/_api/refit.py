@@ -24,7 +24,7 @@ from .sampling import raise_if_interrupted, sample_posterior
 Assess = Callable[[InferenceData, Sequence[HeldOut], int], Any]
 
 
-class Model(NamedTuple):
+class ModelToRefit(NamedTuple):
     """The data, once for each imputed frame, and the options. `factors` is `factors_of_columns`."""
 
     frames: list[RegressionData]
@@ -32,7 +32,7 @@ class Model(NamedTuple):
     factors: np.ndarray
 
     @classmethod
-    def of(cls, frames: Sequence[RegressionData], options: ModelOptions) -> "Model":
+    def of(cls, frames: Sequence[RegressionData], options: ModelOptions) -> "ModelToRefit":
         weights: list[Any] = [data.rows.weights for data in frames]
         if not all(np.array_equal(own, weights[0]) for own in weights):
             raise ValueError("Cross-validation needs the same weights in every imputed frame.")
@@ -51,7 +51,7 @@ class Refit(NamedTuple):
 class CrossValidation:
     """What every fold needs."""
 
-    models: Sequence[Model]
+    models: Sequence[ModelToRefit]
     folds: Folds
     settings: Settings
 

@@ -22,7 +22,7 @@ from .._selection.submodels import Rule, Submodels
 from .._validation.cross_validation import comparison, count_unmixed
 from .._validation.folds import assign_folds
 from .._validation.held_out import HeldOut, Scores, score_frames
-from .refit import CrossValidation, Model
+from .refit import CrossValidation, ModelToRefit
 
 # Every size of every fold is projected. With this many draws the Monte Carlo error of an elpd is about
 # √(parameters / 200), and most of it cancels in a difference from the full fit, which gets the same draws.
@@ -64,7 +64,7 @@ def cross_validation_of(idata: InferenceData, fitted: Fitted, folds: Any, seed: 
         folds = folds[folds.index.isin(index)]
     options, rows = record.options, frames[0].rows
     assigned = assign_folds(folds, rows, options.family, settings.seed, None, index, options.weight_type)
-    return CrossValidation([Model.of(frames, options)], assigned, settings)
+    return CrossValidation([ModelToRefit.of(frames, options)], assigned, settings)
 
 
 def validated(

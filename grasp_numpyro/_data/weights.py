@@ -15,24 +15,24 @@ from .rows import Rows
 _NEAR_ONE = 0.01
 
 
-class Observations(NamedTuple):
+class Replication(NamedTuple):
     """Each row stands for `copies` independent observations, each of which has the weight `share`."""
 
     copies: np.ndarray
     share: np.ndarray
 
 
-def observations(rows: Rows, weight_type: str | None) -> Observations:
+def observations(rows: Rows, weight_type: str | None) -> Replication:
     """Say what a row is to a cross-validation. Only whole frequencies make it several observations."""
     counts = 1.0 * rows.counts()
     if rows.weights is None or weight_type == PRECISION:
-        return Observations(counts, np.ones(len(counts)))
+        return Replication(counts, np.ones(len(counts)))
     weights = counts * rows.weights
     if weight_type == SAMPLING:
-        return Observations(counts, weights * (counts.sum() / weights.sum()))
+        return Replication(counts, weights * (counts.sum() / weights.sum()))
     if is_whole(weights).all():
-        return Observations(np.round(weights), np.ones(len(counts)))
-    return Observations(counts, weights)
+        return Replication(np.round(weights), np.ones(len(counts)))
+    return Replication(counts, weights)
 
 
 def with_weight_type(

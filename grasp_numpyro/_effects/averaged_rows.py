@@ -24,7 +24,7 @@ from .._formulas.changes import (
     term_groupings,
     without_population,
 )
-from .._formulas.design import Design, require_row_wise
+from .._formulas.design import Formula, require_row_wise
 from .._formulas.random_terms import RandomTerm
 from .._model.options import PRECISION
 from .._prediction.new_rows import read_strata, require_offset
@@ -71,7 +71,7 @@ def read_averaged_rows(
     given = _Given(record, rows if data is None else None, data, by, offset, strata)
     if record.formula is None:
         return _of_columns(idata, given, rows, index, weights)
-    design = Design.from_dict(record.formula, trusted)
+    design = Formula.from_dict(record.formula, trusted)
     training = read_variables(group(idata, "constant_data"), design.variables)
     if training is not None and rows is not None:
         training = design.restore(_with_strata(training, design, record, rows))
@@ -172,7 +172,7 @@ def _of_columns(
 
 
 def _of_formula(
-    design: Design, given: _Given, training: pd.DataFrame | None, weights: np.ndarray, in_sample: bool
+    design: Formula, given: _Given, training: pd.DataFrame | None, weights: np.ndarray, in_sample: bool
 ) -> AveragedRows:
     computes_offset = given.offset is None and "offset" in design.roles
     strata = strata_expressions(design) if given.strata is None else []
@@ -225,7 +225,7 @@ def _codes(labels: pd.DataFrame) -> np.ndarray:
 
 
 def _within_levels(
-    design: Design, frame: pd.DataFrame, labels: pd.DataFrame, training: pd.DataFrame | None
+    design: Formula, frame: pd.DataFrame, labels: pd.DataFrame, training: pd.DataFrame | None
 ) -> list[RandomTerm]:
     """The random terms whose levels are those of the subgroups, or hold them as a school does its classes."""
     groupings = {term.name: term_groupings(term) for term in design.random}
@@ -252,7 +252,7 @@ def _within_levels(
     return [term for term in design.random if term.name in own_terms]
 
 
-def _with_strata(frame: pd.DataFrame, design: Design, record: Record, rows: Rows) -> pd.DataFrame:
+def _with_strata(frame: pd.DataFrame, design: Formula, record: Record, rows: Rows) -> pd.DataFrame:
     """Older files lack the variables of the strata, but a single one is in their labels."""
     expressions = strata_expressions(design)
     if len(expressions) != 1 or not expressions[0].code.isidentifier() or rows.strata is None:

@@ -23,7 +23,7 @@ from .._fitted.main_effects import terms_through, whole_coefficients
 from .._fitted.names import ratio_name
 from .._fitted.parts import Parts
 from .._fitted.tables import as_ratios, labelled_effects
-from .._formulas.design import Design, match_terms
+from .._formulas.design import Formula, match_terms
 from .._formulas.terms import Term
 from .._results.composed import read_term
 from .._results.container import group, stored_rows
@@ -188,7 +188,7 @@ def level_names(levels: pd.DataFrame) -> list[Any]:
     return [":".join(map(str, row)) for row in levels.itertuples(index=False)]
 
 
-def _is_surface(formula: Design, terms: list[Term]) -> bool:
+def _is_surface(formula: Formula, terms: list[Term]) -> bool:
     """Whether the terms are a smooth of just two numbers, each with values between its extremes."""
     names = {name for term in terms for name in term.variables}
     if len(names) != 2 or any(term.categorical for term in terms):
@@ -215,7 +215,7 @@ def _find_level(levels: list[Any], wanted: Any, factor: Any) -> int:
     return texts.index(level_label(wanted))
 
 
-def _terms(fitted: Fitted, formula: Design, name: Any) -> tuple[Term, ...]:
+def _terms(fitted: Fitted, formula: Formula, name: Any) -> tuple[Term, ...]:
     """The terms that a name refers to, also when it is a group of several terms of the same variables."""
     members = fitted.members().get(name)
     if isinstance(name, str) and (terms := match_terms(formula.terms, name)):

@@ -10,7 +10,7 @@ from .._base.labels import plain_label
 from .._fitted.classes import side_by_side
 from .._fitted.fitted import Fitted
 from .._formulas.changes import is_levels_of, term_groupings, without_population
-from .._formulas.design import Design
+from .._formulas.design import Formula
 from .._formulas.random_terms import RandomTerm
 from .._results.container import group
 from .averaged_rows import training_weights
@@ -55,7 +55,7 @@ def is_log_normal(fitted: Fitted) -> bool:
     return len(fitted.random) > len(without_population(fitted.formula))
 
 
-def _variables(design: Design, effect: Effect) -> pd.DataFrame:
+def _variables(design: Formula, effect: Effect) -> pd.DataFrame:
     """The values of the variables that the points set."""
     given = effect.levels if effect.x is None else effect.levels.assign(**{str(effect.x_name): effect.x})
     columns = {name: given[name].array for name in given if name in design.variables}
@@ -67,7 +67,7 @@ def _variables(design: Design, effect: Effect) -> pd.DataFrame:
     return design.restore(pd.DataFrame(columns, pd.RangeIndex(len(given))))
 
 
-def _offset(idata: Any, design: Design | None, points: pd.DataFrame) -> Any:
+def _offset(idata: Any, design: Formula | None, points: pd.DataFrame) -> Any:
     """The mean offset of the training rows, when they are given the values of each point."""
     constant = group(idata, "constant_data")
     used = design.roles["offset"].variables if design is not None and "offset" in design.roles else []
@@ -85,7 +85,7 @@ def _offset(idata: Any, design: Design | None, points: pd.DataFrame) -> Any:
     return np.array(list(each)) @ weights[weights > 0] / weights.sum()
 
 
-def _effect_values(design: Design, term: RandomTerm, points: pd.DataFrame, origin: np.ndarray) -> np.ndarray:
+def _effect_values(design: Formula, term: RandomTerm, points: pd.DataFrame, origin: np.ndarray) -> np.ndarray:
     """Points × effects. A slope's variable that the points do not set is at its mean."""
     values = np.tile(origin[term.slot_columns].sum(axis=0), (len(points), 1))
     known = [slope for slope in term.slopes if set(slope.variables) <= set(points)]

@@ -7,13 +7,13 @@ import pandas as pd
 
 from .._fitted.fitted import Fitted
 from .._fitted.information import information
-from .._formulas.design import Design
+from .._formulas.design import Formula
 from .._results.container import group, required_rows
 from .._results.stored_frame import read_variables
 from .effects import Effect, level_names
 
 
-def training_variables(idata: Any, formula: Design) -> pd.DataFrame | None:
+def training_variables(idata: Any, formula: Formula) -> pd.DataFrame | None:
     """The variables of the rows that counted in the fit, if the result holds them."""
     constant = group(idata, "constant_data")
     if (frame := read_variables(constant, formula.variables)) is None:

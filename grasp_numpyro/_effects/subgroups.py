@@ -12,7 +12,7 @@ from .._fitted.fitted import Fitted
 from .._fitted.names import mean_name, outcome_name, scale_name
 from .._fitted.tables import shorten
 from .._formulas.changes import FormulaRows
-from .._formulas.design import Design, match_terms
+from .._formulas.design import Formula, match_terms
 from .._formulas.terms import Factor, Term
 from .._results.container import InferenceData, required_rows_as_kept, whole_fit
 from .._results.draws import Draws
@@ -75,7 +75,7 @@ def subgroup_effects(
     return Effect(draws, labels, axis, x, design.rug(axis)), quantity
 
 
-def _modifiers(design: Design, term: Term, own: set[str]) -> tuple[list[Factor | str], dict[str, pd.Series]]:
+def _modifiers(design: Formula, term: Term, own: set[str]) -> tuple[list[Factor | str], dict[str, pd.Series]]:
     """What groups the rows, which is a factor or a variable with few values, and each number's values."""
     factors: list[Factor | str] = [f for f in term.categorical if not own >= set(f.expression.variables)]
     numbers: dict[str, pd.Series] = {}

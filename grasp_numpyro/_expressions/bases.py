@@ -38,7 +38,7 @@ def weigh_scaling(
         state["scale"] = np.sqrt(variance(x, counts, options["ddof"], np.asarray(centre, float)))
 
 
-class Basis:
+class BasisCall:
     """One call of a spline or polynomial, whose size has been checked. `name` is its text, for messages."""
 
     def __init__(self, function: Any, args: list[Any], kwargs: dict[str, Any], name: str) -> None:

@@ -20,7 +20,7 @@ from pandas.api.extensions import ExtensionArray
 from pandas.api.types import infer_dtype
 
 from .._notation.text import column_name, identifier, syntax_tree, to_text
-from .bases import Basis, is_basis, weigh_scaling
+from .bases import BasisCall, is_basis, weigh_scaling
 from .frames import kind_of
 from .functions import (
     COLUMN_ATTRIBUTES,
@@ -259,7 +259,7 @@ class _Interpreter:
                 weigh_scaling(function, args, kwargs, self.counts, state)
             result = unwrap(function(*args, **kwargs, _state=state))
         else:
-            basis = Basis(function, args, kwargs, to_text(text))
+            basis = BasisCall(function, args, kwargs, to_text(text))
             result = basis.learn(state, self.merge_knots, self.counts) if self.learn else basis.apply(state)
         if self.learn:
             states[text] = _to_json(state)

@@ -21,7 +21,7 @@ def _draw_precisions(key: Array, data: Observations) -> tuple[Array, Array]:
     return 2 * jnp.exp(random.log_gammas(key, concentration)) / (data.shape + residual**2), data.value
 
 
-class StudentT(LocationScale):
+class StudentTFamily(LocationScale):
     name = "student_t"
     parameters = ("sigma", "df")
     augmentation = Augmentation("gamma mixture", "loc", "scale", "df", _draw_precisions)

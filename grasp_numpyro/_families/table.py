@@ -17,7 +17,7 @@ from .laplace import Laplace
 from .negative_binomial import NegativeBinomial
 from .ordinal import Ordinal
 from .poisson import Poisson
-from .student_t import StudentT
+from .student_t import StudentTFamily
 
 FAMILIES: tuple[Family, ...] = (
     Gaussian(),
@@ -25,7 +25,7 @@ FAMILIES: tuple[Family, ...] = (
     Binomial(),
     NegativeBinomial(),
     Poisson(),
-    StudentT(),
+    StudentTFamily(),
     Laplace(),
     Gamma(),
     Ordinal(),

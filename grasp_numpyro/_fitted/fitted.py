@@ -12,7 +12,7 @@ from .._base.labels import Label, listing
 from .._data.product_centring import ProductCentring
 from .._data.rows import ROW_OPTIONS
 from .._families.base import Family
-from .._formulas.design import Design
+from .._formulas.design import Formula
 from .._model.design import CompressedDesign, NarrowDesign, SparseDesign
 from .._model.groups import Groups
 from .._model.random_effects import RandomEffects
@@ -50,7 +50,7 @@ class Fitted:
     columns: Columns
     unpenalized: tuple[int, ...] = ()
     family: Family | None = None
-    formula: Design | None = None
+    formula: Formula | None = None
     named: bool = False
     term: str | None = None
     has_design: bool = True
@@ -227,7 +227,7 @@ def _from_fit(idata: Any, trusted: bool) -> Fitted:
         Columns.stacked(columns),
         tuple(record.options.unpenalized),
         record.options.family,
-        None if record.formula is None else Design.from_dict(record.formula, trusted),
+        None if record.formula is None else Formula.from_dict(record.formula, trusted),
         record.named,
         record=record,
         unseen=unseen,

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from .._base.labels import Label
-from .._formulas.design import Design
+from .._formulas.design import Formula
 from .._formulas.references import Coding, treatment_coding
 from .bases import are_levels, are_spline, constant_sums, is_basis
 from .fitted import Fitted
@@ -93,7 +93,7 @@ def _recode_groups(found: Identified, fitted: Fitted) -> Identified:
     return found._replace(beta=beta)
 
 
-def _recode_terms(found: Identified, design: Design, intercept: bool) -> Identified:
+def _recode_terms(found: Identified, design: Formula, intercept: bool) -> Identified:
     codings = treatment_coding(design.terms, intercept)
     if not any(coding.is_reference.any() for coding in codings):
         return found

@@ -8,7 +8,7 @@ from scipy import linalg, sparse
 
 from .._base.blocks import blocks_of
 from .._data.product_centring import ProductCentring
-from .._formulas.design import Design
+from .._formulas.design import Formula
 from .._formulas.terms import Term
 from .._preparation.sparsity import DENSE_ENTRIES
 from .columns import Columns
@@ -70,7 +70,7 @@ def orthogonalised(fitted: Fitted) -> Fitted:
     return replace(fitted, columns=columns, products=ProductCentring(tuple(entries))).centred()
 
 
-def terms_through(formula: Design, named: tuple[Term, ...]) -> tuple[list[Term], list[Term]]:
+def terms_through(formula: Formula, named: tuple[Term, ...]) -> tuple[list[Term], list[Term]]:
     """The terms that are functions of what the named ones read, and the others that share a variable."""
 
     def reads(term: Term) -> set[tuple[str, str]]:

@@ -17,7 +17,7 @@ from .._expressions.derivatives import Jumps, derivative
 from .._expressions.expression import Expression
 from .._expressions.frames import level_label
 from .._notation.text import identifier
-from .design import Design
+from .design import Formula
 from .random_terms import RandomTerm
 from .rows import EncodedRows
 from .terms import Factor, Term, TermRows, as_known
@@ -77,7 +77,7 @@ class FormulaRows:
         own_levels: The names of the random terms whose effects are those of each row's own level.
     """
 
-    design: Design
+    design: Formula
     frame: pd.DataFrame
     offset: np.ndarray | None
     strata: np.ndarray
@@ -318,7 +318,7 @@ class FormulaRows:
         return values
 
 
-def without_population(design: Design) -> list[RandomTerm]:
+def without_population(design: Formula) -> list[RandomTerm]:
     """Return the random terms whose grouping is a fixed factor too, as in `s(x, by=g) + (1 | g)`."""
     factors = [factor for term in design.terms for factor in term.categorical]
     fixed = [[name] for f in factors for name in f.expression.variables if is_levels_of(f, name)]
@@ -330,7 +330,7 @@ def term_groupings(term: RandomTerm) -> list[str]:
     return list(dict.fromkeys(name for factor in term.factors for name in factor.expression.variables))
 
 
-def strata_expressions(design: Design) -> list[Expression]:
+def strata_expressions(design: Formula) -> list[Expression]:
     """Return what a formula's strata are made of."""
     return [expression for role, expression in design.roles.items() if role.startswith("strata")]
 

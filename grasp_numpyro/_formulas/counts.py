@@ -12,7 +12,7 @@ from .._base.warnings import held_warnings
 from .._data.inputs import read_vector
 from .._expressions.expression import Expression
 from .._expressions.undefined import UndefinedRows
-from .design import Design
+from .design import Formula
 from .factors import is_categorical
 from .terms import as_column, as_numbers, role_numbers
 
@@ -65,7 +65,7 @@ def row_counts(
     return counts
 
 
-def describable(design: Design, frame: pd.DataFrame, counted: np.ndarray) -> np.ndarray:
+def describable(design: Formula, frame: pd.DataFrame, counted: np.ndarray) -> np.ndarray:
     """Mark the rows that count, and those of the others that the fit can predict.
 
     It cannot where a term is not finite, a new level has no prior, or the response is no known outcome.
@@ -84,7 +84,7 @@ def describable(design: Design, frame: pd.DataFrame, counted: np.ndarray) -> np.
     return usable
 
 
-def _evaluate(design: Design, frame: pd.DataFrame, counted: np.ndarray) -> None:
+def _evaluate(design: Formula, frame: pd.DataFrame, counted: np.ndarray) -> None:
     design.evaluate(frame, "prior")
     for role, expression in design.roles.items():
         value = expression.evaluate(frame, design.scope)

@@ -31,7 +31,7 @@ _PER_ROW_OPTIONS = ("offset", "trials")
 
 
 @dataclass
-class Design:
+class Formula:
     """The right-hand side of a formula, with what it learned from the training rows.
 
     Attributes:
@@ -59,7 +59,7 @@ class Design:
     def all_terms(self) -> tuple[Term, ...]:
         return (*self.terms, *self.random)
 
-    def without_random_terms(self) -> "Design":
+    def without_random_terms(self) -> "Formula":
         """Return the design in which new rows need no groupings, and have no random effects."""
         return replace(self, left_out=(*self.left_out, *range(len(self.terms), len(self.all_terms))))
 
@@ -266,7 +266,7 @@ class Design:
         }
 
     @classmethod
-    def from_dict(cls, values: Mapping[str, Any], trusted: bool = False) -> "Design":
+    def from_dict(cls, values: Mapping[str, Any], trusted: bool = False) -> "Formula":
         """Rebuild a design. With `trusted`, its expressions may run any code, in the caller's scope."""
         try:
             design = cls._from_values(values)
@@ -279,7 +279,7 @@ class Design:
         return design
 
     @classmethod
-    def _from_values(cls, values: Mapping[str, Any]) -> "Design":
+    def _from_values(cls, values: Mapping[str, Any]) -> "Formula":
         factors = [Factor(**f | {"expression": Expression(**f["expression"])}) for f in values["factors"]]
 
         def read(term: dict[str, Any], kind: Any = Term) -> Any:
@@ -319,7 +319,7 @@ def portable(formula: Mapping[str, Any] | None) -> dict[str, Any] | None:
     """Return a design's JSON values for a file, and warn if the file alone will not be enough to predict."""
     if formula is None:
         return None
-    if needy := [e.name for e in Design.from_dict(formula).expressions() if e.needs_trust]:
+    if needy := [e.name for e in Formula.from_dict(formula).expressions() if e.needs_trust]:
         warn(
             f"The file cannot hold the Python code behind {listing(needy)}. To predict from it, define the "
             "same functions and pass trusted=True.",

@@ -5,11 +5,11 @@ from typing import Any
 
 from .._base.labels import listing
 from .._model.groups import Groups
-from .design import Design
+from .design import Formula
 from .terms import TermIndex
 
 
-def term_groups(design: Design, groups: Any) -> Groups | None:
+def term_groups(design: Formula, groups: Any) -> Groups | None:
     """Return the groups of a design's columns, in the order of the formula."""
     if groups is False or (groups is None and not design.terms):
         return None
@@ -39,7 +39,7 @@ def term_groups(design: Design, groups: Any) -> Groups | None:
     return Groups.from_members(by_label, overlap) if by_label else None
 
 
-def term_priors(design: Design, unpenalized: Any) -> dict[str, Any]:
+def term_priors(design: Formula, unpenalized: Any) -> dict[str, Any]:
     """Return the prior of each unpenalized column, by its label. None is flat."""
     index = TermIndex([*design.terms, *design.absorbed])
     given: dict[str, Any] = {}
@@ -50,7 +50,7 @@ def term_priors(design: Design, unpenalized: Any) -> dict[str, Any]:
     return {label: given.get(term.name) for term in design.terms if term.unpenalized for label in term.labels}
 
 
-def _labelled_terms(design: Design, labels: Any) -> Groups | None:
+def _labelled_terms(design: Formula, labels: Any) -> Groups | None:
     if isinstance(labels, str) or not isinstance(labels, Iterable):
         raise TypeError(
             f"groups must be a mapping {{name: [terms]}}, one label for each term, or False, not {labels!r}."

@@ -10,7 +10,7 @@ from .._base.labels import listing
 from .._base.warnings import warn
 from .._data.inputs import is_dask
 from .._expressions.frames import as_table, column_names, float_bits, kind_of, read_columns
-from .design import Design
+from .design import Formula
 from .learn import learn_design
 from .parse import ParsedFormula
 from .row_order import reordered_columns
@@ -34,9 +34,9 @@ class SharedDesign:
                 f"{type(others[0]).__name__}."
             )
         self._tables = [as_table(frame) for frame in frames]
-        self._design: Design | None = None
+        self._design: Formula | None = None
 
-    def __call__(self, parsed: ParsedFormula, table: Any) -> Design:
+    def __call__(self, parsed: ParsedFormula, table: Any) -> Formula:
         if self._design is None:
             self._design = learn_design(parsed, self._stacked(parsed))
         return self._design

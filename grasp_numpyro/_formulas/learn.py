@@ -27,7 +27,7 @@ from .._expressions.frames import (
 from .._expressions.functions import Categories
 from .._notation.bars import as_levels
 from .counts import COUNTING_ROLES, describable, row_counts
-from .design import Design
+from .design import Formula
 from .factors import is_categorical, learn_factor, learn_factors, learn_values, levels_of, ordered_levels
 from .grid import Variable
 from .origins import centre_products
@@ -72,7 +72,7 @@ class TrainingRows:
 
 
 @revised
-def learn_design(parsed: ParsedFormula, data: Any) -> Design:
+def learn_design(parsed: ParsedFormula, data: Any) -> Formula:
     """Learn everything about a formula that depends on the data."""
     table = as_table(data)
     frame, kept = _complete_rows(parsed, table)
@@ -120,7 +120,9 @@ def learn_design(parsed: ParsedFormula, data: Any) -> Design:
         counts,
     )
     roles = {role: expressions[code] for role, code in parsed.roles.items()} | counting
-    design = Design(parsed.text, tuple(terms), variables, roles, parsed.scope, absorbed, random=tuple(random))
+    design = Formula(
+        parsed.text, tuple(terms), variables, roles, parsed.scope, absorbed, random=tuple(random)
+    )
     design.products = centre_products(terms, random, parsed, values, counts)
     for expression in design.expressions():
         _probe(expression, values[expression.code], frame, parsed.scope)
@@ -149,7 +151,7 @@ def learn_counts(
 
 
 def training_rows(
-    parsed: ParsedFormula, design: Design, data: Any, allow_sparse: bool = False
+    parsed: ParsedFormula, design: Formula, data: Any, allow_sparse: bool = False
 ) -> TrainingRows:
     """Evaluate the design, the response and the weights on the training rows, or a part of them."""
     frame, kept = _complete_rows(parsed, data)

@@ -54,7 +54,7 @@ def centre_products(
     if parsed.intercept and all(len(term.factors) == 1 for term in terms) and is_plain:
         return ProductCentring()
     every, numbers = list(slots(terms)), _numbers(list(factors.values()), values, weights)
-    span = _Span(every, terms, parsed.intercept)
+    span = _ColumnSpan(every, terms, parsed.intercept)
     for number in _reported_from_mean(every, numbers, span, terms, random, parsed):
         for factor in numbers[number].factors:
             factor.centre = float(np.average(np.ravel(values[factor.expression.code]), weights=weights))
@@ -82,7 +82,7 @@ def centre_products(
     return ProductCentring(_exponential(derivatives, terms[-1].columns.stop), tuple(margins))
 
 
-def _margin(slot: Slot, centred: Mapping[str, float], span: "_Span") -> list[tuple[int, int, float]]:
+def _margin(slot: Slot, centred: Mapping[str, float], span: "_ColumnSpan") -> list[tuple[int, int, float]]:
     """A product's entry in `ProductCentring.margins`, if it has one. `centred` has its numbers' spreads."""
     powers = slot.monomial.powers
     rest = slot.monomial._replace(powers=frozenset(each for each in powers if each[0] not in centred))
@@ -105,7 +105,7 @@ def _numbers(factors: list[Factor], values: Mapping[str, Any], weights: Any) -> 
     return numbers
 
 
-class _Span:
+class _ColumnSpan:
     """Writes monomials as combinations of the columns, apart from a constant that an intercept absorbs."""
 
     def __init__(self, every: list[Slot], terms: Sequence[Term], intercept: bool) -> None:
@@ -152,7 +152,7 @@ class _Span:
 def _reported_from_mean(
     every: list[Slot],
     numbers: Mapping[str, _Number],
-    span: _Span,
+    span: _ColumnSpan,
     terms: Sequence[Term],
     random: Sequence[RandomTerm],
     parsed: ParsedFormula,

@@ -18,7 +18,7 @@ from .._data.remote import in_block, reduce_blocks
 from .._expressions.frames import column_names, read_columns
 from .._families.base import Family
 from .counts import Weighting, row_counts
-from .design import Design
+from .design import Formula
 from .learn import TrainingRows, covering_rows, learn_counts, learn_design, report_dropped, training_rows
 from .parse import ParsedFormula
 
@@ -41,7 +41,7 @@ class _Subsample(NamedTuple):
     covering: pd.DataFrame
 
 
-def read_partitions(parsed: ParsedFormula, data: Any) -> tuple[Design, Moments, int]:
+def read_partitions(parsed: ParsedFormula, data: Any) -> tuple[Formula, Moments, int]:
     """Learn a formula from all partitions of a Dask frame, summarise its design, and count dropped rows."""
     design, parts, dropped = _learned(parsed, data, _moments)
     return design, reduce_blocks(sum, parts), dropped
@@ -49,13 +49,15 @@ def read_partitions(parsed: ParsedFormula, data: Any) -> tuple[Design, Moments, 
 
 def read_remote_partitions(
     parsed: ParsedFormula, data: Any, family: Family
-) -> tuple[Design, RegressionData, int]:
+) -> tuple[Formula, RegressionData, int]:
     """The same for a family that has to come back to the rows."""
-    design, blocks, dropped = _learned(parsed, data, partial(_Block, family))
+    design, blocks, dropped = _learned(parsed, data, partial(_LazyPartition, family))
     return design, replace(summarise_blocks(blocks), columns=tuple(design.labels), named=True), dropped
 
 
-def _learned(parsed: ParsedFormula, data: Any, function: Callable[..., Any]) -> tuple[Design, list[Any], int]:
+def _learned(
+    parsed: ParsedFormula, data: Any, function: Callable[..., Any]
+) -> tuple[Formula, list[Any], int]:
     """The design, the delayed `function(parsed, design, partition)` of each, and the dropped rows."""
     dask = require("dask", "dask")
     used = [
@@ -129,7 +131,7 @@ def _stack(frames: Any) -> pd.DataFrame:
     return stacked
 
 
-def _require_row_wise(design: Design, frame: pd.DataFrame) -> None:
+def _require_row_wise(design: Formula, frame: pd.DataFrame) -> None:
     """Refuse an expression whose value for a row would depend on the partition that the row is in."""
     shifting = [expression.name for expression in design.expressions() if not expression.row_wise]
     for role in ("response", "weights"):
@@ -148,7 +150,7 @@ def _require_row_wise(design: Design, frame: pd.DataFrame) -> None:
         )
 
 
-def _slabs(parsed: ParsedFormula, design: Design, part: pd.DataFrame) -> Iterator[TrainingRows]:
+def _slabs(parsed: ParsedFormula, design: Formula, part: pd.DataFrame) -> Iterator[TrainingRows]:
     complete, step = _complete(parsed, part), max(_SLAB_VALUES // len(design.labels), 1)
     if len(complete):
         frame = design.restore(read_columns(complete, parsed.columns))
@@ -160,7 +162,7 @@ def _slabs(parsed: ParsedFormula, design: Design, part: pd.DataFrame) -> Iterato
         yield replace(rows, X=design.products.columns(rows.X))
 
 
-def _moments(parsed: ParsedFormula, design: Design, part: pd.DataFrame) -> Moments:
+def _moments(parsed: ParsedFormula, design: Formula, part: pd.DataFrame) -> Moments:
     total = Moments.from_rows(np.empty((0, len(design.labels))), np.empty(0))
     for rows in _slabs(parsed, design, part):
         total += Moments.from_rows(rows.X, rows.y, weights=rows.weights, offset=rows.offset)
@@ -168,12 +170,12 @@ def _moments(parsed: ParsedFormula, design: Design, part: pd.DataFrame) -> Momen
 
 
 @dataclass(frozen=True, eq=False)
-class _Block:
+class _LazyPartition:
     """A partition that is expanded as it is read."""
 
     family: Family
     parsed: ParsedFormula
-    design: Design
+    design: Formula
     part: pd.DataFrame
 
     def __iter__(self) -> Iterator[RegressionData]:

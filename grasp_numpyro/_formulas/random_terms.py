@@ -61,7 +61,7 @@ class RandomTerm(Term):
         return RandomEffects(self.name, self.grouping, effects, self.start, len(self.cells), correlated)
 
     def effect_values(self, values: Mapping[str, Any], index: pd.Index) -> np.ndarray:
-        """Return rows × effects, from each factor's `Design.factor_values`."""
+        """Return rows × effects, from each factor's `Formula.factor_values`."""
         rows = EncodedRows(index, self.width - self.has_intercept)
         for slope in self.slopes:
             coded = [values[factor.expression.code] for factor in slope.categorical]

@@ -27,7 +27,7 @@ from .._families.base import Family
 from .._families.categories import WithCategories
 from .._families.table import family_choices, refuse_idle_row_options
 from .counts import Weighting
-from .design import Design
+from .design import Formula
 from .groups import term_list
 from .learn import TrainingRows, learn_design, report_dropped, training_rows
 from .parse import ParsedFormula, read_formula
@@ -41,7 +41,7 @@ class FormulaData(NamedTuple):
     """
 
     data: RegressionData
-    design: Design
+    design: Formula
     intercept: bool
     kept: np.ndarray | None
 
@@ -57,7 +57,7 @@ def read_formula_data(
     intercept: bool | None,
     missing: str,
     relative_weights: bool = False,
-    learn: Callable[[ParsedFormula, Any], Design] = learn_design,
+    learn: Callable[[ParsedFormula, Any], Formula] = learn_design,
 ) -> FormulaData:
     """Evaluate a formula on a frame. `by_row` holds any weights and the like, as values or as text.
 
@@ -121,7 +121,7 @@ def read_formula_data(
 
 def _read_rows(
     parsed: ParsedFormula,
-    design: Design,
+    design: Formula,
     frame: Any,
     rows: TrainingRows,
     family: Family,
@@ -166,7 +166,7 @@ def _refuse_text(y: pd.Series, code: str, family: Family) -> None:
         )
 
 
-def _warn_of_totals(design: Design, table: Any, kept: np.ndarray) -> None:
+def _warn_of_totals(design: Formula, table: Any, kept: np.ndarray) -> None:
     """A total also counts the rows that were dropped, and its label is often in a column that is not used."""
     numbers = [name for name, variable in design.variables.items() if variable.kind == "numbers"]
     frame = read_columns(table, numbers[:MOST_COLUMNS])

@@ -16,7 +16,7 @@ from .terms import Term
 _MAX_ENTRIES = 50_000_000
 
 
-class _Span(NamedTuple):
+class _TermSpan(NamedTuple):
     """A term spans the products of its fixed factors with any of the others, which sum to the constant."""
 
     factors: frozenset[str]
@@ -52,7 +52,7 @@ def choose_references(terms: Sequence[Term], intercept: bool) -> None:
 
 def treatment_coding(terms: Sequence[Term], intercept: bool) -> list[Coding]:
     """Find the slots of each term that simpler ones make redundant. The simplest term comes first."""
-    spans = {frozenset[str](): [_Span(frozenset(), None)] * intercept}
+    spans = {frozenset[str](): [_TermSpan(frozenset(), None)] * intercept}
     codings = []
     for term in sorted(terms, key=lambda term: len(term.factors)):
         names = [factor.expression.code for factor in (*term.categorical, *term.numeric)]
@@ -72,7 +72,7 @@ def treatment_coding(terms: Sequence[Term], intercept: bool) -> list[Coding]:
         if margins and len(term.cells) < prod(len(factor.levels or ()) for factor in term.categorical):
             _stand_in_for_empty_cells(coding.is_reference, [coding.levels_in(margin) for margin in margins])
         codings.append(coding)
-        spans[fixed].append(_Span(frozenset(names), coding))
+        spans[fixed].append(_TermSpan(frozenset(names), coding))
     return codings
 
 

@@ -19,7 +19,7 @@ from .._model.design import NarrowDesign
 from .._sampler.iterative import Iterative
 from .._sampler.narrow import NarrowWide
 from .._sampler.shared import Shared
-from .._sampler.solvers import Gaussian, Tall, Wide, project_out
+from .._sampler.solvers import GaussianLikelihood, Tall, Wide, project_out
 from .._sampler.stack import Stack
 from .._sampler.state import Scales
 from .._sampler.sweep import Outcome, Point, Tuning, gaussian_sweep
@@ -221,7 +221,7 @@ def sweep_block(
     system = build_system(augment_key, block, bound, values, trace, known, Stage.TARGET)
     sigma = noise_scale(block, trace)
     stack, scales, z = read_block(block, trace)
-    likelihood = Gaussian(system.solver, sigma, system.dof if block.sigma else None)
+    likelihood = GaussianLikelihood(system.solver, sigma, system.dof if block.sigma else None)
     outcome = gaussian_sweep(sweep_key, stack, Point(scales, z, tuning), rate, likelihood, use_engine)
 
     scales, z, _ = outcome.point

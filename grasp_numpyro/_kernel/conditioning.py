@@ -18,7 +18,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
 
-from .._model.terms import Term
+from .._model.terms import CoefficientTerm
 from .plan import Plan, TermPlan
 from .sites import read_stack, unstack
 from .tracing import BoundModel, TermMessenger
@@ -90,13 +90,13 @@ class _Condition(TermMessenger):
         self.log_jacobian: Any = 0.0
         super().__init__()
 
-    def _growth(self, name: str, term: Term) -> tuple[Any, Any]:
+    def _growth(self, name: str, term: CoefficientTerm) -> tuple[Any, Any]:
         """The growth of the term's scale, split into what τ takes up and what z does."""
         plan = self.terms[name]
         growth = term.scale / self.conditioning.terms[name].scale if plan.scale_inputs else 1.0
         return (growth, 1.0) if _tau_follows(plan, term.scale) else (None, growth)
 
-    def on_site(self, name: str, role: str, term: Term, msg: Any) -> None:
+    def on_site(self, name: str, role: str, term: CoefficientTerm, msg: Any) -> None:
         if name not in self.terms or msg["is_observed"]:
             return
         plan, value = self.terms[name], self.conditioning.values[msg["name"]]

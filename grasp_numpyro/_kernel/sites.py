@@ -9,7 +9,7 @@ from jax import Array
 
 from .._base import random
 from .._model.hyperpriors import HalfCauchy
-from .._model.terms import Term
+from .._model.terms import CoefficientTerm
 from .._sampler.slab import Slab
 from .._sampler.stack import Member, Stack
 from .._sampler.state import SCALE_ROLES, Scales, member_shapes, set_count
@@ -88,7 +88,7 @@ def design_columns(members: Sequence[Member], size: int) -> tuple[Array, int]:
     return jnp.concatenate([*columns, count + jnp.arange(rest)]), count + rest
 
 
-def _slab(members: Sequence[Member], terms: Sequence[Term], scale: Array) -> Slab | None:
+def _slab(members: Sequence[Member], terms: Sequence[CoefficientTerm], scale: Array) -> Slab | None:
     if not any(term.slab for term in terms):
         return None
     inverse_width, start = jnp.zeros(len(scale)), 0

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import biject_to, constraints
 
 from .._model.distributions import Flat, Jeffreys
-from .._model.terms import SLAB, Term, prototype_trace, tagged_sites
+from .._model.terms import SLAB, CoefficientTerm, prototype_trace, tagged_sites
 from .._sampler.state import Spec
 from .dependence import Dependence, dependences
 from .tracing import BoundModel, has_array_support, log_density, observations, site_augmentation, unwrap
@@ -32,7 +32,7 @@ def _is_augmentable(site: Mapping[str, Any], augment: bool | None) -> bool:
     return augmentation.pays(site["value"], shape, None)
 
 
-def _obstacle(term: Term, sites: Mapping[str, str], trace: Mapping[str, Any]) -> str | None:
+def _obstacle(term: CoefficientTerm, sites: Mapping[str, str], trace: Mapping[str, Any]) -> str | None:
     """Why the term's hierarchy is not the one that the updates are for."""
     hierarchy = term.hierarchy
     expected = {"z"} | {

@@ -15,7 +15,7 @@ from numpyro.primitives import Messenger
 
 from .._families.augmentation import Augmentation, Observations
 from .._families.table import augmentation_of
-from .._model.terms import COEFFICIENTS_MESSAGE, TAG, Term, term_name
+from .._model.terms import COEFFICIENTS_MESSAGE, TAG, CoefficientTerm, term_name
 
 
 def is_traced(tree: Any) -> bool:
@@ -26,7 +26,7 @@ class TermMessenger(Messenger):
     """A handler that knows each term by the name that its sites have here, under any `scope`."""
 
     def __init__(self) -> None:
-        self.names: dict[Term, str] = {}
+        self.names: dict[CoefficientTerm, str] = {}
         super().__init__()
 
     def process_message(self, msg: Any) -> None:
@@ -37,7 +37,7 @@ class TermMessenger(Messenger):
         elif msg["type"] == COEFFICIENTS_MESSAGE and msg["term"] in self.names:
             self.on_coefficients(self.names[msg["term"]], msg)
 
-    def on_site(self, name: str, role: str, term: Term, msg: Any) -> None: ...
+    def on_site(self, name: str, role: str, term: CoefficientTerm, msg: Any) -> None: ...
 
     def on_coefficients(self, name: str, msg: Any) -> None: ...
 
@@ -45,7 +45,7 @@ class TermMessenger(Messenger):
 class _SetCoefficients(TermMessenger):
     def __init__(self, coefficients: Mapping[str, Array]) -> None:
         self.coefficients = coefficients
-        self.terms: dict[str, Term] = {}
+        self.terms: dict[str, CoefficientTerm] = {}
         super().__init__()
 
     def on_coefficients(self, name: str, msg: Any) -> None:
@@ -57,7 +57,7 @@ class ModelTrace(NamedTuple):
     """The sites of one run of a model, and its terms, by name."""
 
     sites: Mapping[str, Any]
-    terms: Mapping[str, Term]
+    terms: Mapping[str, CoefficientTerm]
 
     def log_density(self, names: Iterable[str]) -> Array:
         """The log density of these sample sites together."""

@@ -23,7 +23,7 @@ from .._base import random
 from .hierarchy import Hierarchy
 from .hyperpriors import HalfCauchy
 from .layout import build_layout
-from .terms import Term, declare
+from .terms import CoefficientTerm, declare
 
 # The prefix of the sites that make up the effects, and the names under which Σ is reported.
 PREFIX, SD, CORRELATION = "random", "random_sd", "random_corr"
@@ -91,7 +91,9 @@ def declare_random_effects(
         count, layout = len(term.effects), build_layout(None, range(math.prod(shape) * term.levels))
         names = [_site(number, k) for k in range(count)]
         with handlers.trace() as sites:
-            effects = jnp.stack([declare(name, Term(_RIDGE, layout, scale, sparse)) for name in names], -1)
+            effects = jnp.stack(
+                [declare(name, CoefficientTerm(_RIDGE, layout, scale, sparse)) for name in names], -1
+            )
         root = jnp.diag(scale * jnp.stack([sites[name + "tau"]["value"] for name in names]))
         if term.correlated:
             gamma = numpyro.sample(_site(number), dist.Cauchy(0.0, 1.0).expand([len(term.pairs)]).to_event(1))

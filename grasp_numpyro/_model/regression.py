@@ -22,7 +22,7 @@ from .priors import Prior, as_prior
 from .problem import Problem
 from .random_effects import PREFIX, declare_random_effects, report_covariances
 from .row_arguments import by_row, read_categories, read_risk_sets
-from .terms import Term, checked_slab, declare
+from .terms import CoefficientTerm, checked_slab, declare
 from .unpenalized import in_units
 
 
@@ -109,7 +109,9 @@ def regression(
         risk_sets = read_risk_sets(chosen, y, weights=weights, event=event, entry=entry, strata=strata)
     declare_regression(
         Problem(design, y, options, weights, offset, trials, risk_sets),
-        Term(hierarchy, layout, 1.0, groups=options.groups, columns=columns, prior=options.prior, X=X),
+        CoefficientTerm(
+            hierarchy, layout, 1.0, groups=options.groups, columns=columns, prior=options.prior, X=X
+        ),
     )
 
 
@@ -124,7 +126,7 @@ def _sample_family_parameters(options: ModelOptions) -> dict[str, Any]:
     return parameters
 
 
-def _all_coefficients(term: Term, problem: Problem) -> Any:
+def _all_coefficients(term: CoefficientTerm, problem: Problem) -> Any:
     """β for every column, and for every category if each has its own.
 
     Adding the same to all categories changes no probability. So their coefficients are centred, and those
@@ -180,7 +182,7 @@ def _intercept_prior(options: ModelOptions) -> dist.Distribution:
     return FlatZeroSum((), shape) if options.flat_intercept else prior.expand(shape).to_event(1)
 
 
-def declare_regression(problem: Problem, term: Term) -> None:
+def declare_regression(problem: Problem, term: CoefficientTerm) -> None:
     """Make the statements of `regression`. `term` holds the problem's prior, sized for its design."""
     X, y, weights, options = problem.X, problem.y, problem.weights, problem.options
     family = options.family

@@ -31,7 +31,7 @@ SLAB = "slab"
 
 
 @dataclass(eq=False)
-class Term:
+class CoefficientTerm:
     """One call of `coefficients`. Each of its sites carries `(role, term)` in `infer[TAG]`.
 
     If the columns differ in spread on purpose, `spreads` has each one's, by which the slab standardises it.
@@ -64,7 +64,7 @@ def _last_axis(values: Array, index: Any) -> Array:
     return jnp.take(values, index, axis=-1, mode="fill", fill_value=0)
 
 
-def declare(prefix: str, term: Term) -> Array:
+def declare(prefix: str, term: CoefficientTerm) -> Array:
     """Sample the term's sites, and return its coefficients.
 
     The sampled form is z = β / (its prior standard deviation), which exists however far the scales fall.
@@ -169,7 +169,7 @@ def coefficients(
     hierarchy, layout = structure(prior, found, range(size), None)
     slab = checked_slab(slab)
     scale = _checked_scale(scale, layout, slab)
-    term = Term(hierarchy, layout, scale, groups=found, prior=as_prior(prior), slab=slab)
+    term = CoefficientTerm(hierarchy, layout, scale, groups=found, prior=as_prior(prior), slab=slab)
     return numpyro.deterministic(f"{name}.beta", declare(f"{name}.", term))
 
 
@@ -237,7 +237,7 @@ def linear_term(
     )
     slab, sparse = checked_slab(slab), isinstance(design, SparseDesign)
     scale = _checked_scale(scale, layout, slab)
-    term = Term(hierarchy, layout, scale, sparse, found, columns, as_prior(prior), X, slab)
+    term = CoefficientTerm(hierarchy, layout, scale, sparse, found, columns, as_prior(prior), X, slab)
     beta = declare(f"{name}.", term)
     if rows > 1 and rows in beta.shape[:-1]:
         raise ValueError(
@@ -251,9 +251,9 @@ def linear_term(
     return times(design, beta) - (beta @ mean)[..., None]
 
 
-def tagged_sites(trace: Mapping[str, Any]) -> dict[str, tuple[Term, dict[str, str]]]:
+def tagged_sites(trace: Mapping[str, Any]) -> dict[str, tuple[CoefficientTerm, dict[str, str]]]:
     """Each term of a trace by its name, with the name of the site in each role."""
-    roles: dict[Term, dict[str, str]] = {}
+    roles: dict[CoefficientTerm, dict[str, str]] = {}
     for name, site in trace.items():
         if site["type"] == "sample" and TAG in (site.get("infer") or {}):
             role, term = site["infer"][TAG]

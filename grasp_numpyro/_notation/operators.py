@@ -23,7 +23,7 @@ _POWERS = ("**", "^")
 _FEWER_TERMS = "Ask for fewer interactions, or pass the columns to fit as a matrix."
 
 
-class Expansion(NamedTuple):
+class ExpandedTerms(NamedTuple):
     """The terms of a right-hand side, the intercept being `["1"]`, and those that a `-` did not find."""
 
     terms: list[list[str]]
@@ -96,7 +96,7 @@ def named_factors(tree: Any) -> list[str]:
     return list(dict.fromkeys(_code(node) for node in _upwards(tree) if not _symbol(node)))
 
 
-def expand(tree: Any, dot: Sequence[str]) -> Expansion:
+def expand(tree: Any, dot: Sequence[str]) -> ExpandedTerms:
     """Return the terms of a tree, in which `.` stands for the factors `dot`."""
     _require_few_terms(tree, len(dot))
     not_found: list[list[str]] = []
@@ -139,7 +139,7 @@ def expand(tree: Any, dot: Sequence[str]) -> Expansion:
         raise ValueError(f"The operator {_symbol(node)} is not supported in a formula.")
 
     terms = [list(term) for term in _fold(tree, terms_of).values() if term != ("1",)]
-    return Expansion([["1"], *terms] if _fold(tree, _has_intercept) else terms, not_found)
+    return ExpandedTerms([["1"], *terms] if _fold(tree, _has_intercept) else terms, not_found)
 
 
 def _has_intercept(node: Any, *operands: bool | None) -> bool | None:

@@ -12,7 +12,7 @@ from .._data.rows import read_offset, read_trials, read_weights
 from .._data.survival import read_new_strata
 from .._expressions.frames import as_table, column_names
 from .._families.table import refuse_idle_row_options
-from .._formulas.design import Design, require_row_wise
+from .._formulas.design import Formula, require_row_wise
 from .._formulas.origins import centred_levels
 from .._formulas.rows import Unseen
 from .._model.options import PRECISION
@@ -43,7 +43,12 @@ class NewRows:
 
 
 def training_rows(
-    idata: InferenceData, record: Record, formula: Design | None, offset: Any, trials: Any, strata: Any = None
+    idata: InferenceData,
+    record: Record,
+    formula: Formula | None,
+    offset: Any,
+    trials: Any,
+    strata: Any = None,
 ) -> NewRows:
     """Return the rows of the fit, with their own offset, trials and strata unless others are given."""
     rows, index = (
@@ -62,7 +67,7 @@ def training_rows(
 
 def read_new_rows(
     record: Record,
-    formula: Design | None,
+    formula: Formula | None,
     X: Any,
     offset: Any,
     trials: Any,
@@ -104,7 +109,7 @@ def read_new_rows(
 
 
 def with_precisions(
-    rows: NewRows, record: Record, formula: Design | None, X: Any, weights: Any, kind: str
+    rows: NewRows, record: Record, formula: Formula | None, X: Any, weights: Any, kind: str
 ) -> NewRows:
     """Add the precisions that the rows' noise needs: `weights`, those of training, or a formula's in X."""
     if record.options.weight_type != PRECISION and weights is not None:

@@ -11,7 +11,7 @@ from .._data.rows import Rows, read_trials
 from .._data.survival import with_survival
 from .._families.categories import WithCategories
 from .._families.table import refuse_idle_row_options
-from .._formulas.design import Design
+from .._formulas.design import Formula
 from .._preparation.record import Record
 from .._results.container import stored_rows
 from .._results.imputations import has_observed_response, imputations
@@ -29,7 +29,7 @@ def read_outcomes(record: Record, X: Any, y: Any, given: dict[str, Any], trusted
     """The responses of new rows as numbers, without a design. `given` has trials, event, entry and strata."""
     family, index = record.options.family, shared_index(X, y, *given.values())
     refuse_idle_row_options(family, **given)
-    formula = None if record.formula is None else Design.from_dict(record.formula, trusted)
+    formula = None if record.formula is None else Formula.from_dict(record.formula, trusted)
     if formula is not None:
         # What the formula reads is in the order of X already.
         y = formula.responses(X).to_numpy() if y is None else y

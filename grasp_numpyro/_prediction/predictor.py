@@ -14,7 +14,7 @@ from .._base.labels import coordinate, listing
 from .._data.inputs import Matrix
 from .._families.base import Family
 from .._families.table import family_choices
-from .._formulas.design import Design
+from .._formulas.design import Formula
 from .._preparation.record import Record
 from .._results.container import InferenceData, required_rows, whole_fit
 from .._results.draws import Draws
@@ -43,7 +43,7 @@ class Predictor:
     """All that a prediction needs but the rows. It can be pickled and sent to a worker."""
 
     record: Record
-    formula: Design | None
+    formula: Formula | None
     posterior: xr.Dataset
     draws: Draws
     kind: str
@@ -79,7 +79,7 @@ class Predictor:
             raise ValueError(f'kind="{kind}" is only for {allowed}, but the family is "{family.name}".')
         if times is not None and kind != "survival":
             raise ValueError('times is only for kind="survival". Pass both, or leave times out.')
-        formula = None if record.formula is None else Design.from_dict(record.formula, trusted)
+        formula = None if record.formula is None else Formula.from_dict(record.formula, trusted)
         if formula is not None and not random_effects:
             formula = formula.without_random_terms()
         draws, seed, baseline = Draws.of(family, posterior), Settings(seed=seed).seed, None

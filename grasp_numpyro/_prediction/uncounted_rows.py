@@ -7,13 +7,13 @@ from scipy import sparse
 
 from .._base.warnings import held_warnings
 from .._data.rows import Rows
-from .._formulas.design import Design
+from .._formulas.design import Formula
 from .._formulas.rows import Unseen
 from .._results.container import InferenceData, group
 from .._results.stored_frame import read_variables
 
 
-def unseen_levels(idata: InferenceData, formula: Design | None, rows: Rows) -> list[Unseen]:
+def unseen_levels(idata: InferenceData, formula: Formula | None, rows: Rows) -> list[Unseen]:
     """Return the levels that only rows of weight 0 have. Such a row is 0 in every column of that term."""
     if formula is None or not len(others := np.flatnonzero(~rows.counts())):
         return []

@@ -16,7 +16,7 @@ from .._model.groups import among
 from .._model.options import ModelOptions
 from .._model.problem import Problem
 from .._model.regression import declare_regression, is_reported
-from .._model.terms import Term
+from .._model.terms import CoefficientTerm
 from .._preparation.record import RECORD_KEY, Record
 from .._results.build import labelled_draws, reported_draws
 from .._results.container import InferenceData, assemble
@@ -74,7 +74,7 @@ def _draw_parameters(record: Record, settings: Settings) -> dict[str, np.ndarray
     hierarchy, layout = record.options.structure(columns, record.rows)
 
     def model() -> None:
-        declare_regression(problem, Term(hierarchy, layout, 1.0))
+        declare_regression(problem, CoefficientTerm(hierarchy, layout, 1.0))
 
     with own_settings():
         sites = Predictive(model, num_samples=settings.num_samples, parallel=True)(

@@ -14,7 +14,7 @@ _WITHIN = 0.8
 _ACROSS = 0.2
 
 
-class _Block(NamedTuple):
+class _Group(NamedTuple):
     """A group: its size, its leading coefficients, and how many more are drawn from `choices`."""
 
     size: int
@@ -23,30 +23,30 @@ class _Block(NamedTuple):
     choices: Sequence[float] = ()
 
 
-_DESIGNS: dict[str, tuple[int, list[_Block]]] = {
-    "concentrated": (500, [_Block(10, [value]) for value in (0.5, 1, 1.5, 2, 2)]),
-    "distributed": (500, [_Block(10, [0.5] * 5 + [1] * 5), *[_Block(10)] * 4]),
+_DESIGNS: dict[str, tuple[int, list[_Group]]] = {
+    "concentrated": (500, [_Group(10, [value]) for value in (0.5, 1, 1.5, 2, 2)]),
+    "distributed": (500, [_Group(10, [0.5] * 5 + [1] * 5), *[_Group(10)] * 4]),
     "half": (
         200,
         [
-            _Block(25, [0.8] * 22),
-            _Block(10),
-            _Block(10, [2.5] * 3),
-            _Block(10, [1.5] * 8),
-            _Block(5),
-            _Block(15, [1, 2, 3, 5]),
-            _Block(5, [2]),
+            _Group(25, [0.8] * 22),
+            _Group(10),
+            _Group(10, [2.5] * 3),
+            _Group(10, [1.5] * 8),
+            _Group(5),
+            _Group(15, [1, 2, 3, 5]),
+            _Group(5, [2]),
         ],
     ),
     "dense": (
         300,
         [
-            _Block(30, drawn=27, choices=[3, 5, 8]),
-            _Block(10, drawn=8, choices=[2, 3, 4, 5]),
-            _Block(20, [7.5] * 18),
-            _Block(5, drawn=4, choices=[9.5, 8, 7]),
-            _Block(15, [1.5] * 14),
-            _Block(20, [0.5] * 18),
+            _Group(30, drawn=27, choices=[3, 5, 8]),
+            _Group(10, drawn=8, choices=[2, 3, 4, 5]),
+            _Group(20, [7.5] * 18),
+            _Group(5, drawn=4, choices=[9.5, 8, 7]),
+            _Group(15, [1.5] * 14),
+            _Group(20, [0.5] * 18),
         ],
     ),
 }
@@ -127,6 +127,6 @@ def simulate(
     return Simulation(X, X @ beta + sigma * rng.standard_normal(rows), groups, beta, sigma)
 
 
-def _coefficients(block: _Block, rng: np.random.Generator) -> np.ndarray:
+def _coefficients(block: _Group, rng: np.random.Generator) -> np.ndarray:
     active = np.concatenate([block.fixed, rng.choice(np.array(block.choices, float), block.drawn)])
     return np.pad(active, (0, block.size - active.size))

@@ -15,7 +15,7 @@ from .._model.options import SAMPLING, ModelOptions
 from .._model.problem import Problem
 from .._model.random_effects import redraw_regressions
 from .._model.regression import declare_regression
-from .._model.terms import Term
+from .._model.terms import CoefficientTerm
 from .program import TRACING, Program, program_for
 
 State = list[np.ndarray]
@@ -50,7 +50,7 @@ class _Regression:
 
     def __call__(self, data: _Arrays) -> None:
         problem = Problem(options=self.options, **{name: getattr(data, name) for name in _OF_PROBLEM})
-        declare_regression(problem, Term(self.hierarchy, data.layout, 1.0))
+        declare_regression(problem, CoefficientTerm(self.hierarchy, data.layout, 1.0))
 
     def interweave(self, key: Any, values: Mapping[str, Any]) -> dict[str, Any]:
         return redraw_regressions(key, self.options.random, values)

@@ -49,7 +49,7 @@ class Target(NamedTuple):
     in_scale: np.ndarray
 
 
-class Position(NamedTuple):
+class Evaluated(NamedTuple):
     """The state of the chain. `value` is log L."""
 
     scales: list[Scales]
@@ -98,13 +98,13 @@ class Approximation(NamedTuple):
         )
 
 
-def _sd(target: Target, position: Position) -> Array:
+def _sd(target: Target, position: Evaluated) -> Array:
     return replace(target.stack, log_scale=position.log_scale).sd(position.scales)
 
 
 def _at(
-    target: Target, old: Position, scales: list[Scales], z: Array, theta: Array
-) -> tuple[Position, Array]:
+    target: Target, old: Evaluated, scales: list[Scales], z: Array, theta: Array
+) -> tuple[Evaluated, Array]:
     """The position with these values, where z is under the old scale and β is held as θ changes that scale.
 
     Also gives the change that this makes to log p(β | scales, θ).
@@ -112,15 +112,15 @@ def _at(
     x = jnp.concatenate([_sd(target, old._replace(scales=scales)) * z, theta])
     value, log_scale = target.function(x)
     if not target.in_scale.any():
-        return Position(scales, z, old.log_scale, x, value), jnp.zeros(())
+        return Evaluated(scales, z, old.log_scale, x, value), jnp.zeros(())
     fall = old.log_scale - log_scale
     change = jnp.sum(fall - z**2 * jnp.expm1(2 * fall) / 2)
-    return Position(scales, z * jnp.exp(fall), log_scale, x, value), change
+    return Evaluated(scales, z * jnp.exp(fall), log_scale, x, value), change
 
 
-def position_at(target: Target, scales: list[Scales], z: Array, theta: Array) -> Position:
+def position_at(target: Target, scales: list[Scales], z: Array, theta: Array) -> Evaluated:
     x = jnp.concatenate([target.stack.sd(scales) * z, theta])
-    return Position(scales, z, target.stack.log_scale, x, target.function(x)[0])
+    return Evaluated(scales, z, target.stack.log_scale, x, target.function(x)[0])
 
 
 def _positive(matrix: Array) -> Array:
@@ -133,8 +133,8 @@ def _positive(matrix: Array) -> Array:
 
 
 def learn(
-    target: Target, old: Approximation, position: Position, may_climb: Array
-) -> tuple[Approximation, Position, Array]:
+    target: Target, old: Approximation, position: Evaluated, may_climb: Array
+) -> tuple[Approximation, Evaluated, Array]:
     """Add the expansion at this position to the average. This is for warm-up only.
 
     A chain that starts very far from strong data cannot move by any step that leaves the posterior unchanged.
@@ -171,7 +171,7 @@ def learn(
 
 
 def _newton_step(
-    target: Target, position: Position, gradient: Array, curvature: Array
+    target: Target, position: Evaluated, gradient: Array, curvature: Array
 ) -> tuple[Array, Array]:
     """The step in (z, θ) towards the mode given the scales, and the squared Newton decrement."""
     unit = jnp.append(_sd(target, position), jnp.ones(len(target.in_scale)))
@@ -183,7 +183,7 @@ def _newton_step(
     return step * (_LONGEST_STEP / longest), step @ slope
 
 
-def _line_search(target: Target, start: Position, step: Array, tries: Array) -> Position:
+def _line_search(target: Target, start: Evaluated, step: Array, tries: Array) -> Evaluated:
     """The first of the step, half of it and so on that raises the posterior density, or else the start."""
     columns = len(start.z)
 
@@ -216,12 +216,12 @@ def proposals(
     schedule: Schedule,
     target: Target,
     q: Approximation,
-    position: Position,
+    position: Evaluated,
     relevance: Array,
     repeats: Array,
     together: Any = False,
     joint_share: float = 0.0,
-) -> tuple[Position, Array]:
+) -> tuple[Evaluated, Array]:
     """Surrogate transitions by the engine, so many times, and then one independence proposal for θ.
 
     The engine moves the scales and β under Q, and θ follows by the shear, whose Jacobian is 1. The proposal
@@ -241,7 +241,7 @@ def proposals(
     slope = slope[:columns] + slope[columns:] @ q.shear
     system = engine.quadratic_system(q.gram, slope + q.gram @ centre)
 
-    def by_engine(key: Array, old: Position) -> tuple[list[Scales], Array]:
+    def by_engine(key: Array, old: Evaluated) -> tuple[list[Scales], Array]:
         stack = replace(target.stack, log_scale=old.log_scale)
 
         def move(key: Array, scales: list[Scales], z: Array) -> tuple[list[Scales], Array]:
@@ -263,7 +263,7 @@ def proposals(
 
         return lax.fori_loop(0, 1 + draws, step, old[:2])
 
-    def propose(turn: Array, carry: tuple[Position, Array]) -> tuple[Position, Array]:
+    def propose(turn: Array, carry: tuple[Evaluated, Array]) -> tuple[Evaluated, Array]:
         (old, chances), is_engine = carry, turn < repeats
         engine_key, theta_key, accept_key = random.split(random.fold_in(key, turn), 3)
         scales, z = lax.cond(is_engine, by_engine, lambda _, old: old[:2], engine_key, old)

@@ -18,13 +18,13 @@ from .._model.laws import BetaPrimeLaw, Law
 from .._model.layout import Layout
 from .shapes import update_shapes
 from .slice import slice_step
-from .solvers import Draw, Gaussian
+from .solvers import Draw, GaussianLikelihood
 from .stack import Stack
 from .state import Scales, Spec, in_layer, member_counts, member_shapes
 
 
 def sweep(
-    key: Array, stack: Stack, scales: list[Scales], z: Array, likelihood: Gaussian
+    key: Array, stack: Stack, scales: list[Scales], z: Array, likelihood: GaussianLikelihood
 ) -> tuple[list[Scales], Draw, Array]:
     """One sweep. Gives the scales, the draw of z and σ, and the shape steps' acceptance probabilities."""
     hierarchy_key, draw_key = random.split(key)

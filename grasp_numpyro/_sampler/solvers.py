@@ -243,7 +243,7 @@ class Draw(NamedTuple):
     converged: Array
 
 
-class Gaussian(NamedTuple):
+class GaussianLikelihood(NamedTuple):
     """The likelihood target ~ N(rows · β, σ² I).
 
     Attributes:

@@ -11,7 +11,7 @@ from .._base import random
 from . import engine, metropolis, paper, schedule
 from .iterative import Iterative
 from .metropolis import Current, LogLikelihood
-from .solvers import Draw, Gaussian
+from .solvers import Draw, GaussianLikelihood
 from .stack import Stack
 from .state import Scales
 
@@ -67,7 +67,7 @@ class Outcome(NamedTuple):
 
 
 def gaussian_sweep(
-    key: Array, stack: Stack, point: Point, rate: Array, likelihood: Gaussian, use_engine: bool
+    key: Array, stack: Stack, point: Point, rate: Array, likelihood: GaussianLikelihood, use_engine: bool
 ) -> Outcome:
     """A sweep that, on all but the largest wide designs, ends with a joint draw of the coefficients.
 
@@ -81,7 +81,7 @@ def gaussian_sweep(
         squares = system.probe_squares(probe_key, rate)
         tuning = tuning._replace(curvature=_average(tuning.curvature, squares, rate))
         system = replace(system, norms=jnp.sqrt(tuning.curvature), draws_sigma=dof is not None)
-        likelihood = Gaussian(system, sigma, dof)
+        likelihood = GaussianLikelihood(system, sigma, dof)
     precision = (system.norms / sigma) ** 2 + (0 if stack.slab is None else stack.slab.weight**2)
     precision = jnp.maximum(precision, _LEAST_PRECISION)
 
@@ -142,7 +142,12 @@ def general_sweep(
 
 
 def _iterative_proposals(
-    keys: tuple[Array, Array], stack: Stack, point: Point, rate: Array, gaussian: Gaussian, precision: Array
+    keys: tuple[Array, Array],
+    stack: Stack,
+    point: Point,
+    rate: Array,
+    gaussian: GaussianLikelihood,
+    precision: Array,
 ) -> tuple[list[Scales], Tuning, Array]:
     """The scales' updates for a design that the engine cannot multiply by. β is to be drawn afterwards."""
     scales, z, tuning = point

@@ -14,7 +14,7 @@ from .._expressions.smooth import LINEAR
 from .._fitted.bases import is_basis
 from .._fitted.fitted import Fitted
 from .._fitted.information import information
-from .._formulas.design import Design
+from .._formulas.design import Formula
 from .._formulas.terms import Factor, Term
 
 # A part of a curve counts if it is more than this many standard errors of one coefficient away from nothing.
@@ -62,7 +62,7 @@ def _rows(fitted: Fitted, bases: Mapping[Label, np.ndarray]) -> Iterator[tuple[L
         yield name, [max(edf[positions].sum(), 0.0), *shares]
 
 
-def _curves(precision: Callable[[np.ndarray], np.ndarray], formula: Design, term: Term) -> Iterator[_Curve]:
+def _curves(precision: Callable[[np.ndarray], np.ndarray], formula: Formula, term: Term) -> Iterator[_Curve]:
     products, lines = _own_products(precision, formula, term), [_line(formula, f) for f in term.numeric]
     known = [line for line in lines if line is not None]
     joint = reduce(np.kron, known) if len(known) == len(lines) else None
@@ -73,7 +73,7 @@ def _curves(precision: Callable[[np.ndarray], np.ndarray], formula: Design, term
             yield _Curve(name, positions, whole, None if joint is None else joint[slots >= 0])
 
 
-def _line(formula: Design, factor: Factor) -> np.ndarray | None:
+def _line(formula: Formula, factor: Factor) -> np.ndarray | None:
     """Columns × the coefficients that make a basis a line in its variable. Other numbers count in full."""
     expression, each = factor.expression, np.eye(len(factor.suffixes))
     if not is_basis(factor):
@@ -91,7 +91,7 @@ def _line(formula: Design, factor: Factor) -> np.ndarray | None:
     return (line - line[0] * factor.sums_to_one)[:, None]
 
 
-def _own_products(precision: Callable[[np.ndarray], np.ndarray], formula: Design, term: Term) -> np.ndarray:
+def _own_products(precision: Callable[[np.ndarray], np.ndarray], formula: Formula, term: Term) -> np.ndarray:
     """The precision of a term's coefficients, less what terms of fewer of its variables could stand for."""
     simpler = [
         j for other in formula.terms if set(other.variables) < set(term.variables) for j in other.columns

@@ -11,7 +11,7 @@ from .._fitted.columns import Columns
 _LARGEST_STACKED = 200
 
 
-class Stack(NamedTuple):
+class GroupsOfOneSize(NamedTuple):
     """Some groups of one size.
 
     Attributes:
@@ -32,7 +32,7 @@ class Stack(NamedTuple):
         return np.einsum("grd,grd->gd", values, values)
 
 
-def stacks(columns: Columns, members: Sequence[np.ndarray]) -> Iterator[Stack]:
+def stacks(columns: Columns, members: Sequence[np.ndarray]) -> Iterator[GroupsOfOneSize]:
     """Sort the groups, each given by its columns' positions, into stacks."""
     sizes = np.array([len(own) for own in members])
     starts = np.cumsum(sizes) - sizes
@@ -41,9 +41,11 @@ def stacks(columns: Columns, members: Sequence[np.ndarray]) -> Iterator[Stack]:
         places = starts[groups, None] + np.arange(size)
         if size > _LARGEST_STACKED:
             for k, g in enumerate(groups.tolist()):
-                yield Stack(groups[[k]], places[[k]], columns.take(members[g]))
+                yield GroupsOfOneSize(groups[[k]], places[[k]], columns.take(members[g]))
         else:
-            yield Stack(groups, places, np.array([_root(columns, members[g]) for g in groups.tolist()]))
+            yield GroupsOfOneSize(
+                groups, places, np.array([_root(columns, members[g]) for g in groups.tolist()])
+            )
 
 
 def _root(columns: Columns, positions: np.ndarray) -> np.ndarray:

@@ -25,7 +25,7 @@ from .._expressions.frames import read_columns
 from .._expressions.smooth import period_of_data
 from .._families.ties import tied_times
 from .._formulas.counts import Weighting, row_counts
-from .._formulas.design import Design
+from .._formulas.design import Formula
 from .._formulas.factors import learn_factor, learn_factors, levels_of
 from .._formulas.learn import learn_design
 from .._formulas.parse import ParsedFormula
@@ -38,9 +38,9 @@ from .._preparation.mundlak import Contrast, contrasts
 from .._preparation.prepare import column_moments
 
 
-def _learn_design(parsed: ParsedFormula, data: Any) -> Design:
+def _learn_design(parsed: ParsedFormula, data: Any) -> Formula:
     """No product was centred, but every number in a treatment's interactions was."""
-    design: Design = unwrap(learn_design)(parsed, data)
+    design: Formula = unwrap(learn_design)(parsed, data)
     for term in design.all_terms:
         for factor in term.all_factors:
             factor.centre = 0.0

@@ -5,7 +5,7 @@ A field that a record lacks means the model of the releases before that field, s
 
 from dataclasses import replace
 
-from .._formulas.design import Design
+from .._formulas.design import Formula
 from .._preparation.record import Record
 
 
@@ -13,5 +13,5 @@ def upgraded(record: Record) -> Record:
     """Return a record with what today's readers expect of it."""
     if record.formula is not None and record.response is None:
         # Before release 0.3 only the formula named the response.
-        return replace(record, response=Design.from_dict(record.formula).response)
+        return replace(record, response=Formula.from_dict(record.formula).response)
     return record

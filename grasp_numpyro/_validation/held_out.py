@@ -14,7 +14,7 @@ from .._data.regression_data import RegressionData
 from .._data.rows import Rows
 from .._families.categories import WithCategories
 from .._families.risk_sets import RiskSets
-from .._formulas.design import Design
+from .._formulas.design import Formula
 from .._formulas.rows import Unseen
 from .._model.options import ModelOptions
 from .._prediction.new_levels import NewLevels, held_out_levels
@@ -45,7 +45,7 @@ def factors_of_columns(data: RegressionData, options: ModelOptions) -> np.ndarra
     """
     factors = np.arange(len(data.columns))
     if data.formula is not None:
-        for term in Design.from_dict(data.formula).terms:
+        for term in Formula.from_dict(data.formula).terms:
             if not term.unpenalized:
                 factors[term.slot_columns] = term.slot_columns[0]
     elif options.groups is not None:

@@ -70,7 +70,7 @@ def loo(idata: InferenceData) -> Any:
 
 
 def _terms_of(idata: InferenceData) -> tuple[np.ndarray, np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-    """The rows' `Observations`, and a function of their positions.
+    """The rows' `Replication`, and a function of their positions.
 
     It gives an observation's log density and its term in the log likelihood, as (2, row, draw).
     """

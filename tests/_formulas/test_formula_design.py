@@ -13,7 +13,7 @@ from formulaic import model_matrix
 
 from grasp_numpyro import Groups
 from grasp_numpyro._api.arguments import from_formula
-from grasp_numpyro._formulas.design import Design
+from grasp_numpyro._formulas.design import Formula
 from grasp_numpyro._formulas.groups import term_groups
 from grasp_numpyro._formulas.learn import covering_rows, learn_design
 from grasp_numpyro._formulas.parse import read_formula
@@ -179,7 +179,7 @@ def test_a_design_survives_json_and_pickle_exactly():
     data = frame()
     design = design_of("y ~ g:h + poly(x, 2) + cr(z, df=4, constraints='center') + I(x / x.std())", data)
     text = json.dumps(design.to_dict(), allow_nan=False)
-    for copy in (Design.from_dict(json.loads(text)), pickle.loads(pickle.dumps(design))):
+    for copy in (Formula.from_dict(json.loads(text)), pickle.loads(pickle.dumps(design))):
         assert copy.labels == design.labels
         np.testing.assert_array_equal(copy.encode(data).matrix(), design.encode(data).matrix())
 

@@ -6,7 +6,7 @@ import pytest
 from formula_data import design_of, frame, reloaded
 
 from grasp_numpyro import DataWarning
-from grasp_numpyro._formulas.design import Design, portable
+from grasp_numpyro._formulas.design import Formula, portable
 from grasp_numpyro._formulas.learn import learn_design
 from grasp_numpyro._formulas.parse import read_formula
 
@@ -136,7 +136,7 @@ def test_the_callers_constants_are_stored_with_the_design():
     )
     expected = design_of("y ~ bs(x, knots=[-0.5, 0.5], degree=2)", data).encode(data).matrix()
     np.testing.assert_array_equal(
-        Design.from_dict(portable(design.to_dict())).encode(data).matrix(), expected
+        Formula.from_dict(portable(design.to_dict())).encode(data).matrix(), expected
     )
 
 
@@ -150,17 +150,19 @@ def test_the_callers_function_works_in_this_process_and_elsewhere_only_with_trus
     data = frame()
     stored = learn_design(read_formula("y ~ squash(x)", list(data)), data).to_dict()
     expected = squash(data.x)
-    np.testing.assert_array_equal(Design.from_dict(stored).encode(data).matrix()[:, 0], expected)
+    np.testing.assert_array_equal(Formula.from_dict(stored).encode(data).matrix()[:, 0], expected)
     with pytest.warns(UserWarning, match=r"squash\(x\).*trusted=True"):
         saved = portable(stored)
     calls.clear()
     with pytest.raises(ValueError, match="trusted=True"):
-        Design.from_dict(saved).encode(data)
+        Formula.from_dict(saved).encode(data)
     assert not calls
-    np.testing.assert_array_equal(Design.from_dict(saved, trusted=True).encode(data).matrix()[:, 0], expected)
+    np.testing.assert_array_equal(
+        Formula.from_dict(saved, trusted=True).encode(data).matrix()[:, 0], expected
+    )
     del squash
     with pytest.raises(ValueError, match="needs 'squash'"):
-        Design.from_dict(saved, trusted=True).encode(data)
+        Formula.from_dict(saved, trusted=True).encode(data)
 
 
 def test_a_function_of_the_caller_comes_before_one_of_the_same_name_but_a_number_does_not():
@@ -202,5 +204,5 @@ def test_an_edited_formula_runs_nothing_without_trust(code, tmp_path):
         "needs_trust": False,
     }
     with pytest.raises(ValueError, match="trusted=True"):
-        Design.from_dict(stored).encode(data)
+        Formula.from_dict(stored).encode(data)
     assert not path.exists()

@@ -20,7 +20,7 @@ from hypothesis import strategies as st
 from known_draws import formula_result
 
 import grasp_numpyro as grasp
-from grasp_numpyro._formulas.design import Design
+from grasp_numpyro._formulas.design import Formula
 from grasp_numpyro._formulas.parse import read_formula
 from grasp_numpyro._notation.operators import expand, read_sides
 
@@ -304,6 +304,6 @@ def test_any_saved_expression_gives_numbers_or_an_error_and_is_not_run(effort):
         stored["factors"][0]["expression"] |= {"code": code, "states": states}
         with no_code_is_run():
             try:
-                assert np.isfinite(Design.from_dict(stored).encode(data).matrix()).all()
+                assert np.isfinite(Formula.from_dict(stored).encode(data).matrix()).all()
             except (ValueError, TypeError) as error:
                 assert "term" in str(error).lower() or "in training" in str(error)

@@ -11,7 +11,7 @@ from formula_data import design_of, frame, matrix_of, reloaded
 
 from grasp_numpyro import DataWarning
 from grasp_numpyro._api.arguments import from_formula
-from grasp_numpyro._formulas.design import Design
+from grasp_numpyro._formulas.design import Formula
 from grasp_numpyro._formulas.parse import read_formula
 from grasp_numpyro._preparation.prepare import prepare
 
@@ -120,7 +120,7 @@ def test_tied_knots_of_an_unpenalized_spline_are_merged(tie):
     with pytest.warns(DataWarning, match=f"tied knots at {tie:g}"):
         made, options, _ = from_formula("y ~ bs(z, df=9) + x", data, unpenalized="z")
     prepare(made, options)
-    design = Design.from_dict(made.formula)
+    design = Formula.from_dict(made.formula)
     np.testing.assert_array_equal(design.encode(data).matrix(), made.rows.X)
     inside = data.assign(z=data.z + 1e-9 * (1.6 - data.z))
     np.testing.assert_allclose(design.encode(inside).matrix(), made.rows.X, atol=1e-6)
@@ -220,7 +220,7 @@ def edited(change):
 )
 def test_a_saved_formula_has_the_same_limits(change, message):
     with pytest.raises(ValueError, match=message):
-        Design.from_dict(edited(change)).encode(frame())
+        Formula.from_dict(edited(change)).encode(frame())
 
 
 @pytest.mark.parametrize(
@@ -244,4 +244,4 @@ def test_a_saved_expression_cannot_take_unbounded_time_or_memory(code, message):
     states = {text: {"dict": []} for text in (code, "poly(x, 2, raw=True)")}
     stored = edited(lambda d: d["factors"][0]["expression"].update(code=code, states=states))
     with pytest.raises(ValueError, match=message):
-        Design.from_dict(stored).encode(frame())
+        Formula.from_dict(stored).encode(frame())

@@ -16,7 +16,7 @@ from scipy import sparse
 import grasp_numpyro as grasp
 from grasp_numpyro import DataWarning
 from grasp_numpyro._api.arguments import from_arrays, from_formula
-from grasp_numpyro._formulas.design import Design
+from grasp_numpyro._formulas.design import Formula
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -178,7 +178,7 @@ def test_a_design_that_was_saved_without_types_takes_rows_as_they_come():
     for variable in stored["variables"].values():
         del variable["type"]
     other = dated("UTC")
-    np.testing.assert_array_equal(Design.from_dict(stored).encode(other).matrix()[:, 3], other.day.dt.hour)
+    np.testing.assert_array_equal(Formula.from_dict(stored).encode(other).matrix()[:, 3], other.day.dt.hour)
 
 
 def outcomes():
@@ -222,7 +222,7 @@ def test_the_last_level_on_the_left_is_the_success(response, column, success):
     made = from_formula(f"{response} ~ x", data, family="bernoulli").data
     assert made.labels[1] == str(success)
     np.testing.assert_array_equal(made.rows.y, data[column] == success)
-    shown = Design.from_dict(made.formula).responses(data).astype(str)
+    shown = Formula.from_dict(made.formula).responses(data).astype(str)
     np.testing.assert_array_equal(shown == made.labels[1], made.rows.y)
 
 

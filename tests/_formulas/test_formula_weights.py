@@ -10,7 +10,7 @@ import grasp_numpyro as grasp
 from grasp_numpyro._api.arguments import from_formula
 from grasp_numpyro._api.imputed import read_frames
 from grasp_numpyro._formulas import partitions
-from grasp_numpyro._formulas.design import Design
+from grasp_numpyro._formulas.design import Formula
 
 pytestmark = pytest.mark.filterwarnings("error::grasp_numpyro.DataWarning")
 
@@ -50,7 +50,7 @@ def with_wild_rows(data):
 
 
 def learned(terms, data, **options):
-    return Design.from_dict(from_formula(f"y ~ {terms}", data, **options).data.formula)
+    return Formula.from_dict(from_formula(f"y ~ {terms}", data, **options).data.formula)
 
 
 def assert_same(design, expected, rtol=1e-8):
@@ -100,7 +100,7 @@ def test_imputed_frames_count_their_weights():
         inputs = read_frames(
             lambda each, learn: from_formula("y ~ s(x)", each, learn=learn, **options), frames
         )
-        return Design.from_dict(inputs[1].data.formula)
+        return Formula.from_dict(inputs[1].data.formula)
 
     assert_same(design(frames, weights=table().w.to_numpy()), design(list(map(in_full, frames))))
 

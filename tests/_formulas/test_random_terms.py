@@ -10,7 +10,7 @@ from scipy import sparse
 
 import grasp_numpyro as grasp
 from grasp_numpyro._api.arguments import from_formula
-from grasp_numpyro._formulas.design import Design
+from grasp_numpyro._formulas.design import Formula
 from grasp_numpyro._model.design import CompressedDesign, SparseDesign
 from grasp_numpyro._preparation.prepare import prepare
 
@@ -53,7 +53,7 @@ def test_columns_are_each_effect_within_each_level_also_after_json():
     np.testing.assert_array_equal(data.rows.X, expected)
     assert data.columns[:4] == ("z", "1|a | b[0]", "x|a | b[0]", "h[v]|a | b[0]")
     assert options.groups.names == ("z",)
-    design = Design.from_dict(json.loads(json.dumps(data.formula)))
+    design = Formula.from_dict(json.loads(json.dumps(data.formula)))
     np.testing.assert_array_equal(design.encode(frame[::-1]).matrix(), expected[::-1])
     with pytest.raises(ValueError, match=r"h has levels .* 'new'.* no variance"):
         design.encode(frame.assign(h="new"))

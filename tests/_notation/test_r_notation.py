@@ -6,7 +6,7 @@ import pytest
 from formula_data import design_of, frame, matrix_of, reloaded
 
 from grasp_numpyro._api.arguments import from_formula
-from grasp_numpyro._formulas.design import Design
+from grasp_numpyro._formulas.design import Formula
 from grasp_numpyro._formulas.parse import read_formula
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -94,7 +94,7 @@ def test_logic_in_a_response_an_option_a_smooth_and_a_random_term():
 def test_saved_code_keeps_the_meaning_that_it_was_fitted_with():
     stored = design_of("y ~ I(age + smoker)", DATA).to_dict()
     stored["factors"][0]["expression"]["code"] = "I(age > 65 & smoker)"
-    assert Design.from_dict(stored).encode(DATA).matrix().all()
+    assert Formula.from_dict(stored).encode(DATA).matrix().all()
 
 
 @pytest.mark.parametrize(

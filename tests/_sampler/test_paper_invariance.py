@@ -16,7 +16,7 @@ from grasp_numpyro._base import random
 from grasp_numpyro._model.laws import BetaPrimeLaw
 from grasp_numpyro._sampler.paper import sweep, update_scales
 from grasp_numpyro._sampler.shapes import GammaProposal, update_shapes
-from grasp_numpyro._sampler.solvers import Gaussian, Tall, Wide
+from grasp_numpyro._sampler.solvers import GaussianLikelihood, Tall, Wide
 from grasp_numpyro._sampler.stack import Member, Stack
 from grasp_numpyro._sampler.state import group_effect, member_shapes
 
@@ -94,7 +94,9 @@ def test_whole_sweep(solver, rows):
         return (scales, z), rng.normal((np.exp(log_variance / 2) * z) @ design.T, SIGMA)
 
     def move(key, state, y):
-        (scales,), drawn, _ = sweep(key, stack, [state[0]], state[1], Gaussian(system.given(y), SIGMA, None))
+        (scales,), drawn, _ = sweep(
+            key, stack, [state[0]], state[1], GaussianLikelihood(system.given(y), SIGMA, None)
+        )
         return scales, drawn.z
 
     def features(state, y):

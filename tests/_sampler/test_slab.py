@@ -18,7 +18,7 @@ import grasp_numpyro as grasp
 from grasp_numpyro._model.distributions import Flat, Jeffreys
 from grasp_numpyro._sampler import engine
 from grasp_numpyro._sampler.slab import Slab
-from grasp_numpyro._sampler.solvers import Gaussian, Wide
+from grasp_numpyro._sampler.solvers import GaussianLikelihood, Wide
 
 X, ETA, RNG = small_data()
 Y, COUNTS = 1 + ETA + RNG.normal(size=len(X)), RNG.poisson(np.exp(ETA / 2))
@@ -117,7 +117,7 @@ def test_the_engine_keeps_the_posterior(schedule, rows):
 def test_the_joint_draw_has_the_mean_and_covariance_of_the_added_rows():
     column, sd = np.array([0, 1, 1, 2, 3, 3, 3]), np.array([1e12, 0.5, 2.0, 0.0, 1.0, 0.1, 3.0])
     weight, design = np.array([2.0, 1.0, 1.0, 1.0, 0, 0, 0]), X[:3, column]
-    likelihood, count = Gaussian(Wide.of(design).given(Y[:3]), SIGMA, None), 20_000
+    likelihood, count = GaussianLikelihood(Wide.of(design).given(Y[:3]), SIGMA, None), 20_000
     keys = jax.random.split(jax.random.key(0), count)
     z = jax.jit(jax.vmap(lambda key: likelihood.draw(key, sd, Slab(column, weight)).z))(keys)
     scaled = np.vstack([design / SIGMA, np.eye(4)[:, column] * weight]) * sd

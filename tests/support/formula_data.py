@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from grasp_numpyro._expressions.frames import as_table, column_names
-from grasp_numpyro._formulas.design import Design
+from grasp_numpyro._formulas.design import Formula
 from grasp_numpyro._formulas.learn import learn_design, training_rows
 from grasp_numpyro._formulas.parse import read_formula
 
@@ -42,4 +42,4 @@ def matrix_of(formula, data, **options):
 
 def reloaded(design):
     """The design as another process would read it."""
-    return Design.from_dict(json.loads(json.dumps(design.to_dict())) | {"scope_key": None})
+    return Formula.from_dict(json.loads(json.dumps(design.to_dict())) | {"scope_key": None})
