@@ -1,6 +1,7 @@
 """Hands the engine to `build_backend/toolchain.py`. The rest of the packaging is in pyproject.toml."""
 
 import shutil
+import sysconfig
 from pathlib import Path
 
 import toolchain
@@ -11,6 +12,8 @@ from setuptools.errors import CompileError
 
 PACKAGE = "grasp_numpyro._sampler"
 SOURCES = ["grasp_numpyro/_sampler/cpp/module.cpp"]
+# The engine uses nothing of Python's, so one wheel serves every version. A free-threaded one has no such tag.
+IS_ABI3 = not sysconfig.get_config_var("Py_GIL_DISABLED")
 
 
 class BuildAfresh(build):
@@ -31,9 +34,8 @@ class BuildEngine(build_ext):
 
 setup(
     ext_modules=[
-        Extension(f"{PACKAGE}.{name}", SOURCES, py_limited_api=toolchain.IS_ABI3)
-        for name in toolchain.variants()
+        Extension(f"{PACKAGE}.{name}", SOURCES, py_limited_api=IS_ABI3) for name in toolchain.variants()
     ],
     cmdclass={"build": BuildAfresh, "build_ext": BuildEngine},
-    options={"bdist_wheel": {"py_limited_api": "cp311"}} if toolchain.IS_ABI3 else {},
+    options={"bdist_wheel": {"py_limited_api": "cp311"}} if IS_ABI3 else {},
 )

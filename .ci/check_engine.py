@@ -11,7 +11,6 @@ from unittest import mock
 
 import jax
 import pytest
-from numpy._core._multiarray_umath import __cpu_features__
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests" / "support"))
 
@@ -22,10 +21,11 @@ from grasp_numpyro._sampler import native
 
 def main() -> None:
     warnings.filterwarnings("error", ".*engine", RuntimeWarning)
-    path = Path(native.engine().__file__).resolve()
+    path = native.engine().path.resolve()
     folder = Path(sys.argv[1] if sys.argv[1:] else sys.prefix).resolve()
     assert path.is_relative_to(folder), f"The engine came from {path}."
-    has_avx2 = all(__cpu_features__.get(name) for name in ("AVX2", "FMA3"))
+    flags = Path("/proc/cpuinfo").read_text().split() if platform.machine() == "x86_64" else []
+    has_avx2 = {"avx2", "fma"} <= set(flags)
     assert native.is_vectorised() == has_avx2, f"{path.name} is not the build for this processor."
 
     # Exceptions need the unwinder that the build was linked with.

@@ -10,7 +10,6 @@ import platform
 import shlex
 import subprocess
 import sys
-import sysconfig
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
@@ -18,11 +17,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 SAMPLER = Path(__file__).resolve().parents[1] / "grasp_numpyro" / "_sampler"
-STABLE_ABI = Path(__file__).resolve().with_name("stable_abi")
 # Zig's command line changes between its minor releases.
 ZIG = "ziglang==0.17.*"
-# A free-threaded Python has no stable ABI.
-IS_ABI3 = not sysconfig.get_config_var("Py_GIL_DISABLED")
 
 _FLAGS = ["-std=c++17", "-O3", "-g0", "-DNDEBUG", "-fPIC", "-fvisibility=hidden"]
 _FLAGS += ["-fno-math-errno", "-ffp-contract=fast", "-Wno-psabi"]
@@ -57,7 +53,7 @@ def _machine() -> str:
 
 
 def variants() -> dict[str, list[str]]:
-    """The modules to build, and their own flags. The loader picks one, so a wheel suits any processor."""
+    """The libraries to build, and their own flags. The loader picks one, so a wheel suits any processor."""
     if os.environ.get("GRASP_NO_ENGINE", "") not in ("", "0"):
         return {}
     return {"_engine_generic": []} | ({"_engine_avx2": ["-mavx2", "-mfma"]} if _machine() == "x86_64" else {})
@@ -65,14 +61,6 @@ def variants() -> dict[str, list[str]]:
 
 def _words(*variables: str) -> list[str]:
     return [word for name in variables for word in shlex.split(os.environ.get(name, ""))]
-
-
-def _link_flags() -> list[str]:
-    if sys.platform == "win32":
-        return ["-shared", f"-L{Path(sys.base_prefix, 'libs')}", "-lpython3"]
-    if sys.platform == "darwin":
-        return ["-shared", "-undefined", "dynamic_lookup"]
-    return ["-shared"]
 
 
 def _run(command: list[str], scratch: str) -> subprocess.CompletedProcess[str]:
@@ -92,11 +80,12 @@ def _require(command: list[str], scratch: str) -> None:
     print(done.stderr, end="", file=sys.stderr)
 
 
-def _accepts(command: list[str], source: str) -> bool:
+def _works(compiler: list[str]) -> bool:
     with TemporaryDirectory() as scratch:
         path = Path(scratch, "probe.cpp")
-        path.write_text(source, encoding="utf-8")
-        return _run([*command, str(path), "-o", str(path.with_suffix(".out"))], scratch).returncode == 0
+        path.write_text(_PROBE, encoding="utf-8")
+        command = [*compiler, *_FLAGS, "-shared", str(path), "-o", str(path.with_suffix(".out"))]
+        return _run(command, scratch).returncode == 0
 
 
 def system_compiler() -> list[str] | None:
@@ -104,7 +93,7 @@ def system_compiler() -> list[str] | None:
     # MSVC lacks the vector extension, and MinGW's GCC misaligns AVX values on the stack.
     usual = [] if sys.platform == "win32" else [["c++"], ["g++"], ["clang++"]]
     candidates = [_words("CXX")] if _words("CXX") else usual
-    return next((each for each in candidates if _accepts([*each, *_FLAGS, *_link_flags()], _PROBE)), None)
+    return next(filter(_works, candidates), None)
 
 
 def requirements() -> list[str]:
@@ -117,17 +106,7 @@ def _zig() -> list[str]:
         raise BuildError("No C++ compiler works, and the ziglang package is not installed.")
     # With a named target Zig uses its own C headers, and assumes nothing of this processor.
     system = {"darwin": "macos", "win32": "windows-gnu"}.get(sys.platform, "linux-gnu.2.27")
-    command = [sys.executable, "-m", "ziglang", "c++", "-target", f"{_machine()}-{system}", "-s"]
-    # Its own test of the processor is a stub, under which the AVX2 build would never be loaded.
-    return [*command, "-D__builtin_cpu_supports(feature)=grasp::processor_has_avx2()"]
-
-
-def _python_headers(compiler: list[str]) -> Path:
-    """Python's own if they are there. A machine without a compiler often lacks them too."""
-    own = Path(sysconfig.get_path("include"))
-    if not IS_ABI3 or _accepts([*compiler, "-E", "-isystem", str(own)], "#include <Python.h>\n"):
-        return own
-    return STABLE_ABI
+    return [sys.executable, "-m", "ziglang", "c++", "-target", f"{_machine()}-{system}", "-s"]
 
 
 def _xla_headers() -> Path:
@@ -151,21 +130,20 @@ def build(outputs: Mapping[str, Path], compiler: list[str] | None = None) -> Non
     compiler, sources = compiler or system_compiler() or _zig(), SAMPLER / "cpp"
     command = [*compiler, *_FLAGS, *_words("ARCHFLAGS", "CXXFLAGS")]
     common = [*_words("CPPFLAGS"), f"-DGRASP_SOURCE_DIGEST={source_digest(sources)}"]
-    common += ["-isystem", str(_xla_headers()), "-isystem", str(_python_headers(compiler))]
-    common += ["-DPy_LIMITED_API=0x030B0000"] if IS_ABI3 else []
+    common += ["-isystem", str(_xla_headers())]
 
     with TemporaryDirectory() as scratch, ThreadPoolExecutor() as pool:
 
         def compiled(name: str) -> str:
             path = str(Path(scratch, f"{name}.o"))
-            own = [f"-DGRASP_INIT=PyInit_{name}", *variants()[name]]
+            own = variants()[name]
             _require([*command, *common, *own, "-c", str(sources / "module.cpp"), "-o", path], scratch)
             return path
 
         # Linking is a step of its own, since Zig builds its C++ library anew for each set of features.
         for output, path in zip(outputs.values(), pool.map(compiled, outputs), strict=True):
             output.parent.mkdir(parents=True, exist_ok=True)
-            _require([*command, path, *_link_flags(), *_words("LDFLAGS"), "-o", str(output)], scratch)
+            _require([*command, path, "-shared", *_words("LDFLAGS"), "-o", str(output)], scratch)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,6 @@ import tarfile
 import zipfile
 from pathlib import Path
 
-import jax
 import pytest
 import toolchain
 
@@ -116,13 +115,10 @@ def test_a_wheel_from_the_sdist_holds_each_variant_and_the_sources_it_was_built_
     with tarfile.open(clone / "dist" / name) as sdist:
         sdist.extractall(clone.parent, filter="data")
     unpacked = clone.parent / name.removesuffix(".tar.gz")
-    assert (unpacked / "build_backend" / "stable_abi" / "Python.h").exists()
-
     files = wheel_of(unpacked)
     assert {Path(name).name for name in files if name.startswith(CPP)} == set(os.listdir(ROOT / CPP))
     for variant in toolchain.variants():
         words = files[f"grasp_numpyro/_sampler/{variant}.abi3.so"].decode().split()
-        assert f"-DGRASP_INIT=PyInit_{variant}" in words
         assert f"-DGRASP_SOURCE_DIGEST={native.source_digest(ROOT / CPP)}" in words
         assert ("-mavx2" in words) == variant.endswith("avx2")
 
@@ -132,11 +128,3 @@ def test_a_header_that_was_deleted_between_two_builds_is_not_installed(clone, fa
     assert f"{CPP}/old.hpp" in wheel_of(clone)
     (clone / CPP / "old.hpp").unlink()
     assert f"{CPP}/old.hpp" not in wheel_of(clone)
-
-
-def test_the_stand_in_for_python_headers_declares_all_that_the_engine_uses():
-    if (compiler := toolchain.system_compiler()) is None:
-        pytest.skip("There is no compiler.")
-    flags = ["-std=c++17", "-fsyntax-only", "-DGRASP_INIT=PyInit_engine", f"-I{toolchain.STABLE_ABI}"]
-    source = ROOT / CPP / "module.cpp"
-    subprocess.run([*compiler, *flags, "-isystem", jax.ffi.include_dir(), source], check=True)

@@ -4,25 +4,81 @@ A call has settings, which are fixed when JAX compiles, inputs and outputs. Each
 nested, and crosses the border under dotted names. The engine checks every name, type, size and index.
 """
 
+import ctypes
 import hashlib
 import sys
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cache
 from importlib.machinery import PathFinder
-from importlib.util import module_from_spec
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy._core._multiarray_umath import __cpu_features__
 
 from .._base.warnings import warn
 
 _FOLDER = Path(__file__).parent
 _REINSTALL = "Install the package again, as in `pip install .` in its clone."
+# In the order of `Type` in `cpp/arguments.hpp`, and of `Failure` in `cpp/module.cpp`.
+_TYPES = tuple(map(np.dtype, ("float64", "float32", "int32", "int8", "uint64")))
+_FAILURES = (None, ValueError, MemoryError, RuntimeError)
+
+
+class _HostArray(ctypes.Structure):
+    _fields_ = (
+        ("name", ctypes.c_char_p),
+        ("type", ctypes.c_int),
+        ("data", ctypes.c_void_p),
+        ("size", ctypes.c_size_t),
+    )
+
+
+class Build:
+    """A compiled engine.
+
+    Attributes:
+        digest: That of the sources from which it was built.
+        instructions, registers: What an expression may use: their names, between spaces, and their number.
+        handler: The function that XLA calls.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._library = path, ctypes.CDLL(str(path))
+        self.digest, self.instructions = self._text("grasp_source_digest"), self._text("grasp_instructions")
+        self.registers = ctypes.c_int.in_dll(self._library, "grasp_registers").value
+        self.handler = self._library.grasp_handler
+
+    def _text(self, symbol: str) -> str:
+        return ctypes.string_at(ctypes.c_void_p.in_dll(self._library, symbol)).decode()
+
+    def call(self, operation: str, *parts: Mapping[str, np.ndarray]) -> None:
+        """Run it on settings, inputs and outputs that are in C order. Other threads run meanwhile."""
+        lists = (ctypes.POINTER(_HostArray) * 3)()
+        for number, arrays in enumerate(parts):
+            entries = [
+                (
+                    name.encode(),
+                    _TYPES.index(x.dtype) if x.dtype in _TYPES else len(_TYPES),
+                    x.ctypes.data,
+                    x.size,
+                )
+                for name, x in arrays.items()
+            ]
+            lists[number] = (_HostArray * (len(entries) + 1))(*entries)
+        message = ctypes.create_string_buffer(256)
+        status = self._library.grasp_call(operation.encode(), lists, message, ctypes.c_size_t(len(message)))
+        if failure := _FAILURES[status]:
+            raise failure(message.value.decode(errors="replace"))
+
+
+def has_avx2() -> bool:
+    """Whether this processor can run the AVX2 build."""
+    return all(__cpu_features__.get(name) for name in ("AVX2", "FMA3"))
 
 
 def source_digest(folder: Path) -> str:
@@ -32,7 +88,7 @@ def source_digest(folder: Path) -> str:
     return "d" + hashlib.sha256(text).hexdigest()[:16]
 
 
-def load_build(variant: str) -> ModuleType:
+def load_build(variant: str) -> Build:
     """The `"generic"` or `"avx2"` build of these sources. It is an ImportError if there is none.
 
     A Python started in a clone imports the source folder, so installed copies are searched too.
@@ -40,22 +96,23 @@ def load_build(variant: str) -> ModuleType:
     name, wanted = f"{__package__}._engine_{variant}", source_digest(_FOLDER / "cpp")
     problem = "it was not built"
     for folder in (_FOLDER, *(Path(entry, *__package__.split(".")) for entry in sys.path)):
-        if spec := PathFinder.find_spec(name, [str(folder)]):
-            module = module_from_spec(spec)
-            if module.source_digest == wanted:
-                return module
-            problem = f"{spec.origin} was built from other sources"
+        if (spec := PathFinder.find_spec(name, [str(folder)])) and spec.origin:
+            try:
+                if (build := Build(Path(spec.origin))).digest == wanted:
+                    return build
+                problem = f"{spec.origin} was built from other sources"
+            except (OSError, ValueError) as error:
+                problem = f"{spec.origin} cannot be loaded ({error})"
     raise ImportError(problem)
 
 
 @cache
-def engine() -> ModuleType:
+def engine() -> Build:
     """The fastest build that this processor can run."""
-    generic = load_build("generic")
-    try:
-        return load_build("avx2") if generic.has_avx2() else generic
-    except ImportError:
-        return generic
+    if has_avx2():
+        with suppress(ImportError):
+            return load_build("avx2")
+    return load_build("generic")
 
 
 @cache
@@ -80,17 +137,17 @@ def is_available(*, or_warn: bool = False) -> bool:
 
 def is_vectorised() -> bool:
     """Whether the AVX2 build is in use."""
-    return is_available() and engine().__spec__.name.endswith("avx2")  # type: ignore[union-attr]
+    return is_available() and "avx2" in engine().path.name
 
 
 @cache
-def _xla_target(module: ModuleType) -> str | None:
+def _xla_target(build: Build) -> str | None:
     """The name under which XLA calls a build, or None if this JAX refuses the headers it was built with."""
-    name = f"grasp_numpyro_{module.__spec__.name.rpartition('.')[2]}"  # type: ignore[union-attr]
+    name = f"grasp_numpyro_{build.path.name.partition('.')[0]}"
     try:
         # Otherwise the registration, and any error, would wait until the backend starts.
         jax.devices("cpu")
-        jax.ffi.register_ffi_target(name, module.handler(), platform="cpu")
+        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(build.handler), platform="cpu")
     except RuntimeError as error:
         if jax.default_backend() == "cpu":
             warn(
@@ -114,7 +171,9 @@ def _flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 def _as_settings(settings: Mapping[str, Any]) -> dict[str, np.ndarray]:
     arrays = {name: np.atleast_1d(value) for name, value in _flatten(settings).items()}
-    return {name: x.astype(np.float64 if x.dtype.kind == "f" else np.int32) for name, x in arrays.items()}
+    return {
+        name: x.astype(np.float64 if x.dtype.kind == "f" else np.int32, "C") for name, x in arrays.items()
+    }
 
 
 def call_on_host(

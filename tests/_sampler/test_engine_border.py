@@ -2,7 +2,6 @@
 
 import shutil
 from functools import cache
-from pathlib import Path
 
 import composed_models
 import jax
@@ -26,7 +25,7 @@ pytestmark = pytest.mark.engine
 
 @pytest.mark.parametrize("variant", ["generic", "avx2"])
 def test_a_default_fit_runs_on_each_build_and_is_right(variant, schedules, monkeypatch):
-    if variant == "avx2" and not native.engine().has_avx2():
+    if variant == "avx2" and not native.has_avx2():
         pytest.skip("This processor lacks AVX2.")
     build = native.load_build(variant)
     monkeypatch.setattr(native, "engine", lambda: build)
@@ -77,7 +76,7 @@ def test_without_it_a_fit_warns_and_runs_the_sweep_of_the_paper(own_programs, mo
     """A build of other sources is as good as none."""
     papers = grasp.fit(X, Y, sampler="paper", **SHORT)
     (shutil.copytree(SOURCES, tmp_path / "cpp") / "new.hpp").write_text("// changed")
-    monkeypatch.syspath_prepend(Path(native.engine().__file__).parents[2])
+    monkeypatch.syspath_prepend(native.engine().path.parents[2])
     monkeypatch.setattr(native, "_FOLDER", tmp_path)
     for name in ("engine", "_load_error"):
         monkeypatch.setattr(native, name, cache(getattr(native, name).__wrapped__))
@@ -85,6 +84,23 @@ def test_without_it_a_fit_warns_and_runs_the_sweep_of_the_paper(own_programs, mo
         idata = grasp.fit(X, Y, **SHORT)
     assert idata.posterior.attrs["sweep"] == "paper"
     np.testing.assert_array_equal(idata.posterior["beta"], papers.posterior["beta"])
+
+
+def test_a_processor_without_fma_gets_the_generic_build(monkeypatch):
+    monkeypatch.setattr(native, "__cpu_features__", {"AVX2": True, "FMA3": False})
+    assert native.engine.__wrapped__().path.name.startswith("_engine_generic")
+
+
+def test_a_build_that_cannot_be_loaded_is_passed_over(monkeypatch, tmp_path):
+    path = native.load_build("generic").path
+    shutil.copytree(SOURCES, tmp_path / "cpp")
+    (tmp_path / path.name).write_text("damaged")
+    monkeypatch.setattr(native, "_FOLDER", tmp_path)
+    monkeypatch.setattr("sys.path", [str(path.parents[2])])
+    assert native.load_build("generic").path == path
+    monkeypatch.setattr("sys.path", [])
+    with pytest.raises(ImportError, match="cannot be loaded"):
+        native.load_build("generic")
 
 
 @pytest.fixture(scope="module")
@@ -116,6 +132,7 @@ MISTAKES = [
     ("settings", "schedule.rounds", lambda x: -1, "'schedule.rounds' holds -1"),
     ("settings", "schedule.reversible", lambda x: True, "rules out the paper's updates"),
     ("inputs", "system.columns", lambda x: x.astype(np.float32), "'system.columns' must be float64"),
+    ("inputs", "z", lambda x: x.astype(x.dtype.newbyteorder()), "'z' must be float64"),
     ("inputs", "system.columns", lambda x: x[1:], "'system.columns' has .* values, not"),
     ("inputs", "hierarchy1.local", lambda x: x[1:], "'hierarchy1.local' has 12 values, not 13"),
     ("outputs", "z", lambda x: x[1:], "'z' has .* values, not"),

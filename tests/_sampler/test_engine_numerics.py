@@ -19,7 +19,7 @@ CHANCE = 2 * stats.norm.sf(LIMIT)
 
 @pytest.fixture(scope="module", params=[(), ("-mavx2", "-mfma")], ids=["generic", "avx2"])
 def call(request, tmp_path_factory):
-    if request.param and not native.engine().has_avx2():
+    if request.param and not native.has_avx2():
         pytest.skip("This processor lacks AVX2.")
     source = shutil.copy(Path(__file__).with_name("engine_numerics.cpp"), tmp_path_factory.mktemp("numerics"))
     library = ctypes.CDLL(str(compile_library(Path(source), "-O3", f"-I{SOURCES}", *request.param)))

@@ -4,11 +4,11 @@ import os
 import shlex
 import shutil
 import subprocess
-import sysconfig
-from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 
 import jax
+
+from grasp_numpyro._sampler.native import Build
 
 SOURCES = Path(__file__).parents[2] / "grasp_numpyro" / "_sampler" / "cpp"
 
@@ -28,6 +28,6 @@ def mutant(folder, name, edits):
         source = (folder / file).read_text(encoding="utf-8")
         assert source.count(old) == 1, f"{file} has changed: say where this mistake would be now."
         (folder / file).write_text(source.replace(old, new), encoding="utf-8")
-    flags = ["-O1", "-fvisibility=hidden", f"-DGRASP_INIT=PyInit_{name}", "-DGRASP_SOURCE_DIGEST=mutant"]
-    flags += ["-isystem", jax.ffi.include_dir(), "-isystem", sysconfig.get_path("include")]
-    return module_from_spec(spec_from_file_location(name, compile_library(folder / "module.cpp", *flags)))
+    flags = ["-O1", "-fvisibility=hidden", "-DGRASP_SOURCE_DIGEST=mutant", "-isystem", jax.ffi.include_dir()]
+    # XLA knows a build by the name of its file.
+    return Build(compile_library(folder / "module.cpp", *flags).rename(folder / f"{name}.so"))

@@ -56,7 +56,7 @@ class Block {
   void draw(Random& random) {
     Tableau tableau = start();
     tableau.eliminate(size_, variances_.data());
-    substitute(random, tableau, 1);
+    substitute(random, tableau, 1), keep();
   }
 
   // If `draw` holds some coefficients, draw all, unless the elimination loses more than eight digits.
@@ -66,20 +66,22 @@ class Block {
     condition(kInfinity);
     Tableau tableau = start();
     tableau.eliminate(size_, variances_.data());
-    if (is_accurate(tableau)) substitute(random, tableau, 1);
+    if (is_accurate(tableau)) substitute(random, tableau, 1), keep();
   }
 
   // For a block of all columns: draw σ, if it has degrees of freedom, and then every coefficient. Gives the
   // factor by which σ grows, or NaN, with nothing drawn, if the elimination lost more than eight digits.
+  // It ends a sweep, so it sets z and leaves the residual behind.
   double draw_with_sigma(Random& random, double dof) {
     regression_.clear();
-    condition(kInfinity);
+    for (int i = 0; i < size_; ++i) held_[i] = kNaN, slopes_[i] = regression_.gradient(indexes_[i]);
     Tableau tableau = start();
     tableau.eliminate(size_, variances_.data());
     double misfit = tableau.row(0)[0];
     if (!(misfit > kLeastPivot * regression_.square()) || !is_accurate(tableau)) return kNaN;
     double growth = dof > 0 ? std::sqrt(misfit / 2) * std::exp(-random.log_gamma(all(dof / 2))[0] / 2) : 1;
     substitute(random, tableau, growth);
+    for (int i = 0; i < size_; ++i) regression_.z[indexes_[i]] = z_[i];
     return growth;
   }
 
@@ -156,6 +158,9 @@ class Block {
              slope = row[0] / growth - dot(row + 1, effects_.data(), i);
       z_[i] = sd_[i] * shrink * slope + std::sqrt(shrink) * noise[i % kLanes], effects_[i] = sd_[i] * z_[i];
     }
+  }
+
+  void keep() {
     for (int i = 0; i < size_; ++i) effects_[i] = std::isnan(held_[i]) ? effects_[i] : held_[i];
     regression_.set(size_, indexes_.data(), effects_.data(), z_.data());
   }

@@ -8,29 +8,13 @@
 #include <limits>
 #include <memory>
 
-#ifdef __AVX__
+#ifdef __AVX2__
 #include <immintrin.h>
-#endif
-#ifdef __x86_64__
-#include <cpuid.h>
 #endif
 
 #define GRASP_INLINE inline __attribute__((always_inline))
 
 namespace grasp {
-
-// Whether AVX2 and FMA can be used. It reads CPUID, as Zig's `__builtin_cpu_supports` denies every feature.
-inline bool processor_has_avx2() {
-#ifdef __x86_64__
-  unsigned a, b, c, d, needed = bit_AVX | bit_FMA | bit_OSXSAVE;
-  if (!__get_cpuid(1, &a, &b, &c, &d) || (c & needed) != needed) return false;
-  __asm__ volatile("xgetbv" : "=a"(a), "=d"(d) : "c"(0));
-  const bool system_saves_registers = (a & 6) == 6;
-  return system_saves_registers && __get_cpuid_count(7, 0, &a, &b, &c, &d) && (b & bit_AVX2);
-#else
-  return false;
-#endif
-}
 
 constexpr int kLanes = 4;
 using Lanes = double __attribute__((vector_size(8 * kLanes)));
@@ -96,11 +80,7 @@ GRASP_INLINE Lanes where(Mask m, Lanes x) { return Lanes(Bits(x) & Bits(m)); }
 GRASP_INLINE Mask is_finite(Lanes x) { return abs(x) < kInfinity; }
 
 GRASP_INLINE Lanes sqrt(Lanes x) {
-#ifdef __AVX__
-  return _mm256_sqrt_pd(x);
-#else
   return Lanes{std::sqrt(x[0]), std::sqrt(x[1]), std::sqrt(x[2]), std::sqrt(x[3])};
-#endif
 }
 
 constexpr double kLog2High = 6.93147180369123816490e-01, kLog2Low = 1.90821492927058770002e-10;

@@ -1,11 +1,12 @@
-// The Python module, which `_sampler/native.py` loads. XLA and Python reach the same operations through it.
-#include <Python.h>
-
-#include <deque>
-
+// The library that `_sampler/native.py` loads. XLA and Python reach the same operations through it.
 #include "operations.hpp"
 #include "xla/ffi/api/ffi.h"
 
+#ifdef _WIN32
+#define GRASP_EXPORT extern "C" __declspec(dllexport)
+#else
+#define GRASP_EXPORT extern "C" __attribute__((visibility("default")))
+#endif
 #define GRASP_TEXT_OF(token) #token
 #define GRASP_TEXT(macro) GRASP_TEXT_OF(macro)
 
@@ -115,92 +116,34 @@ ffi::Error from_xla(ffi::RemainingArgs operands, ffi::RemainingRets results, Att
   return ffi::Error(kCodes[failure.kind], failure.message);
 }
 
-XLA_FFI_DEFINE_HANDLER(kHandler, from_xla,
-                       ffi::Ffi::Bind().RemainingArgs().RemainingRets().Attrs<Attributes>());
-
-// An array and its name, lent by Python for the length of a call.
-struct Loan {
-  Py_buffer buffer{};
-  std::string name;
-  ~Loan() { PyBuffer_Release(&buffer); }
-};
-
-std::vector<Argument> borrow(PyObject* arrays, bool writable, std::deque<Loan>& loans) {
-  std::vector<Argument> found;
-  PyObject *key, *value;
-  for (Py_ssize_t position = 0; PyDict_Next(arrays, &position, &key, &value);) {
-    const char* name = PyUnicode_AsUTF8AndSize(key, nullptr);
-    if (!name) throw std::invalid_argument("The names of the engine's arguments must be text.");
-    Loan& loan = loans.emplace_back();
-    loan.name = name;
-    if (PyObject_GetBuffer(value, &loan.buffer,
-                           PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | (writable ? PyBUF_WRITABLE : 0))) {
-      throw std::invalid_argument("The engine's argument '" + loan.name + "' must be a C-contiguous" +
-                                  (writable ? ", writable array." : " array."));
-    }
-    const std::string_view format = loan.buffer.format ? loan.buffer.format : "B";
-    const Py_ssize_t bytes = loan.buffer.itemsize;
-    const Type type = format == "d"                                    ? Type::kFloat64
-                      : format == "f"                                  ? Type::kFloat32
-                      : format == "b"                                  ? Type::kInt8
-                      : (format == "i" || format == "l") && bytes == 4 ? Type::kInt32
-                      : (format == "L" || format == "Q") && bytes == 8 ? Type::kUint64
-                                                                       : Type::kOther;
-    found.push_back({loan.name, type, loan.buffer.buf, size_t(bytes ? loan.buffer.len / bytes : 0)});
-  }
-  return found;
-}
-
-PyObject* from_python(PyObject*, PyObject* arguments) {
-  const char* operation;
-  PyObject* given[3];
-  if (!PyArg_ParseTuple(arguments, "sO!O!O!", &operation, &PyDict_Type, given, &PyDict_Type, given + 1,
-                        &PyDict_Type, given + 2)) {
-    return nullptr;
-  }
-  const Failure failure = guarded([&] {
-    std::deque<Loan> loans;
-    auto settings = borrow(given[0], false, loans), inputs = borrow(given[1], false, loans),
-         outputs = borrow(given[2], true, loans);
-    // Other threads run until this goes out of scope.
-    const std::unique_ptr<PyThreadState, void (*)(PyThreadState*)> released(PyEval_SaveThread(),
-                                                                            PyEval_RestoreThread);
-    grasp::perform(operation, {Arguments(settings), Arguments(inputs), Arguments(outputs)});
-  });
-  if (!failure.kind) return Py_NewRef(Py_None);
-  PyObject* const kinds[] = {nullptr, PyExc_ValueError, PyExc_MemoryError, PyExc_RuntimeError};
-  PyErr_Clear();
-  return PyErr_Format(kinds[failure.kind], "%s", failure.message);
-}
-
-PyObject* handler(PyObject*, PyObject*) {
-  return PyCapsule_New(reinterpret_cast<void*>(kHandler), nullptr, nullptr);
-}
-
-PyObject* has_avx2(PyObject*, PyObject*) {
-#ifdef __x86_64__
-  return PyBool_FromLong(__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"));
-#else
-  return PyBool_FromLong(0);
-#endif
-}
-
-PyMethodDef methods[] = {
-    {"call", from_python, METH_VARARGS, "(operation, settings, inputs, outputs): dicts of arrays by name."},
-    {"handler", handler, METH_NOARGS, "The same for jax.ffi.register_ffi_target."},
-    {"has_avx2", has_avx2, METH_NOARGS, "Whether this processor can run the AVX2 build."},
-    {}};
-PyModuleDef definition = {
-    PyModuleDef_HEAD_INIT, "engine", nullptr, 0, methods, nullptr, nullptr, nullptr, nullptr};
-
 }  // namespace
 
-PyMODINIT_FUNC GRASP_INIT() {
-  PyObject* module = PyModule_Create(&definition);
-  if (module && (PyModule_AddStringConstant(module, "source_digest", GRASP_TEXT(GRASP_SOURCE_DIGEST)) ||
-                 PyModule_AddStringConstant(module, "instructions", grasp::Expression::kInstructionNames) ||
-                 PyModule_AddIntConstant(module, "registers", grasp::Expression::kRegisters))) {
-    Py_CLEAR(module);
-  }
-  return module;
+GRASP_EXPORT XLA_FFI_Error* grasp_handler(XLA_FFI_CallFrame*);
+XLA_FFI_DEFINE_HANDLER_SYMBOL(grasp_handler, from_xla,
+                              ffi::Ffi::Bind().RemainingArgs().RemainingRets().Attrs<Attributes>());
+
+// `native.py` declares the same. A list of these ends with one that has no name.
+struct HostArray {
+  const char* name;
+  Type type;
+  void* data;
+  size_t size;
+};
+
+GRASP_EXPORT int grasp_call(const char* operation, const HostArray* const* lists, char* message,
+                            size_t room) {
+  const Failure failure = guarded([&] {
+    std::vector<Argument> found[3];
+    for (int k = 0; k < 3; ++k) {
+      for (const HostArray* x = lists[k]; x->name; ++x)
+        found[k].push_back({x->name, x->type, x->data, x->size});
+    }
+    grasp::perform(operation, {Arguments(found[0]), Arguments(found[1]), Arguments(found[2])});
+  });
+  std::strncpy(message, failure.message, room);
+  return failure.kind;
 }
+
+GRASP_EXPORT const char* const grasp_source_digest = GRASP_TEXT(GRASP_SOURCE_DIGEST);
+GRASP_EXPORT const char* const grasp_instructions = grasp::Expression::kInstructionNames;
+GRASP_EXPORT const int grasp_registers = grasp::Expression::kRegisters;

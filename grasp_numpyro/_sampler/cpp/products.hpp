@@ -1,6 +1,6 @@
 // Products of small matrices, and the cross-products of one whose rows must first be shifted and scaled.
 //
-// BLAS would need a changed copy, which at a hundred columns adds almost half to the cost of the product.
+// docs/sampler.md compares them with BLAS and Eigen.
 #pragma once
 
 #include <vector>
