@@ -38,6 +38,18 @@ class _HostArray(ctypes.Structure):
     )
 
 
+class _HostArrays:
+    """Named arrays as a list that ctypes can pass. An entry with no name ends it."""
+
+    def __init__(self, arrays: Mapping[str, Any]) -> None:
+        # The list holds only their addresses.
+        self._kept = {name: np.require(x, requirements=["C", "A"]) for name, x in arrays.items()}
+        self._as_parameter_ = (_HostArray * (len(arrays) + 1))()
+        for number, (name, x) in enumerate(self._kept.items()):
+            code = _TYPES.index(x.dtype) if x.dtype in _TYPES else len(_TYPES)
+            self._as_parameter_[number] = _HostArray(name.encode(), code, x.ctypes.data, x.size)
+
+
 class Build:
     """A compiled engine.
 
@@ -56,22 +68,11 @@ class Build:
     def _text(self, symbol: str) -> str:
         return ctypes.string_at(ctypes.c_void_p.in_dll(self._library, symbol)).decode()
 
-    def call(self, operation: str, *parts: Mapping[str, np.ndarray]) -> None:
-        """Run it on settings, inputs and outputs that are in C order. Other threads run meanwhile."""
-        lists = (ctypes.POINTER(_HostArray) * 3)()
-        for number, arrays in enumerate(parts):
-            entries = [
-                (
-                    name.encode(),
-                    _TYPES.index(x.dtype) if x.dtype in _TYPES else len(_TYPES),
-                    x.ctypes.data,
-                    x.size,
-                )
-                for name, x in arrays.items()
-            ]
-            lists[number] = (_HostArray * (len(entries) + 1))(*entries)
+    def call(self, operation: str, settings: _HostArrays, inputs: _HostArrays, outputs: _HostArrays) -> None:
+        """Run an operation. Other threads run meanwhile."""
         message = ctypes.create_string_buffer(256)
-        status = self._library.grasp_call(operation.encode(), lists, message, ctypes.c_size_t(len(message)))
+        room = ctypes.c_size_t(len(message))
+        status = self._library.grasp_call(operation.encode(), settings, inputs, outputs, message, room)
         if failure := _FAILURES[status]:
             raise failure(message.value.decode(errors="replace"))
 
@@ -171,19 +172,22 @@ def _flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 def _as_settings(settings: Mapping[str, Any]) -> dict[str, np.ndarray]:
     arrays = {name: np.atleast_1d(value) for name, value in _flatten(settings).items()}
-    return {
-        name: x.astype(np.float64 if x.dtype.kind == "f" else np.int32, "C") for name, x in arrays.items()
-    }
+    return {name: x.astype(np.float64 if x.dtype.kind == "f" else np.int32) for name, x in arrays.items()}
+
+
+def _on_host(
+    operation: str, settings: _HostArrays, inputs: Mapping[str, Any], outputs: Mapping[str, Any]
+) -> dict[str, np.ndarray]:
+    results = {name: np.empty(like.shape, like.dtype) for name, like in outputs.items()}
+    engine().call(operation, settings, _HostArrays(inputs), _HostArrays(results))
+    return results
 
 
 def call_on_host(
     operation: str, settings: Mapping[str, Any], inputs: Mapping[str, Any], outputs: Mapping[str, Any]
 ) -> dict[str, np.ndarray]:
     """Run an operation on NumPy arrays. `outputs` gives shapes and types, and the result has dotted names."""
-    arrays = {name: np.require(value, requirements=["C", "A"]) for name, value in _flatten(inputs).items()}
-    results = {name: np.empty(like.shape, like.dtype) for name, like in _flatten(outputs).items()}
-    engine().call(operation, _as_settings(settings), arrays, results)
-    return results
+    return _on_host(operation, _HostArrays(_as_settings(settings)), _flatten(inputs), _flatten(outputs))
 
 
 def call(
@@ -203,13 +207,14 @@ def call(
 
         def run(words: dict[str, Array]) -> dict[str, np.ndarray]:
             given = {name: np.asarray(x).view(types[name]) for name, x in words.items()}
-            found = call_on_host(operation, settings, given, shapes)
+            found = _on_host(operation, fixed, given, shapes)
             return {name: x.ravel().view(np.uint32) for name, x in found.items()}
 
         def from_words(words: Array, like: jax.ShapeDtypeStruct) -> Array:
             words = words.reshape(-1, 2) if like.dtype.itemsize == 8 else words
             return lax.bitcast_convert_type(words, like.dtype).reshape(like.shape)
 
+        fixed = _HostArrays(_as_settings(settings))
         types, wanted = {name: x.dtype for name, x in arrays.items()}, jax.eval_shape(as_words, shapes)
         found = jax.pure_callback(run, wanted, as_words(arrays), vmap_method="sequential")
         return {name: from_words(found[name], like) for name, like in shapes.items()}

@@ -130,15 +130,16 @@ struct HostArray {
   size_t size;
 };
 
-GRASP_EXPORT int grasp_call(const char* operation, const HostArray* const* lists, char* message,
-                            size_t room) {
+GRASP_EXPORT int grasp_call(const char* operation, const HostArray* settings, const HostArray* inputs,
+                            const HostArray* outputs, char* message, size_t room) {
+  auto read = [](const HostArray* each) {
+    std::vector<Argument> found;
+    for (; each->name; ++each) found.push_back({each->name, each->type, each->data, each->size});
+    return found;
+  };
   const Failure failure = guarded([&] {
-    std::vector<Argument> found[3];
-    for (int k = 0; k < 3; ++k) {
-      for (const HostArray* x = lists[k]; x->name; ++x)
-        found[k].push_back({x->name, x->type, x->data, x->size});
-    }
-    grasp::perform(operation, {Arguments(found[0]), Arguments(found[1]), Arguments(found[2])});
+    std::vector<Argument> parts[] = {read(settings), read(inputs), read(outputs)};
+    grasp::perform(operation, {Arguments(parts[0]), Arguments(parts[1]), Arguments(parts[2])});
   });
   std::strncpy(message, failure.message, room);
   return failure.kind;
