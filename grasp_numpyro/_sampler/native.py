@@ -18,7 +18,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy._core._multiarray_umath import __cpu_features__
 
 from .._base.warnings import warn
 
@@ -79,7 +78,9 @@ class Build:
 
 def has_avx2() -> bool:
     """Whether this processor can run the AVX2 build."""
-    return all(__cpu_features__.get(name) for name in ("AVX2", "FMA3"))
+    extensions = np.show_config(mode="dicts")["SIMD Extensions"]
+    names = {*extensions.get("baseline", ()), *extensions.get("found", ())}
+    return "X86_V3" in names or {"AVX2", "FMA3"} <= names  # as NumPy calls them since 2.4, and before
 
 
 def source_digest(folder: Path) -> str:

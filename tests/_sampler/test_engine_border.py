@@ -87,7 +87,7 @@ def test_without_it_a_fit_warns_and_runs_the_sweep_of_the_paper(own_programs, mo
 
 
 def test_a_processor_without_fma_gets_the_generic_build(monkeypatch):
-    monkeypatch.setattr(native, "__cpu_features__", {"AVX2": True, "FMA3": False})
+    monkeypatch.setattr(np, "show_config", lambda mode: {"SIMD Extensions": {"found": ["AVX2"]}})
     assert native.engine.__wrapped__().path.name.startswith("_engine_generic")
 
 
