@@ -173,13 +173,13 @@ def test_each_restatement(family, model, tmp_path):
     ],
 )
 def test_the_real_sampler_gives_the_same_draws(family, model, tmp_path):
-    """Where the sampler's arrays differ only by rounding, so does a short run from the same seed."""
+    """Where the sampler's arrays differ only by rounding, so do a few sweeps. More would magnify it."""
     names = ["units", "shifts", "renamed levels", "rows of weight 0", "saved"]
     restatement = together(names + ["reordered rows", "repeated rows"] * family.fits_from_moments)
     # A chain starts at an intercept of 0, wherever the offset's zero is.
     restatement = replace(restatement, shifts=restatement.shifts | {"offset": 0.0})
     first, second = (
-        read_all(Stated(family, model, each, tmp_path, num_warmup=5, num_chains=4, num_samples=10))
+        read_all(Stated(family, model, each, tmp_path, num_warmup=0, num_chains=8, num_samples=5))
         for each in (Restatement(), restatement)
     )
     assert not (faults := list(differences(first, second, restatement.alters | {"ties"}, TOLERANCE))), (
