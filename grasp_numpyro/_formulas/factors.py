@@ -12,7 +12,7 @@ from .._base.rounding import merged
 from .._expressions.expression import Expression
 from .._expressions.frames import kind_of, level_label, refuse_disguised_text, warn_of_doubtful_levels
 from .._expressions.functions import Categories
-from .._notation.text import identifier, with_backticks
+from .._notation.text import identifier, to_text, with_backticks, without_c
 from .parse import ParsedFormula
 from .terms import Factor, as_column, as_known, as_numbers
 
@@ -62,7 +62,8 @@ def learn_factor(expression: Expression, value: Any, index: pd.Index, counts: np
         # A table of counts has each level once, which is no sign of an identifier.
         refuse_disguised_text(column.repeat(np.clip(counts, 1, 3).astype(int)), expression.code)
     levels = levels_of(column)
-    warn_of_doubtful_levels(levels, name)
+    # The C of a grouping is not the user's.
+    warn_of_doubtful_levels(levels, to_text(without_c(expression.code)))
     return Factor(
         expression, ordered_levels(levels, value, name) if isinstance(value, Categories) else levels
     )

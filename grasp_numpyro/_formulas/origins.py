@@ -14,7 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from .._data.product_centring import ProductCentring
-from .._notation.text import column_name, to_text, with_backticks
+from .._notation.survival import strata_variables
+from .._notation.text import to_text, with_backticks
 from .monomials import Monomial, Slot, powers_of, slots
 from .parse import ParsedFormula
 from .random_terms import RandomTerm
@@ -157,8 +158,7 @@ def _reported_from_mean(
     random: Sequence[RandomTerm],
     parsed: ParsedFormula,
 ) -> set[str]:
-    codes = (code for role, code in parsed.roles.items() if role.startswith("strata"))
-    strata = {column_name(code.removeprefix("C(").removesuffix(")")) for code in codes}
+    strata = strata_variables(parsed.roles)
     if not strata and not parsed.treatment:
         return set()
     interactions = {id(term) for term in treatment_terms(terms, parsed.treatment)[1] if len(term.factors) > 1}

@@ -127,7 +127,7 @@ def read_formula(
     terms = [term for term in terms if term != ["1"]]
     if not terms and not bars:
         raise ValueError(f"The formula {formula!r} has no predictors.")
-    terms, names, spare = spell_out(terms, scope, (bar.grouping for bar in bars if not bar.effects[0]))
+    terms, names, spare = spell_out(terms, scope, (bar.grouping for bar in bars if not bar.effects[0]), roles)
     factors = list(dict.fromkeys(code for term in (*terms, *(bar.codes for bar in bars)) for code in term))
     refuse_leakage(roles, factors, known, scope, is_survival or "event" in roles)
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from .._model.random_effects import INTERCEPT
 from .operators import expand, read_sides
 from .smooth_terms import is_smooth
-from .text import STRING, identifier, syntax_tree, to_text, with_backticks
+from .text import STRING, identifier, to_text, with_backticks, without_c
 
 _SIGN = re.compile(r"\|\|?|[][(){}]|" + STRING)
 _CALL = re.compile(r"[\w\])]\s*$")
@@ -29,7 +29,7 @@ class Bar(NamedTuple):
 
     @property
     def grouping_name(self) -> str:
-        return ":".join(to_text(_without_c(code)) for code in self.grouping)
+        return ":".join(to_text(without_c(code)) for code in self.grouping)
 
     @property
     def name(self) -> str:
@@ -124,8 +124,3 @@ def _read_bar(left: str, right: str, correlated: bool, text: str) -> list[Bar]:
 def as_levels(code: str) -> str:
     """A grouping variable is a factor even if it holds numbers, as identifiers often do."""
     return code if code.startswith("C(") else f"C({code})"
-
-
-def _without_c(code: str) -> str:
-    call: Any = syntax_tree(code)
-    return code[2:-1] if code.startswith("C(") and len(call.args) == 1 and not call.keywords else code

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from .._base.labels import listing
 from .limits import MAX_TENSOR_VARIABLES, MAX_TERMS, require_within
+from .survival import is_constant_in_strata
 from .text import syntax_tree, to_text
 
 _FUNCTIONS = ("s", "te", "ti")
@@ -42,11 +43,15 @@ def is_smooth(code: str, scope: Mapping[str, Any]) -> bool:
 
 
 def spell_out(
-    terms: list[list[str]], scope: Mapping[str, Any], groupings: Iterable[tuple[str, ...]]
+    terms: list[list[str]],
+    scope: Mapping[str, Any],
+    groupings: Iterable[tuple[str, ...]],
+    roles: Mapping[str, str],
 ) -> tuple[list[list[str]], dict[frozenset[str], str], list[list[str]]]:
     """Return the terms with every smooth as a product of plain `s` calls, and the names of those terms.
 
     Last come the terms that `by=` added for the levels of one of the `groupings`, which have intercepts.
+    It adds none for which the strata among the `roles` stand.
     """
     smooths = {code for code in set(chain.from_iterable(terms)) if is_smooth(code, scope)}
     if not smooths:
@@ -66,7 +71,10 @@ def spell_out(
     covered = {key for each in products if not each.implied for key in _covers(each.factors)}
     kept: dict[frozenset[str], _Product] = {}
     for each in products:
-        if not each.implied or _subjects(each.factors) not in covered:
+        if not (
+            each.implied
+            and (_subjects(each.factors) in covered or is_constant_in_strata(each.factors, roles))
+        ):
             kept.setdefault(frozenset(each.factors), each)
             covered.add(_subjects(each.factors))
     names = {

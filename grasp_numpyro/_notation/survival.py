@@ -1,8 +1,10 @@
 """`Surv(time, event)` on the left of a formula and `strata(g)` on its right, spelt as in R's survival."""
 
 import ast
+from collections.abc import Iterable, Mapping
 
-from .text import syntax_tree, to_text
+from .._base.revisions import revised
+from .text import column_name, names_in, syntax_tree, to_text, without_c
 
 _BY_COUNT = {1: ("response",), 2: ("response", "event"), 3: ("entry", "response", "event")}
 # R's names for the arguments, in their order.
@@ -52,6 +54,18 @@ def split_strata(terms: list[list[str]]) -> tuple[list[list[str]], dict[str, str
     return others, {
         f"strata {k}" if k > 1 else "strata": code for k, code in enumerate(dict.fromkeys(codes), 1)
     }
+
+
+def strata_variables(roles: Mapping[str, str]) -> set[str]:
+    """Return the columns, or the code of the expressions, whose values make the strata."""
+    return {column_name(without_c(code)) for role, code in roles.items() if role.startswith("strata")}
+
+
+@revised
+def is_constant_in_strata(term: Iterable[str], roles: Mapping[str, str]) -> bool:
+    """Whether the formula shows that a term has one value in each stratum."""
+    strata = strata_variables(roles)
+    return all(column_name(without_c(code)) in strata or strata >= set(names_in(code)[0]) for code in term)
 
 
 def _call(code: str, function: str) -> ast.Call | None:

@@ -91,3 +91,11 @@ def names_in(code: str) -> tuple[list[str], list[str]]:
     values = list({node for node in nodes if isinstance(node, ast.Name)} - set(called))
     values.sort(key=lambda node: node.col_offset)
     return list(dict.fromkeys(column_name(node.id) for node in values)), [node.id for node in called]
+
+
+def without_c(code: str) -> str:
+    """Return what a plain `C(...)` holds, and any other code as it is."""
+    match syntax_tree(code) if code.startswith("C(") else None:
+        case ast.Call(ast.Name(), [_], []):
+            return code[2:-1]
+    return code

@@ -31,6 +31,7 @@ from .._formulas.learn import learn_design
 from .._formulas.parse import ParsedFormula
 from .._formulas.terms import Factor
 from .._formulas.treatment import treatment_terms
+from .._notation.survival import is_constant_in_strata
 from .._preparation.aliasing import without_aliased, without_aliased_in_summary
 from .._preparation.confounders import with_exposures
 from .._preparation.lacking_levels import with_lacking_levels
@@ -99,6 +100,8 @@ FORMAT_1: Steps = {
     summarise_blocks: _summarise_blocks,
     # The ends of a cyclic smooth's data always met.
     period_of_data: lambda x, counts, name: float(np.ptp(x)) or None,
+    # `by=` added its term beside the strata too.
+    is_constant_in_strata: lambda term, roles: False,
     # Numbers that differ by rounding stayed apart.
     merged: lambda values: values,
     tied_times: lambda time, entry, weights: (time, entry),

@@ -11,9 +11,11 @@ from formula_data import design_of, frame, matrix_of, reloaded
 
 from grasp_numpyro import DataWarning
 from grasp_numpyro._api.arguments import from_formula
+from grasp_numpyro._base.revisions import replaced
 from grasp_numpyro._formulas.design import Formula
 from grasp_numpyro._formulas.parse import read_formula
 from grasp_numpyro._preparation.prepare import prepare
+from grasp_numpyro._upgrades.models import FORMAT_1
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -245,3 +247,27 @@ def test_a_saved_expression_cannot_take_unbounded_time_or_memory(code, message):
     stored = edited(lambda d: d["factors"][0]["expression"].update(code=code, states=states))
     with pytest.raises(ValueError, match=message):
         Formula.from_dict(stored).encode(frame())
+
+
+@pytest.mark.parametrize(
+    ("by", "rest", "options", "others"),
+    [
+        ("g", "strata(g)", {}, []),
+        ("g", "strata(h, C(g))", {}, []),
+        ("C(k)", "strata(k)", {}, []),
+        ("k", "strata(k)", {}, []),
+        ("flag", "z", {"strata": "flag"}, ["z"]),
+        ("z > 1", "strata(z > 1)", {}, []),
+        ("g", "strata(h)", {}, ["g"]),
+        ("k", "strata(k > 1)", {}, ["k"]),
+        ("g", "g + strata(g)", {}, ["g"]),
+    ],
+)
+def test_the_strata_stand_for_the_term_that_by_adds(by, rest, options, others):
+    def plain_terms():
+        design = design_of(f"y ~ s(x, k=4, by={by}) + {rest}", frame(), options=options)
+        return [term.name for term in design.terms if "x" not in term.variables]
+
+    assert plain_terms() == others
+    with replaced(FORMAT_1):
+        assert set(plain_terms()) == {by, *others}

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from formula_data import design_of, frame, reloaded
 
+from grasp_numpyro import DataWarning
+
 SITES = ["Site10", "Site2", "10", "007", "1.5", "Zürich", "A+", "1-11", "0"]
 DATA = frame(63).assign(site=SITES * 7, dose=[0.3, 0.5, 10] * 21)
 
@@ -47,3 +49,8 @@ def test_nested_levels_and_numbers():
 def test_a_new_combination_of_known_levels_is_new():
     data = DATA.assign(plot=np.where(DATA.h == "u", "1.1", "1.10"))
     assert design_of("y ~ (1 | h:plot)", data).encode({"h": "u", "plot": "1.10"}).unseen
+
+
+def test_similar_levels_of_a_grouping_are_reported_by_its_own_name():
+    with pytest.warns(DataWarning, match="Levels of 'u v' differ only in case"):
+        design_of("y ~ x + (1 | `u v`)", frame().assign(**{"u v": ["a", "A", "b"] * 20}))
