@@ -1,5 +1,7 @@
 """Each mistake that is planted in the engine, or in the correction of its proposals, fails a check."""
 
+import os
+import random
 from functools import partial
 
 import pytest
@@ -175,13 +177,8 @@ MUTANTS = {
         ("block.hpp", "all(dof / 2)", "all(dof / 2 + 0.5)"),
     ),
 }
-# Each takes a build, so CI plants one mistake of each sort.
-IN_CI = {
-    "no_hastings_term",
-    "no_jacobian_of_the_quantile_map",
-    "candidates_without_their_density",
-    "never_backwards",
-}
+# Each takes a build, so CI plants a few, which `.ci/run` lets the commit choose.
+IN_CI = random.Random(os.environ.get("GRASP_MUTANT_SEED", "")).sample(sorted(MUTANTS), 4)
 
 
 @pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.ci] * (n in IN_CI)) for n in MUTANTS])
