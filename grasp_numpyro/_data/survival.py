@@ -60,19 +60,21 @@ def event_coding(event: Any, count: int, index: pd.Index | None) -> tuple[Label,
     return (1, 2) if set(found) == {1, 2} else ()
 
 
-def read_new_strata(strata: Any, known: Sequence[Label], count: int, index: pd.Index | None) -> np.ndarray:
-    """Return the position of each new row's stratum among those of the fit."""
+def read_new_strata(
+    strata: Any, known: Sequence[Label], count: int, index: pd.Index | None, required: bool = True
+) -> np.ndarray:
+    """Return the position of each new row's stratum among the fit's. Unless `required`, a new one is −1."""
     values = _stratum_labels(strata, count, index)
     if values.dtype.kind == "f" and not any(isinstance(label, str) for label in known):
         values = at_known(values, np.array(known, float))
     codes, distinct = pd.factorize(values)
     position, labels = {label: k for k, label in enumerate(known)}, list(map(_stratum_label, distinct))
-    if unseen := [label for label in labels if label not in position]:
+    if required and (unseen := [label for label in labels if label not in position]):
         raise ValueError(
             f"The strata {listing(unseen)} were not in the training data, so they have no baseline hazard. "
             f"The fit has {listing(known, 10)}."
         )
-    return np.array([position[label] for label in labels], dtype=int)[codes]
+    return np.array([position.get(label, -1) for label in labels], dtype=int)[codes]
 
 
 def _stratum_label(value: Any) -> Label:

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._base.labels import Label
 from .._data.inputs import Matrix, shared_index
 from .._data.rows import read_offset, read_trials, read_weights
 from .._data.survival import read_new_strata
-from .._expressions.frames import as_table, column_names
+from .._expressions.frames import as_table, column_names, read_columns
+from .._expressions.undefined import UndefinedRows
 from .._families.table import refuse_idle_row_options
 from .._formulas.design import Formula, require_row_wise
 from .._formulas.origins import centred_levels
@@ -104,8 +106,29 @@ def read_new_rows(
     if trials is None and family.takes_trials and kind == "response":
         raise ValueError(f'kind="response" needs trials= for the {family.name} family.')
     offset, trials = read_offset(offset, count, index), read_trials(trials, family, count, index)
-    strata = None if strata is None else read_strata(record, strata, count, index)
+    if strata is not None:
+        strata = read_strata(record, strata, count, index)
+    elif record.strata is not None and kind == "mean":
+        strata = _known_strata(record.strata, formula, X, count)
     return NewRows(pd.RangeIndex(count) if index is None else index, design, offset, trials, unseen, strata)
+
+
+def _known_strata(known: Sequence[Label], formula: Formula | None, X: Any, count: int) -> np.ndarray:
+    """The strata that a frame holds. One that is absent, missing or new is −1."""
+    strata, roles = np.full(count, -1), {} if formula is None else formula.roles
+    needed = {name for role in roles if role.startswith("strata") for name in roles[role].variables}
+    if formula is None or not needed or not needed <= set(column_names(as_table(X))):
+        return strata
+    frame = read_columns(X, sorted(needed)).reset_index(drop=True)
+    while len(frame):
+        try:
+            strata[frame.index] = read_new_strata(
+                formula.strata(frame), known, len(frame), frame.index, False
+            )
+            break
+        except UndefinedRows as error:
+            frame = frame[:0] if error.rows is None else frame[~error.rows]
+    return strata
 
 
 def with_precisions(

@@ -56,15 +56,16 @@ def predict(
         kind: `"mean"` for the expected response, `"response"` for a new observation with its noise, or
             `"linear"` for the linear predictor. `"probability"` gives that of each class or grade, and
             `"survival"` that of no event by each of `times`. Under the Cox model the `"mean"` is the hazard
-            relative to the mean training row, and a `"response"` is cut off at the end of follow-up.
+            relative to the mean training row of the row's stratum, or of all if that is not known. A
+            `"response"` is cut off at the end of follow-up.
         prob: The probability of the central interval.
         offset: The offset of these rows. It is required if the fit had one.
         trials: For the binomial family, the trials in each row. Without them the mean is a probability.
         weights: After a fit with `weight_type="precision"`, the precisions of these rows, which
             `kind="response"` needs. A formula's are read from the frame.
         times: For `kind="survival"`, the times of the curve.
-        strata: For survival curves and times after a fit with strata, the label of each row's, or one for
-            all. A formula's strata are read from the frame.
+        strata: After a fit with strata, the label of each row's, or one for all. Survival curves and times
+            need them. A formula's strata are read from the frame.
         new_levels: What a factor level that the fit has not seen gets: an `"error"`, or a coefficient drawn
             from its group's `"prior"`. That prior may have no moments, so such a row's `mean` is a median and
             its `sd` half the central 68% interval, unless the prediction is bounded. A random term's new
@@ -224,7 +225,7 @@ def _four_columns(batch: Batch, prob: float, chunk: slice) -> np.ndarray:
     """The mean, sd and interval of each row, or of each of its classes if each has a linear predictor."""
     draws, kind, seed = batch.predictor.draws, batch.predictor.kind, batch.predictor.seed
     family, eta = draws.family, batch.linear(chunk)
-    expected = values = eta if kind == "linear" else draws.mean(eta, batch.trials(chunk))
+    expected = values = eta if kind == "linear" else batch.mean(eta, chunk)
     if kind == "response" and isinstance(family, LocationScale):
         own = draws.at_precisions(batch.rows.precisions, chunk)
         values = expected + family.stratified_noise(np.random.default_rng(seed), own.parameters)
@@ -241,7 +242,7 @@ def _four_columns(batch: Batch, prob: float, chunk: slice) -> np.ndarray:
         heavy = np.flatnonzero(batch.lack_mean(chunk).repeat(len(values) // len(eta)))
     mean = expected.mean(axis=1)
     if heavy.size and batch.new_levels is not None and kind != "linear":
-        expected = draws.mean(batch.new_levels.averaged(chunk, eta), batch.trials(chunk))
+        expected = batch.mean(batch.new_levels.averaged(chunk, eta), chunk)
     mean[heavy] = np.median(expected[heavy], axis=1)
     lower, upper = central_interval(values, prob, whole=kind == "response" and family.is_discrete)
     low, high = central_interval(values[heavy], 2 * ndtr(1.0) - 1)

@@ -23,6 +23,7 @@ from .._running.settings import Settings
 from .baseline_hazard import BaselineHazard, read_times
 from .new_levels import NewLevels
 from .new_rows import NewRows, read_new_rows, with_precisions
+from .strata_means import StrataMeans
 
 # The kinds, and the families that have them.
 _KINDS = {
@@ -54,6 +55,8 @@ class Predictor:
     random_effects: bool = True
     # The columns of levels that some imputed frames lack.
     lacking: Any = ()
+    # Those of each imputed frame, for the relative hazards of a fit with strata.
+    strata_means: Sequence[StrataMeans] = ()
 
     @classmethod
     def of(
@@ -94,6 +97,12 @@ class Predictor:
             baseline = each[0]
             if len(each) > 1:
                 baseline = replace(baseline, log_cumulative=np.hstack([part.log_cumulative for part in each]))
+        means = [
+            StrataMeans.of(
+                own_draws(part), required_rows(part, "A stratum's mean row"), len(record.strata or ())
+            )
+            for part in (imputations(idata) if record.strata is not None and kind == "mean" else ())
+        ]
         # Workers are sent no second copy of the large variables.
         scales = posterior.drop_vars(["beta", "log_lambda"], errors="ignore").drop_attrs()
         return cls(
@@ -108,6 +117,7 @@ class Predictor:
             baseline,
             random_effects,
             np.flatnonzero(lacking_levels(idata).any(axis=0)),
+            means,
         )
 
     @property
@@ -136,6 +146,8 @@ class Predictor:
         """Join rows that are already checked to the draws."""
         if self.baseline is not None and self.kind == "survival":
             self.baseline.warn_beyond_follow_up(rows.strata_of(slice(None)), self.times)
+        if self.strata_means:
+            self.strata_means[0].warn_of_unknown(rows.strata_of(slice(None)))
         if not rows.unseen:
             return Batch(self, rows, None)
         return Batch(
@@ -181,6 +193,14 @@ class Batch:
     def trials(self, chunk: slice) -> np.ndarray | None:
         return None if self.rows.trials is None else self.rows.trials[chunk]
 
+    def mean(self, eta: np.ndarray, chunk: slice) -> np.ndarray:
+        """The expected response, or the hazard relative to the mean row of the stratum."""
+        draws = self.predictor.draws
+        if means := self.predictor.strata_means:
+            reference = np.hstack([part.linear(self.rows.strata_of(chunk)) for part in means])
+            draws = replace(draws, parameters={"reference": reference})
+        return draws.mean(eta, self.trials(chunk))
+
     def curves(self, chunk: slice, times: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """The draws of these rows' survival, for a few of the times at once."""
         baseline, eta, strata = self.predictor.baseline, self.linear(chunk), self.rows.strata_of(chunk)
@@ -198,4 +218,4 @@ class Batch:
             return draws.at_precisions(self.rows.precisions, chunk).sample(rng, eta, self.trials(chunk))
         if kind == "probability":
             return draws.probabilities(eta)
-        return draws.mean(eta, self.trials(chunk)) if kind == "mean" else eta
+        return self.mean(eta, chunk) if kind == "mean" else eta

@@ -11,6 +11,7 @@ from .._base.labels import Label
 from .._data.product_centring import ProductCentring
 from .._families.base import Family
 from .._families.categories import WithCategories
+from .._families.risk_periods import risk_periods
 from .._fitted.columns import Columns
 from .._fitted.fitted import Fitted, thinned
 from .._fitted.main_effects import orthogonalised
@@ -32,17 +33,20 @@ class Importance(NamedTuple):
 
 
 def measured(fitted: Fitted) -> Fitted:
-    """The fit as importance sees it: by trial, within strata, and interactions less their main effects."""
+    """The fit as importance sees it: by trial, within risk sets, and interactions less their main effects."""
     if np.ndim(fitted.trials):
         fitted = replace(fitted, columns=fitted.columns.reweighted(fitted.trials))
-    return orthogonalised(_within_strata(_with_centred_slopes(fitted.centred())))
+    return orthogonalised(_within_risk_sets(_with_centred_slopes(fitted.centred())))
 
 
-def _within_strata(fitted: Fitted) -> Fitted:
-    """The baseline hazards absorb what differs between strata, so that explains nothing."""
-    if fitted.record is None or fitted.record.strata is None:
+def _within_risk_sets(fitted: Fitted) -> Fitted:
+    """The baseline hazards absorb what differs between strata or between times, so that explains nothing."""
+    if fitted.record is None or (fitted.record.strata is None and fitted.entry is None):
         return fitted
-    return replace(fitted, columns=fitted.columns.within(fitted.strata))
+    columns = fitted.columns
+    rows, periods, weights = risk_periods(fitted.y, fitted.entry, fitted.strata, columns.weights)
+    stays = replace(columns, matrix=columns.matrix[rows], ones=columns.ones[rows], weights=weights)
+    return replace(fitted, columns=stays.within(periods))
 
 
 def _with_centred_slopes(fitted: Fitted) -> Fitted:
@@ -121,7 +125,7 @@ def bayesian_r2(fitted: Fitted, family: Family) -> np.ndarray:
         explained = columns.mean_square(fitted.flat("beta")).reshape(fitted.shape)
         return explained / (explained + fitted.parameters()["sigma"].reshape(fitted.shape) ** 2)
     if family.is_survival:
-        explained = _within_strata(fitted).columns.mean_square(fitted.flat("beta")).reshape(fitted.shape)
+        explained = _within_risk_sets(fitted).columns.mean_square(fitted.flat("beta")).reshape(fitted.shape)
         return explained / (explained + np.pi**2 / 6)
     few = thinned(fitted, 1000)
     parameters, beta, level = few.parameters(), few.flat("beta"), few.level(columns)

@@ -272,7 +272,7 @@ def test_new_rows_with_one_outcome_are_read_as_the_fits_were(labels, tmp_path):
 @pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
 def test_importance_and_r2_count_only_what_varies_within_strata(container):
     apart = X + np.outer(GIVEN["strata"], [0, 500])
-    idata, beta = known(X=container(apart), weights=WEIGHTS)
+    idata, beta = known(X=container(apart), weights=WEIGHTS, entry=None)
     within = X.copy()
     for own in (GIVEN["strata"] == 0, GIVEN["strata"] == 1):
         within[own] -= np.average(X[own], 0, WEIGHTS[own])
@@ -282,6 +282,51 @@ def test_importance_and_r2_count_only_what_varies_within_strata(container):
     shares = (credit / credit.sum(axis=1, keepdims=True)).mean(axis=0)
     np.testing.assert_allclose(summary.groups["importance"].sort_index(), shares)
     assert summary.model.loc["r2", "mean"] == pytest.approx(np.mean(explained / (explained + np.pi**2 / 6)))
+
+
+@pytest.mark.parametrize(("grid", "tolerance"), [(5.0, 1e-9), (1e-6, 0.25)])
+@pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
+def test_importance_and_r2_count_only_what_varies_among_rows_at_risk_together(container, grid, tolerance):
+    rng = np.random.default_rng(4)
+    entry, weights = grid * np.round(rng.uniform(40, 80, 600) / grid), rng.integers(1, 4, 600)
+    y, design = entry + rng.exponential(3, 600), np.c_[rng.normal(size=600), entry]
+    given = {"event": rng.random(600) < 0.7, "entry": entry, "strata": rng.integers(2, size=600)}
+    idata, beta = known(X=container(design), y=y, weights=weights, **given)
+    # Each row brings the covariance among the rows that are at risk as it enters.
+    together = (
+        (entry <= entry[:, None]) & (entry[:, None] < y) & (given["strata"] == given["strata"][:, None])
+    )
+    each = [np.cov(design.T, aweights=weights * own, ddof=0) for own in together]
+    covariance, summary = np.average(each, 0, weights), grasp.summary(idata)
+    effect_sd = np.abs(beta).mean(axis=0) * np.sqrt(covariance.diagonal())
+    np.testing.assert_allclose(summary.groups["effect_sd"].sort_index(), effect_sd, rtol=tolerance)
+    explained = np.einsum("dj,jk,dk->d", beta, covariance, beta)
+    r2 = np.mean(explained / (explained + np.pi**2 / 6))
+    assert summary.model.loc["r2", "mean"] == pytest.approx(r2, rel=tolerance)
+
+
+@pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
+def test_with_strata_the_mean_is_the_hazard_against_the_stratums_mean_row(container):
+    apart, strata = X + np.outer(GIVEN["strata"], [0, 500]), GIVEN["strata"]
+    idata, beta = known(X=container(apart), weights=WEIGHTS, offset=OFFSET)
+    eta = beta @ apart.T + OFFSET
+    centres = np.array([np.average(eta, 1, WEIGHTS * (strata == k)) for k in (0, 1)])
+    expected = np.exp(eta - centres[strata.astype(int)].T)
+    np.testing.assert_allclose(grasp.predict(idata)["mean"], expected.mean(axis=0))
+    found = grasp.predict_draws(idata, apart, offset=OFFSET, strata=strata)
+    np.testing.assert_allclose(found.values.reshape(expected.shape), expected)
+    with pytest.warns(UserWarning, match="mean of all training rows"):
+        grasp.predict(idata, apart, offset=OFFSET)
+
+
+def test_a_frames_strata_set_the_mean_row_where_they_are_known():
+    idata, _ = formula_result("Surv(time, event) ~ u + v + strata(site)", FRAME, family="cox")
+    eta = idata.posterior["beta"].values.reshape(-1, 2) @ X.T
+    new = FRAME[:4].assign(site=["a", "b", "new", None])
+    centres = [eta[:, FRAME["site"] == "a"], eta[:, FRAME["site"] == "b"], eta, eta]
+    expected = np.exp(eta[:, :4].T - [each.mean(axis=1) for each in centres]).mean(axis=1)
+    np.testing.assert_allclose(grasp.predict(idata, new)["mean"], expected)
+    np.testing.assert_allclose(grasp.predict(idata, new[2:].drop(columns="site"))["mean"], expected[2:])
 
 
 def test_the_vectors_are_aligned_by_their_index():
