@@ -1,4 +1,4 @@
-"""Four real problems with more columns than rows. docs/wide.md describes their files."""
+"""Four real problems with more columns than rows. wide.py describes their files."""
 
 from functools import partial
 from pathlib import Path
@@ -60,7 +60,7 @@ def load(name: str, folder: Path) -> Problem:
 
 def _read(folder: Path, name: str, **options: Any) -> pd.DataFrame:
     if not (path := folder / f"{name}.csv.gz").exists():
-        raise SystemExit(f"{path} is missing. docs/wide.md describes the files.")
+        raise SystemExit(f"{path} is missing. `--help` describes the files.")
     return pd.read_csv(path, **options)
 
 

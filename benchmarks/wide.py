@@ -4,9 +4,19 @@
     python benchmarks/wide.py mixing DATA      # default fits, each in a new process
     python benchmarks/wide.py peers DATA       # effective draws a second of fitted values; needs R with BGLR
 
-DATA is the folder of the files that docs/wide.md describes. `prediction` and `peers` keep their results in
-`--results`, run only what it lacks, and print all that it holds. adelie needs NumPy 1, so run
-`prediction --methods group_lasso elastic_net` in an environment of its own, with pandas.
+DATA is a folder of gzipped CSV files from R packages, each with a header and no row names:
+
+    colon.csv.gz         gglasso's `colon`: the response as 0 or 1, then the columns
+    riboflavin.csv.gz    hdi's `riboflavin`: the response, then the genes
+    p53.csv.gz           grpregOverlap's `pathway.dat`: the response as 0 or 1, then the genes
+    p53_sets.csv.gz      its gene sets, as `set` and `gene`
+    mice_markers.csv.gz  the genotypes of BGLR's `mice`
+    mice_map.csv.gz      their `chr` and `mbp`
+    mice_traits.csv.gz   `GENDER` and `Obesity.BodyLength`
+
+`prediction` and `peers` keep their results in `--results`, run only what it lacks, and print all that it
+holds. adelie needs NumPy 1, so run `prediction --methods group_lasso elastic_net` in an environment of its
+own, with pandas.
 """
 
 import argparse
