@@ -16,14 +16,7 @@ from .._families.table import refuse_idle_row_options
 from .._fitted.bases import are_spline, constant_sums
 from .._fitted.columns import Columns
 from .._fitted.fitted import read_fitted
-from .._formulas.changes import (
-    MOST_LEVELS,
-    FormulaRows,
-    Linear,
-    strata_expressions,
-    term_groupings,
-    without_population,
-)
+from .._formulas.changes import MOST_LEVELS, FormulaRows, Linear
 from .._formulas.design import Formula, require_row_wise
 from .._formulas.random_terms import RandomTerm
 from .._model.options import PRECISION
@@ -175,7 +168,7 @@ def _of_formula(
     design: Formula, given: _Given, training: pd.DataFrame | None, weights: np.ndarray, in_sample: bool
 ) -> AveragedRows:
     computes_offset = given.offset is None and "offset" in design.roles
-    strata = strata_expressions(design) if given.strata is None else []
+    strata = list(design.strata_roles.values()) if given.strata is None else []
     expressions = design.expressions(skip=["trials"] if computes_offset else ["trials", "offset"])
     require_row_wise(expressions)
     terms = (*design.terms, *(slope for term in design.random for slope in term.slopes))
@@ -200,7 +193,7 @@ def _of_formula(
         given.strata_of(index, design.strata(frame) if strata and given.data is not None else None)[counted],
         (lambda labels: given.strata_of(labels.index, labels)) if strata else None,
         training,
-        frozenset(term.name for term in (*own, *without_population(design))),
+        frozenset(term.name for term in (*own, *design.without_population)),
     )
     # Strata by the hundred, such as matched sets, are compared only on request.
     few = strata if len(given.record.strata or ()) <= MOST_LEVELS else []
@@ -228,7 +221,7 @@ def _within_levels(
     design: Formula, frame: pd.DataFrame, labels: pd.DataFrame, training: pd.DataFrame | None
 ) -> list[RandomTerm]:
     """The random terms whose levels are those of the subgroups, or hold them as a school does its classes."""
-    groupings = {term.name: term_groupings(term) for term in design.random}
+    groupings = {term.name: term.grouping_variables for term in design.random}
     groupings = {term: names for term, names in groupings.items() if all(name in frame for name in names)}
 
     def lie_within(inner: pd.DataFrame, outer: pd.DataFrame) -> bool:
@@ -254,7 +247,7 @@ def _within_levels(
 
 def _with_strata(frame: pd.DataFrame, design: Formula, record: Record, rows: Rows) -> pd.DataFrame:
     """Older files lack the variables of the strata, but a single one is in their labels."""
-    expressions = strata_expressions(design)
+    expressions = list(design.strata_roles.values())
     if len(expressions) != 1 or not expressions[0].code.isidentifier() or rows.strata is None:
         return frame
     (name,) = expressions[0].variables

@@ -23,13 +23,12 @@ from .._fitted.main_effects import terms_through, whole_coefficients
 from .._fitted.names import ratio_name
 from .._fitted.parts import Parts
 from .._fitted.tables import as_ratios, labelled_effects
-from .._formulas.design import Formula, match_terms
+from .._formulas.design import Formula
 from .._formulas.terms import Term
 from .._results.composed import read_term
 from .._results.container import group, stored_rows
 
 _CURVE_POINTS = 300
-_SURFACE_POINTS = 40
 _OTHER_LEVEL = "(other rows)"
 
 
@@ -71,9 +70,7 @@ def effect_of(idata: Any, fitted: Fitted, name: Any, x: Any = None, surface: boo
         if any(term.smooths for term in own):
             # Smooths are centred to keep them apart, and a regression on a whole basis would add wiggles.
             others = [term for term in others if not term.smooths]
-        surface = surface and _is_surface(fitted.formula, own)
-        widest = max((len(factor.suffixes) for term in own for factor in term.smooths), default=0)
-        grid = fitted.formula.grid(own, _SURFACE_POINTS if surface else max(200, 4 * widest), surface)
+        grid = fitted.formula.grid(own, surface=surface)
         draws = _centred(fitted, np.array(grid.columns), grid.basis, whole_coefficients(fitted, own, others))
         is_heavy = False
         if fitted.unseen is not None:
@@ -89,7 +86,7 @@ def effect_of(idata: Any, fitted: Fitted, name: Any, x: Any = None, surface: boo
             grid.frame[grid.x].to_numpy(),
             fitted.formula.rug(grid.x),
             terms=tuple(own),
-            is_surface=surface,
+            is_surface=grid.is_surface,
             is_heavy=is_heavy,
         )
     positions = fitted.find_group(name)
@@ -188,17 +185,6 @@ def level_names(levels: pd.DataFrame) -> list[Any]:
     return [":".join(map(str, row)) for row in levels.itertuples(index=False)]
 
 
-def _is_surface(formula: Formula, terms: list[Term]) -> bool:
-    """Whether the terms are a smooth of just two numbers, each with values between its extremes."""
-    names = {name for term in terms for name in term.variables}
-    if len(names) != 2 or any(term.categorical for term in terms):
-        return False
-    has_range = all(
-        v.kind == "numbers" and len(v.spread(3)) > 2 for v in map(formula.variables.__getitem__, names)
-    )
-    return has_range and any(len(term.smooths) > 1 for term in terms)
-
-
 def _is_spline(fitted: Fitted, name: Any) -> bool:
     positions = constant_sums(fitted).get(name)
     return positions is not None and are_spline(fitted.columns, positions)
@@ -218,7 +204,7 @@ def _find_level(levels: list[Any], wanted: Any, factor: Any) -> int:
 def _terms(fitted: Fitted, formula: Formula, name: Any) -> tuple[Term, ...]:
     """The terms that a name refers to, also when it is a group of several terms of the same variables."""
     members = fitted.members().get(name)
-    if isinstance(name, str) and (terms := match_terms(formula.terms, name)):
+    if isinstance(name, str) and (terms := formula.match_terms(name)):
         return terms
     if members is None:
         if name not in fitted.labels:

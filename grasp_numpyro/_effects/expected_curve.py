@@ -9,7 +9,6 @@ import pandas as pd
 from .._base.labels import plain_label
 from .._fitted.classes import side_by_side
 from .._fitted.fitted import Fitted
-from .._formulas.changes import is_levels_of, term_groupings, without_population
 from .._formulas.design import Formula
 from .._formulas.random_terms import RandomTerm
 from .._results.container import group
@@ -34,15 +33,13 @@ def expected_response(idata: Any, fitted: Fitted, effect: Effect, name: Any) -> 
     eta = fitted.level(fitted.columns)[..., None] + effect.draws + _offset(idata, design, points)
     for term in () if design is None else design.random:
         assert design is not None
-        values, has_population = (
-            _effect_values(design, term, points, origin),
-            term not in without_population(design),
-        )
+        values = _effect_values(design, term, points, origin)
+        has_population = term not in design.without_population
         Z.append(values * has_population)
-        if has_population or term_groupings(term)[0] in points:
+        if has_population or term.grouping_variables[0] in points:
             eta -= (beta[..., term.columns] @ origin[term.columns])[..., None]
             if not has_population:
-                cells = design.factor_values(term.factors[0], points)[0]
+                cells = term.factors[0].values(points, design.scope)[0]
                 eta += (beta[..., term.slot_columns[cells]] * values).sum(axis=-1)
     response = ResponseScale.of(idata).at(np.moveaxis(eta, -1, 0), np.hstack(Z), np.zeros(count, int))
     return side_by_side(response.transpose(1, 2, 0))
@@ -52,7 +49,7 @@ def is_log_normal(fitted: Fitted) -> bool:
     """Whether the response is averaged over a population under a log link: see `ResponseScale.lacks_mean`."""
     if fitted.family is None or fitted.formula is None or not fitted.family.has_log_link:
         return False
-    return len(fitted.random) > len(without_population(fitted.formula))
+    return len(fitted.random) > len(fitted.formula.without_population)
 
 
 def _variables(design: Formula, effect: Effect) -> pd.DataFrame:
@@ -60,9 +57,9 @@ def _variables(design: Formula, effect: Effect) -> pd.DataFrame:
     given = effect.levels if effect.x is None else effect.levels.assign(**{str(effect.x_name): effect.x})
     columns = {name: given[name].array for name in given if name in design.variables}
     for factor in (factor for term in design.terms for factor in term.categorical):
-        for name in factor.expression.variables:
-            if factor.expression.name in given and is_levels_of(factor, name):
-                values = given[factor.expression.name].tolist()
+        for name in factor.variables:
+            if factor.name in given and factor.has_levels_of(name):
+                values = given[factor.name].tolist()
                 columns[name] = replace(design.variables[name], values=values).column().array
     return design.restore(pd.DataFrame(columns, pd.RangeIndex(len(given))))
 
@@ -89,7 +86,7 @@ def _effect_values(design: Formula, term: RandomTerm, points: pd.DataFrame, orig
     """Points × effects. A slope's variable that the points do not set is at its mean."""
     values = np.tile(origin[term.slot_columns].sum(axis=0), (len(points), 1))
     known = [slope for slope in term.slopes if set(slope.variables) <= set(points)]
-    factors = {f.expression.code: design.factor_values(f, points) for slope in known for f in slope.factors}
+    factors = design.values((factor for slope in known for factor in slope.factors), points)
     for slope in known:
         alone = replace(term, has_intercept=False, slopes=[replace(slope, start=0)])
         values[:, np.add(slope.columns, term.has_intercept)] = alone.effect_values(factors, points.index)

@@ -23,7 +23,7 @@ def training_variables(idata: Any, formula: Formula) -> pd.DataFrame | None:
 
 def partial_residuals(idata: Any, fitted: Fitted, effect: Effect, curve: np.ndarray) -> pd.DataFrame:
     """Each row's `x`, `level` and `value`, given the mean of the effect at its points."""
-    factors = {factor.expression.name: factor for term in effect.terms for factor in term.categorical}
+    factors = {factor.name: factor for term in effect.terms for factor in term.categorical}
     if not effect.terms or effect.x is None or not set(effect.levels.columns) <= factors.keys():
         raise ValueError("residuals=True needs a formula's curve in one number, or one for each level.")
     assert fitted.formula is not None and fitted.family is not None
@@ -46,7 +46,7 @@ def partial_residuals(idata: Any, fitted: Fitted, effect: Effect, curve: np.ndar
 
     levels = pd.DataFrame(index=range(len(frame)))
     for name in effect.levels.columns:
-        codes, known = fitted.formula.factor_values(factors[name], frame)
+        codes, known = factors[name].values(frame, fitted.formula.scope)
         levels[name] = np.array(known, object)[codes]
     table = pd.DataFrame({"x": frame[effect.x_name].to_numpy(effect.x.dtype), "level": curve_names(levels)})
     values, of_points = np.empty(len(table)), pd.Series(curve_names(effect.levels))

@@ -12,8 +12,9 @@ from .._fitted.fitted import Fitted
 from .._fitted.names import mean_name, outcome_name, scale_name
 from .._fitted.tables import shorten
 from .._formulas.changes import FormulaRows
-from .._formulas.design import Formula, match_terms
-from .._formulas.terms import Factor, Term
+from .._formulas.design import Formula
+from .._formulas.kinds import Factor
+from .._formulas.terms import Term
 from .._results.container import InferenceData, required_rows_as_kept, whole_fit
 from .._results.draws import Draws
 from .._results.imputations import imputations
@@ -39,7 +40,7 @@ def subgroup_effects(
     design, record = fitted.formula, fitted.record
     if design is None or record is None or record.options.treatment is None or not isinstance(name, str):
         return None
-    treatment, terms = record.options.treatment, match_terms(design.terms, name)
+    treatment, terms = record.options.treatment, design.match_terms(name)
     own = {v for term in design.terms if term.start in treatment.columns for v in term.variables}
     if len(terms) != 1 or terms[0].start not in treatment.interactions:
         return None
@@ -77,9 +78,9 @@ def subgroup_effects(
 
 def _modifiers(design: Formula, term: Term, own: set[str]) -> tuple[list[Factor | str], dict[str, pd.Series]]:
     """What groups the rows, which is a factor or a variable with few values, and each number's values."""
-    factors: list[Factor | str] = [f for f in term.categorical if not own >= set(f.expression.variables)]
+    factors: list[Factor | str] = [f for f in term.categorical if not own >= set(f.variables)]
     numbers: dict[str, pd.Series] = {}
-    for name in dict.fromkeys(v for f in term.numeric for v in f.expression.variables if v not in own):
+    for name in dict.fromkeys(v for v in term.numeric_variables if v not in own):
         variable = design.variables[name]
         if variable.kind == "text" or variable.column().nunique() <= 2:
             factors.append(name)
@@ -132,4 +133,4 @@ def _effects(
 def _levels(rows: FormulaRows, factor: Factor | str) -> tuple[str, Any]:
     if isinstance(factor, str):
         return factor, rows.frame[factor].array
-    return factor.expression.name, pd.Categorical.from_codes(*rows.design.factor_values(factor, rows.frame))
+    return factor.name, pd.Categorical.from_codes(*factor.values(rows.frame, rows.design.scope))

@@ -20,7 +20,7 @@ from pandas.api.extensions import ExtensionArray
 from pandas.api.types import infer_dtype
 
 from .._notation.text import column_name, identifier, syntax_tree, to_text
-from .bases import BasisCall, is_basis, weigh_scaling
+from .bases import BASES, BasisCall, is_basis, weigh_scaling
 from .frames import kind_of
 from .functions import (
     COLUMN_ATTRIBUTES,
@@ -90,6 +90,11 @@ class Expression:
     @property
     def name(self) -> str:
         return to_text(self.code)
+
+    @property
+    def calls_basis(self) -> bool:
+        """Whether it is a call of a smooth, a spline or a polynomial."""
+        return self.smooth or self.code.startswith(tuple(f"{name}(" for name in BASES))
 
     def evaluate(
         self,

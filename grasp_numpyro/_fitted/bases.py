@@ -3,21 +3,12 @@
 import numpy as np
 
 from .._base.labels import Label
-from .._expressions.bases import BASES
-from .._formulas.monomials import powers_of
-from .._formulas.terms import Factor
 from .columns import Columns
 from .fitted import Fitted
 
 _ROUNDING = 1e-10
 # Means and products of columns that were rounded to float32 miss their exact values by less.
 _CLOSE = 1e-6
-
-
-def is_basis(factor: Factor) -> bool:
-    """Whether a factor is a smooth, a spline or orthogonal polynomials. Plain powers speak for themselves."""
-    is_call = factor.expression.code.startswith(tuple(f"{name}(" for name in BASES))
-    return factor.expression.smooth or (is_call and len(factor.suffixes) > 1 and not powers_of(factor))
 
 
 def constant_sums(fitted: Fitted) -> dict[Label, np.ndarray]:

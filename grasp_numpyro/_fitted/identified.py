@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 from .._base.labels import Label
 from .._formulas.design import Formula
 from .._formulas.references import Coding, treatment_coding
-from .bases import are_levels, are_spline, constant_sums, is_basis
+from .bases import are_levels, are_spline, constant_sums
 from .fitted import Fitted
 
 _MOST_SEARCHED_COLUMNS = 500
@@ -53,7 +53,7 @@ def identified(fitted: Fitted) -> Identified:
     if fitted.formula is None:
         return _recode_groups(found, fitted)
     for term in fitted.formula.terms:
-        in_curve[term.columns] = any(map(is_basis, term.factors))
+        in_curve[term.columns] = term.is_curve
     return _recode_terms(found, fitted.formula, fitted.absorbs_constant)
 
 
@@ -146,7 +146,7 @@ def _move_margins(coding: Coding, own: np.ndarray) -> list[tuple[Coding | None, 
 def _versus(coding: Coding) -> np.ndarray:
     """For each slot, the reference levels of the factors along which it is a difference."""
     term = coding.term
-    levels = [f.levels or f.suffixes for f in (*term.categorical, *term.numeric)]
+    levels = [f.slots for f in (*term.categorical, *term.numeric)]
     names = coding.names[: len(term.categorical)]
     along = [k for k, name in enumerate(names) if any(name not in margin for margin in coding.margins)]
     references = np.zeros_like(coding.slots)

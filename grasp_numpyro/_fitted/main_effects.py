@@ -34,18 +34,14 @@ def _margins(term: Term, others: Sequence[Term]) -> Iterator[Term]:
 
     So `x:g` follows `x` if the formula has it, and otherwise `bs(x)`. `I(x / z)` is one variable of its own.
     """
-    parts = [set(factor.expression.variables) for factor in term.factors]
-    exact = [other for other in others if factor_codes(other) < factor_codes(term)]
+    parts = [set(factor.variables) for factor in term.factors]
+    exact = [other for other in others if other.codes < term.codes]
     yield from exact
     covered = {frozenset(other.variables) for other in exact} | {frozenset(term.variables)}
     for other in others:
         variables = frozenset(other.variables)
         if variables not in covered and variables == set().union(*(p for p in parts if p <= variables)):
             yield other
-
-
-def factor_codes(term: Term) -> set[str]:
-    return {factor.expression.code for factor in term.factors}
 
 
 def orthogonalised(fitted: Fitted) -> Fitted:
@@ -74,8 +70,8 @@ def terms_through(formula: Formula, named: tuple[Term, ...]) -> tuple[list[Term]
     """The terms that are functions of what the named ones read, and the others that share a variable."""
 
     def reads(term: Term) -> set[tuple[str, str]]:
-        levels = {("levels", factor.expression.code) for factor in term.categorical}
-        return levels | {("number", name) for factor in term.numeric for name in factor.expression.variables}
+        levels = {("levels", factor.code) for factor in term.categorical}
+        return levels | {("number", name) for name in term.numeric_variables}
 
     read, variables = set().union(*map(reads, named)), {name for term in named for name in term.variables}
     sharing = [term for term in formula.terms if variables & set(term.variables)]
@@ -122,7 +118,7 @@ def _adjustments(fitted: Fitted, own: list[Term], others: list[Term]) -> list[li
     remaining = {name for term in others for name in term.variables} - variables
     sums = [[j] for term in fitted.formula.terms if set(term.variables) <= remaining for j in term.columns]
     for term in others:
-        numbers = {name for factor in term.numeric for name in factor.expression.variables}
+        numbers = set(term.numeric_variables)
         # A curve for each level spans the common curve, which need not be a term.
         if numbers and numbers == set(term.variables) - variables and not term.references:
             sums += term.slot_columns.T.tolist()

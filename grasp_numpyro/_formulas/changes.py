@@ -1,6 +1,5 @@
 """How rows change with one variable of a formula, wherever it occurs: by its levels, or along its slope."""
 
-import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -16,11 +15,13 @@ from .._base.rounding import merged
 from .._expressions.derivatives import Jumps, derivative
 from .._expressions.expression import Expression
 from .._expressions.frames import level_label
+from .._expressions.values import as_known
 from .._notation.text import identifier
 from .design import Formula
+from .kinds import Factor
 from .random_terms import RandomTerm
 from .rows import EncodedRows
-from .terms import Factor, Term, TermRows, as_known
+from .terms import Term, TermRows
 
 MOST_LEVELS = 20
 
@@ -55,14 +56,6 @@ class Change(NamedTuple):
 def one_row(columns: Sequence[int], values: Sequence[float], count: int) -> sparse.csr_array:
     """Return a row of `count` columns, with these entries."""
     return sparse.csr_array((np.array(values, float), np.array(columns, int), [0, len(columns)]), (1, count))
-
-
-def is_levels_of(factor: Factor, name: str) -> bool:
-    """Whether a factor's levels are the values of this variable."""
-    plain = re.escape(identifier(name))
-    return factor.levels is not None and bool(
-        re.fullmatch(rf"{plain}|C\({plain}(,.*)?\)", factor.expression.code)
-    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,9 +94,7 @@ class FormulaRows:
 
     def changes(self, name: str) -> Iterator[Change]:
         """Yield the slope of a number, or else the change to each level in turn."""
-        terms = self._terms_of[name]
-        fixed = [term for term in terms if not isinstance(term, RandomTerm)]
-        random = [term for term in terms if isinstance(term, RandomTerm)]
+        fixed, random = self._fixed_of[name], self._random_of(name)
         slopes = [slope for term in random for slope in term.slopes]
         factors = list(_holding(name, [*fixed, *slopes]).values())
         if not factors and not self._is_in_offset(name) and not self._is_in_strata(name):
@@ -132,18 +123,20 @@ class FormulaRows:
             yield Change(level_label(level), *added)
 
     @cached_property
-    def _terms_of(self) -> dict[str, list[Term]]:
-        terms, used = defaultdict(list), self.design.used_terms
-        codes = {factor.expression.code for term in used for factor in term.factors}
-        absorbed = [t for t in self.design.absorbed if all(f.expression.code in codes for f in t.factors)]
-        for term in (*used, *absorbed):
+    def _fixed_of(self) -> dict[str, list[Term]]:
+        terms = defaultdict(list)
+        for term in self.design.without_random_terms().checked_terms:
             for name in term.variables:
                 terms[name].append(term)
         return terms
 
     @cached_property
     def _random(self) -> list[RandomTerm]:
-        return [term for term in self.design.used_terms if isinstance(term, RandomTerm)]
+        placed = enumerate(self.design.random, len(self.design.terms))
+        return [term for k, term in placed if k not in self.design.left_out]
+
+    def _random_of(self, name: str) -> list[RandomTerm]:
+        return [term for term in self._random if name in term.variables]
 
     @cached_property
     def _count(self) -> int:
@@ -151,7 +144,7 @@ class FormulaRows:
 
     @cached_property
     def _strata_roles(self) -> list[Expression]:
-        return strata_expressions(self.design) if self.find_strata else []
+        return list(self.design.strata_roles.values()) if self.find_strata else []
 
     def _is_in_strata(self, name: str) -> bool:
         return any(name in expression.variables for expression in self._strata_roles)
@@ -161,7 +154,7 @@ class FormulaRows:
 
     def _columns(self, name: str) -> pd.DataFrame:
         """The columns that occur together with a variable."""
-        sources: list[Any] = [*self._terms_of[name], *self._strata_roles]
+        sources: list[Any] = [*self._fixed_of[name], *self._random_of(name), *self._strata_roles]
         sources += [self.design.roles["offset"]] if self.offset is None else []
         names = dict.fromkeys([name, *(other for source in sources for other in source.variables)])
         return self.frame[[other for other in names if other in self.frame]]
@@ -198,18 +191,16 @@ class FormulaRows:
         """What some random terms give to X and to Z. A level that the fit lacks comes from the population."""
         parts, Z = [], {term.name: np.zeros((len(frame), term.width)) for term in self.design.random}
         for term in terms:
-            values = {
-                f.expression.code: self.design.factor_values(f, frame) for s in term.slopes for f in s.factors
-            }
+            values = self.design.values(term.slope_factors, frame)
             numbers = effects(term, values) if effects else term.effect_values(values, frame.index)
             cells = np.full(len(frame), -1)
             if term.name in self.own_levels:
-                codes = [self.design.factor_values(factor, frame)[0] for factor in term.factors]
+                codes = [factor.values(frame, self.design.scope)[0] for factor in term.factors]
                 cells = term.find_cells(codes, len(frame))
                 parts.append(TermRows(term, cells, [numbers]))
                 if refuse_unseen and (cells < 0).any():
                     unseen = (
-                        frame[term_groupings(term)][cells < 0]
+                        frame[term.grouping_variables][cells < 0]
                         .drop_duplicates()
                         .astype(str)
                         .agg(":".join, axis=1)
@@ -226,9 +217,8 @@ class FormulaRows:
         if self.training is not None and name in self.training:
             return self.training[name]
         variable = self.design.variables[name]
-        levels = [
-            f.levels for term in self._terms_of[name] for f in term.all_factors if is_levels_of(f, name)
-        ]
+        terms = (*self._fixed_of[name], *self._random_of(name))
+        levels = [f.levels for term in terms for f in term.all_factors if f.has_levels_of(name)]
         values = levels[0] if levels else variable.values
         return replace(variable, values=values).column() if values else self.frame[name]
 
@@ -243,12 +233,12 @@ class FormulaRows:
 
     def _slope(self, name: str, factors: list[Factor], fixed: list[Term], random: list[RandomTerm]) -> Change:
         """The product rule. Each row keeps its level of any grouping that the number also makes."""
-        is_plain = len(fixed) == 1 and [f.expression.code for f in fixed[0].factors] == [identifier(name)]
+        is_plain = len(fixed) == 1 and fixed[0].codes == {identifier(name)}
         if is_plain and not random and not self._is_in_offset(name):
             return Change(None, one_row(fixed[0].columns, [1.0] * len(fixed[0].columns), self._count))
         frame = self._columns(name)
         slopes = {
-            f.expression.code: self._derivative(partial(self.design.factor_values, f), f.expression, name)
+            f.code: self._derivative(partial(f.values, scope=self.design.scope), f.expression, name)
             for f in factors
         }
 
@@ -265,7 +255,7 @@ class FormulaRows:
                 replace(part, numbers=[*part.numbers[:k], slopes[code], *part.numbers[k + 1 :]])
                 for part in self._evaluated(fixed, frame)
                 for k, factor in enumerate(part.term.numeric)
-                if (code := factor.expression.code) in slopes
+                if (code := factor.code) in slopes
             ]
         )
         offset = None
@@ -306,7 +296,7 @@ class FormulaRows:
         for factor in (factor for factor in factors if factor.levels):
             order = dict.fromkeys(factor.levels or ())
             by_label = dict(zip(as_known(values, order), values, strict=True))
-            if len(by_label) > 1 and (is_levels_of(factor, name) or by_label.keys() <= order.keys()):
+            if len(by_label) > 1 and (factor.has_levels_of(name) or by_label.keys() <= order.keys()):
                 return [by_label[level] for level in order if level in by_label]
         is_stratum = any(e.code == identifier(name) for e in self._strata_roles)
         if kind != "text" and not is_stratum and len(values) > MOST_LEVELS:
@@ -318,22 +308,5 @@ class FormulaRows:
         return values
 
 
-def without_population(design: Formula) -> list[RandomTerm]:
-    """Return the random terms whose grouping is a fixed factor too, as in `s(x, by=g) + (1 | g)`."""
-    factors = [factor for term in design.terms for factor in term.categorical]
-    fixed = [[name] for f in factors for name in f.expression.variables if is_levels_of(f, name)]
-    return [term for term in design.random if term_groupings(term) in fixed]
-
-
-def term_groupings(term: RandomTerm) -> list[str]:
-    """Return the variables that make a random term's levels."""
-    return list(dict.fromkeys(name for factor in term.factors for name in factor.expression.variables))
-
-
-def strata_expressions(design: Formula) -> list[Expression]:
-    """Return what a formula's strata are made of."""
-    return [expression for role, expression in design.roles.items() if role.startswith("strata")]
-
-
 def _holding(name: str, terms: Sequence[Term]) -> dict[str, Factor]:
-    return {f.expression.code: f for term in terms for f in term.factors if name in f.expression.variables}
+    return {f.code: f for term in terms for f in term.factors if name in f.variables}

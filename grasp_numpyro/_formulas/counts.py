@@ -12,9 +12,9 @@ from .._base.warnings import held_warnings
 from .._data.inputs import read_vector
 from .._expressions.expression import Expression
 from .._expressions.undefined import UndefinedRows
+from .._expressions.values import as_column, as_numbers, role_numbers
 from .design import Formula
 from .factors import is_categorical
-from .terms import as_column, as_numbers, role_numbers
 
 COUNTING_ROLES = ("weights", "trials")
 

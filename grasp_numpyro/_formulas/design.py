@@ -15,18 +15,16 @@ from .._expressions.column_types import ColumnType
 from .._expressions.expression import Expression, NeedsTrust
 from .._expressions.frames import as_table, float_bits, kind_of, level_label, read_columns, require_complete
 from .._expressions.functions import Categories
+from .._expressions.values import as_column, role_numbers
+from .._expressions.variable import Variable
 from .._notation.scope import caller_scope, recall, remember
 from .._preparation.sparsity import keeps_sparse
-from .grid import Grid, Variable, effect_grid
-from .random_terms import RandomTerm
+from .grid import Grid, effect_grid
+from .kinds import Factor, factor_of
+from .random_terms import RandomTerm, find_effects
 from .rows import EncodedRows
-from .terms import Factor, Term, TermIndex, TermRows, as_column, as_numbers, require_small, role_numbers
+from .terms import Term, TermIndex, require_small
 
-_NO_PRIOR = "The term is unpenalized, so there is no prior to draw their effect from."
-_NEW_LEVELS = {
-    "error": 'Correct them, or pass new_levels="prior" to draw their effect from the prior.',
-    "prior": None,
-}
 _PER_ROW_OPTIONS = ("offset", "trials")
 
 
@@ -92,9 +90,26 @@ class Formula:
         left_out = set(self.left_out)
         return [term for k, term in enumerate(self.all_terms) if k not in left_out]
 
+    @property
+    def checked_terms(self) -> list[Term]:
+        """Those, and the absorbed terms of their factors, which refuse cells that training lacked."""
+        codes = {factor.code for term in self.used_terms for factor in term.all_factors}
+        return [*self.used_terms, *(term for term in self.absorbed if term.codes <= codes)]
+
+    @property
+    def strata_roles(self) -> dict[str, Expression]:
+        return {role: expression for role, expression in self.roles.items() if role.startswith("strata")}
+
+    @property
+    def without_population(self) -> list[RandomTerm]:
+        """The random terms whose grouping is a fixed factor too, as in `s(x, by=g) + (1 | g)`."""
+        factors = (factor for term in self.terms for factor in term.categorical)
+        fixed = [[name] for factor in factors for name in factor.variables if factor.has_levels_of(name)]
+        return [term for term in self.random if term.grouping_variables in fixed]
+
     def expressions(self, skip: Collection[str] = ()) -> list[Expression]:
         """Return the expressions that new rows need."""
-        found = {f.expression.code: f.expression for term in self.used_terms for f in term.all_factors}
+        found = {f.code: f.expression for term in self.used_terms for f in term.all_factors}
         options = [self.roles[role] for role in _PER_ROW_OPTIONS if role in self.roles and role not in skip]
         return [*found.values(), *options]
 
@@ -126,12 +141,11 @@ class Formula:
 
     def restore(self, frame: pd.DataFrame, bits: Mapping[str, int] | None = None) -> pd.DataFrame:
         """Give tidy columns the types of training. `bits` holds the precision in which floats were given."""
-        columns = {}
-        for name, column in frame.items():
-            known = self.variables.get(name)
-            if known and known.type and len(column) and kind_of(column) == known.kind:
-                column = known.type.restore(column, (bits or {}).get(name))
-            columns[name] = column.array
+        known, bits = self.variables, bits or {}
+        columns = {
+            name: (known[name].restore(column, bits.get(name)) if name in known else column).array
+            for name, column in frame.items()
+        }
         return pd.DataFrame(columns, frame.index, copy=False)
 
     def _require_known_order(self, expression: Expression, frame: pd.DataFrame) -> None:
@@ -159,7 +173,7 @@ class Formula:
 
     def strata(self, data: Any) -> pd.DataFrame | None:
         """Return a column for each variable of the strata, if the fit read them from its frame."""
-        columns = {role: self.column(role, data) for role in self.roles if role.startswith("strata")}
+        columns = {role: self.column(role, data) for role in self.strata_roles}
         return pd.DataFrame(columns) if columns else None
 
     def column(self, role: str, data: Any) -> pd.Series:
@@ -179,21 +193,9 @@ class Formula:
     ) -> EncodedRows:
         """Evaluate a frame whose columns have the types of training. Only training rows have `counts`."""
         rows = EncodedRows(frame.index, self.all_terms[-1].columns.stop)
-        factors = {f.expression.code: f for term in self.used_terms for f in term.all_factors}
-        values = {code: self.factor_values(factor, frame, counts) for code, factor in factors.items()}
-        absorbed = [term for term in self.absorbed if all(f.expression.code in values for f in term.factors)]
-        for term in (*self.used_terms, *absorbed):
-            coded = [values[factor.expression.code] for factor in term.categorical]
-            cells = term.find_cells([codes for codes, _ in coded], len(frame))
-            if isinstance(term, RandomTerm):
-                part, refusal = TermRows(term, cells, [term.effect_values(values, frame.index)]), None
-            else:
-                part = TermRows(term, cells, [values[factor.expression.code] for factor in term.numeric])
-                refusal = _NO_PRIOR if term.unpenalized else _NEW_LEVELS[new_levels]
-            if (cells < 0).any():
-                rows.add_unseen(part, coded, refusal)
-            if term.columns:
-                rows.terms.append(part)
+        values = self.values((f for term in self.used_terms for f in term.all_factors), frame, counts)
+        for term in self.checked_terms:
+            rows.add(term, values, term.refusal(new_levels))
         rows.offset, rows.trials = (None if r in skip else self.numbers(r, frame) for r in _PER_ROW_OPTIONS)
         return rows
 
@@ -201,30 +203,30 @@ class Formula:
         """Return the weights, offset or trials of these rows, if the fit read them from its frame."""
         return role_numbers(role, self.roles[role], frame, self.scope) if role in self.roles else None
 
-    def factor_values(self, factor: Factor, frame: pd.DataFrame, counts: np.ndarray | None = None) -> Any:
-        """Return the columns of a numeric factor, or the codes and levels of a categorical one."""
-        if factor.levels is None and len(frame) == 0:
-            return np.empty((0, len(factor.suffixes)))
-        name, value = factor.expression.name, factor.expression.evaluate(frame, self.scope, counts=counts)
-        if factor.levels is not None:
-            return factor.codes(value, frame.index)
-        numbers = as_numbers(value, f"The term {name}", frame.index)
-        if numbers.shape[1] != len(factor.suffixes):
-            raise ValueError(
-                f"{name} gives {numbers.shape[1]} columns, but {len(factor.suffixes)} in training."
-            )
-        return numbers - factor.centre if factor.centre else numbers
+    def values(
+        self, factors: Iterable[Factor], frame: pd.DataFrame, counts: np.ndarray | None = None
+    ) -> dict[str, Any]:
+        """Return the values of some factors by their code, each evaluated once."""
+        return {code: f.values(frame, self.scope, counts) for code, f in {f.code: f for f in factors}.items()}
+
+    def match_terms(self, name: str) -> tuple[Term, ...]:
+        """Return the fixed terms that a name refers to, if any."""
+        return TermIndex(self.terms).get(name)
+
+    def match_random_effects(self, name: Any) -> list[tuple[RandomTerm, int]]:
+        """Return the random effects that a name refers to, unless it is that of a fixed term."""
+        return find_effects(self.random, name) if isinstance(name, str) and not self.match_terms(name) else []
 
     def find_terms(self, name: str) -> tuple[Term, ...]:
         """Return the term with this name, however it is spaced, or else the terms of this one variable."""
         return TermIndex(self.terms).find(name, "The request")
 
-    def grid(self, terms: Sequence[Term], points: int = 200, surface: bool = False) -> Grid:
+    def grid(self, terms: Sequence[Term], points: int | None = None, surface: bool = False) -> Grid:
         """Return values of the terms' variables that span the training data, with the terms' columns."""
         require_row_wise(factor.expression for term in terms for factor in term.numeric)
 
         def numbers(factor: Factor, frame: pd.DataFrame) -> np.ndarray:
-            return self.factor_values(factor, self.restore(frame[factor.expression.variables]))
+            return factor.values(self.restore(frame[factor.variables]), self.scope)
 
         return effect_grid(terms, self.variables, numbers, points, surface)
 
@@ -234,7 +236,7 @@ class Formula:
 
     def to_dict(self) -> dict[str, Any]:
         """Return JSON values, with a key to the caller's functions that works in this process only."""
-        factors = {factor.expression.code: factor for term in self.all_terms for factor in term.all_factors}
+        factors = {factor.code: factor for term in self.all_terms for factor in term.all_factors}
         position = {code: k for k, code in enumerate(factors)}
         needy = [expression for expression in self.expressions() if expression.needs_trust]
         key = None
@@ -242,19 +244,11 @@ class Formula:
             scope = {name: self.scope[name] for e in needy for name in e.borrowed if name in self.scope}
             key = remember((expression.code for expression in self.expressions()), scope)
 
-        def stored(terms: Sequence[Term]) -> list[dict[str, Any]]:
-            return [
-                asdict(replace(term, factors=[]))
-                | {"factors": [position[f.expression.code] for f in term.factors]}
-                | ({"slopes": stored(term.slopes)} if isinstance(term, RandomTerm) else {})
-                for term in terms
-            ]
-
         return {
             "text": self.text,
             "factors": [asdict(factor) for factor in factors.values()],
-            "terms": stored(self.terms),
-            "absorbed": stored(self.absorbed),
+            "terms": [term.to_dict(position) for term in self.terms],
+            "absorbed": [term.to_dict(position) for term in self.absorbed],
             "variables": {
                 name: vars(variable) | {"type": variable.type and vars(variable.type)}
                 for name, variable in self.variables.items()
@@ -262,7 +256,7 @@ class Formula:
             "roles": {role: asdict(expression) for role, expression in self.roles.items()},
             "scope_key": key,
             **({"left_out": list(self.left_out)} if self.left_out else {}),
-            **({"random": stored(self.random)} if self.random else {}),
+            **({"random": [term.to_dict(position) for term in self.random]} if self.random else {}),
         }
 
     @classmethod
@@ -280,16 +274,10 @@ class Formula:
 
     @classmethod
     def _from_values(cls, values: Mapping[str, Any]) -> "Formula":
-        factors = [Factor(**f | {"expression": Expression(**f["expression"])}) for f in values["factors"]]
-
-        def read(term: dict[str, Any], kind: Any = Term) -> Any:
-            return kind(**term | {"factors": [factors[k] for k in term["factors"]]})
-
-        terms, absorbed = tuple(map(read, values["terms"])), tuple(map(read, values.get("absorbed", ())))
-        random = tuple(
-            read(term | {"slopes": list(map(read, term["slopes"]))}, RandomTerm)
-            for term in values.get("random", ())
-        )
+        factors = [factor_of(**f | {"expression": Expression(**f["expression"])}) for f in values["factors"]]
+        terms = tuple(Term.from_dict(term, factors) for term in values["terms"])
+        absorbed = tuple(Term.from_dict(term, factors) for term in values.get("absorbed", ()))
+        random = tuple(RandomTerm.from_dict(term, factors) for term in values.get("random", ()))
         if not (every := terms + random):
             raise LookupError("it has no terms")
         require_small(every + absorbed)
@@ -326,11 +314,6 @@ def portable(formula: Mapping[str, Any] | None) -> dict[str, Any] | None:
             UserWarning,
         )
     return {**formula, "scope_key": None}
-
-
-def match_terms(terms: Sequence[Term], name: str) -> tuple[Term, ...]:
-    """Return the terms that a name refers to, if any."""
-    return TermIndex(terms).get(name)
 
 
 def require_row_wise(expressions: Iterable[Expression]) -> None:

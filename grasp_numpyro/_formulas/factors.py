@@ -12,9 +12,10 @@ from .._base.rounding import merged
 from .._expressions.expression import Expression
 from .._expressions.frames import kind_of, level_label, refuse_disguised_text, warn_of_doubtful_levels
 from .._expressions.functions import Categories
+from .._expressions.values import as_column, as_known, as_numbers
 from .._notation.text import identifier, to_text, with_backticks, without_c
+from .kinds import Factor, factor_of
 from .parse import ParsedFormula
-from .terms import Factor, as_column, as_known, as_numbers
 
 
 def learn_values(
@@ -49,11 +50,10 @@ def learn_factor(expression: Expression, value: Any, index: pd.Index, counts: np
     if not is_categorical(value, name, index):
         numbers = as_numbers(value, f"The term {name}", index)
         if np.ndim(value) == 1:
-            return Factor(expression, suffixes=[""])
+            return factor_of(expression, suffixes=[""])
         suffixes = [f"[{key}]" for key in getattr(value, "columns", range(numbers.shape[1]))]
-        return Factor(
-            expression, None, suffixes, bool(np.allclose(numbers.sum(axis=1), 1, rtol=0, atol=1e-9))
-        )
+        sums_to_one = bool(np.allclose(numbers.sum(axis=1), 1, rtol=0, atol=1e-9))
+        return factor_of(expression, suffixes=suffixes, sums_to_one=sums_to_one)
 
     column = as_column(value, f"The term {name}", index)
     if not isinstance(value, Categories) and column.dtype != "category":
@@ -64,8 +64,8 @@ def learn_factor(expression: Expression, value: Any, index: pd.Index, counts: np
     levels = levels_of(column)
     # The C of a grouping is not the user's.
     warn_of_doubtful_levels(levels, to_text(without_c(expression.code)))
-    return Factor(
-        expression, ordered_levels(levels, value, name) if isinstance(value, Categories) else levels
+    return factor_of(
+        expression, levels=ordered_levels(levels, value, name) if isinstance(value, Categories) else levels
     )
 
 
@@ -97,7 +97,7 @@ def learn_factors(
                 numbers, levels = _parts(factors, booleans, term)
                 is_spanned = any(levels - {code} <= other for other in spans.get(numbers, ()))
                 if not is_spanned or any(expressions[other].smooth for other in term):
-                    factors[code] = Factor(expressions[code], levels_of(pd.Series(values[code])))
+                    factors[code] = factor_of(expressions[code], levels=levels_of(pd.Series(values[code])))
             numbers, levels = _parts(factors, booleans, term)
             spans.setdefault(numbers, []).append(levels)
     return factors

@@ -13,7 +13,6 @@ from .._base.labels import Label
 from .._base.resources import require_memory
 from .._base.revisions import revised
 from .._base.warnings import held_warnings, warn
-from .._expressions.bases import BASES
 from .._expressions.column_types import ColumnType
 from .._expressions.expression import Expression, NeedsTrust
 from .._expressions.frames import (
@@ -25,16 +24,18 @@ from .._expressions.frames import (
     require_complete,
 )
 from .._expressions.functions import Categories
+from .._expressions.values import as_column
+from .._expressions.variable import Variable
 from .._notation.bars import as_levels
 from .counts import COUNTING_ROLES, describable, row_counts
 from .design import Formula
 from .factors import is_categorical, learn_factor, learn_factors, learn_values, levels_of, ordered_levels
-from .grid import Variable
+from .kinds import CategoricalFactor, Factor
 from .origins import centre_products
 from .parse import ParsedFormula
 from .random_terms import RandomTerm, check_slopes, random_term
 from .references import choose_references
-from .terms import Factor, Term, TermIndex, as_column, require_small
+from .terms import Term, TermIndex, require_small
 from .treatment import treatment_terms
 
 # How many distinct floats of a column that an expression reads are kept, to know them in another precision.
@@ -86,7 +87,9 @@ def learn_design(parsed: ParsedFormula, data: Any) -> Formula:
     expressions = deepcopy(parsed.expressions)
     values = {code: learn_values(each, frame, parsed.scope, counts) for code, each in expressions.items()}
     factors = learn_factors(parsed, expressions, values, frame.index, counts)
-    codes = {c: f.codes(values[c], frame.index)[0] for c, f in factors.items() if f.levels is not None}
+    codes = {
+        c: f.codes(values[c], frame.index)[0] for c, f in factors.items() if isinstance(f, CategoricalFactor)
+    }
 
     def product(term: Sequence[str]) -> Term:
         cells = _cells([codes[c] for c in term if c in codes])
@@ -103,10 +106,8 @@ def learn_design(parsed: ParsedFormula, data: Any) -> Formula:
     if parsed.treatment:
         _mark_treatment(terms, parsed)
     _leave_unpenalized(terms, parsed, frame, values, counts)
-    used = dict.fromkeys(f.expression.code for term in terms if term.columns for f in term.factors)
-    absorbed = tuple(
-        term for term in terms if not term.columns and all(f.expression.code in used for f in term.factors)
-    )
+    used = {code for term in terms if term.columns for code in term.codes}
+    absorbed = tuple(term for term in terms if not term.columns and term.codes <= used)
     terms = [term for term in terms if term.columns]
     if not terms and not random:
         raise ValueError(f"The formula {parsed.text!r} gives no columns: its factors have only one level.")
@@ -133,10 +134,7 @@ def learn_design(parsed: ParsedFormula, data: Any) -> Formula:
         with held_warnings():
             return learn_design(replace(parsed, expressions=parsed.expressions | known), table)
     for term in random:
-        own = {
-            f.expression.code: design.factor_values(f, frame, counts) for s in term.slopes for f in s.factors
-        }
-        check_slopes(term, term.effect_values(own, frame.index))
+        check_slopes(term, term.effect_values(design.values(term.slope_factors, frame, counts), frame.index))
     return design
 
 
@@ -182,7 +180,7 @@ def training_rows(
         order = ordered_levels(levels_of(y[counted]), response, design.response)
         declared = None if response.order is None else list(dict.fromkeys(map(level_label, response.order)))
     X = rows.sparse_matrix() if is_sparse else rows.matrix()
-    strata = [name for role, e in design.roles.items() if role.startswith("strata") for name in e.variables]
+    strata = [name for expression in design.strata_roles.values() for name in expression.variables]
     variables = frame[list(dict.fromkeys([*design.needed_variables(), *strata]))]
     weights = design.numbers("weights", frame)
     survival = {
@@ -217,7 +215,7 @@ def covering_rows(parsed: ParsedFormula, data: Any) -> pd.DataFrame:
             positions += [column.argmin(), column.argmax()]
     for code in dict.fromkeys(code for term in parsed.products for code in term):
         # A spline is never a factor, and its knots may not be defined by so few rows.
-        if not code.startswith(tuple(f"{name}(" for name in BASES)) and not parsed.expressions[code].smooth:
+        if not parsed.expressions[code].calls_basis:
             expression = deepcopy(parsed.expressions[code])
             value = learn_values(expression, frame, parsed.scope)
             if is_categorical(value, expression.name, frame.index):
@@ -253,13 +251,13 @@ def _complete_rows(parsed: ParsedFormula, data: Any) -> tuple[pd.DataFrame, np.n
 def _variables(
     terms: list[Term], frame: pd.DataFrame, bits: dict[str, int], counts: np.ndarray
 ) -> dict[str, Variable]:
-    shown = {name for term in terms for factor in term.numeric for name in factor.expression.variables}
+    shown = {name for term in terms for name in term.numeric_variables}
     # A design with thousands of variables keeps fewer values of each, so that its record stays small.
     size = int(np.clip(20_000 // max(len(shown), 1), 21, 500))
     landmarks = dict.fromkeys(frame.columns, 0)
     for factor in (factor for term in terms for factor in term.factors):
-        if not factor.expression.code.isidentifier():
-            for name in factor.expression.variables:
+        if not factor.code.isidentifier():
+            for name in factor.variables:
                 landmarks[name] = max(landmarks[name], _LANDMARKS, len(factor.levels or ()))
     return {
         name: Variable.of(
@@ -282,9 +280,9 @@ def _cells(codes: list[np.ndarray]) -> list[list[int]]:
 def _refuse_fixed_and_random(terms: list[Term], random: list[RandomTerm], parsed: ParsedFormula) -> None:
     if not random:
         return
-    fixed = {frozenset(as_levels(f.expression.code) for f in t.factors): t for t in terms if not t.numeric}
+    fixed = {frozenset(map(as_levels, t.codes)): t for t in terms if not t.numeric}
     for term in random:
-        if term.has_intercept and (same := fixed.get(frozenset(f.expression.code for f in term.factors))):
+        if term.has_intercept and (same := fixed.get(frozenset(term.codes))):
             raise ValueError(
                 f"{same.name} and {term.name} both give each level an intercept, and the data cannot tell "
                 "the two apart. Keep one."
@@ -316,7 +314,7 @@ def _leave_unpenalized(
     for name in parsed.unpenalized:
         for term in index.find(name, "unpenalized"):
             term.unpenalized = True
-    flat = {f.expression.code: f for term in terms if term.unpenalized for f in term.numeric}
+    flat = {f.code: f for term in terms if term.unpenalized for f in term.numeric}
     for code, factor in flat.items():
         if len(factor.suffixes) > 1 and factor.expression.states and _is_deficient(factor, values[code]):
             values[code] = factor.expression.evaluate(
@@ -324,7 +322,7 @@ def _leave_unpenalized(
             )
             merged = learn_factor(factor.expression, values[code], frame.index, counts)
             factor.suffixes, factor.sums_to_one = merged.suffixes, merged.sums_to_one
-    choose_references(terms, parsed.intercept)
+    choose_references([term for term in terms if term.unpenalized], parsed.intercept)
 
 
 def _is_deficient(factor: Factor, basis: Any) -> bool:

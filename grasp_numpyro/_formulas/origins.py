@@ -16,11 +16,12 @@ from scipy import sparse
 from .._data.product_centring import ProductCentring
 from .._notation.survival import strata_variables
 from .._notation.text import to_text, with_backticks
-from .monomials import Monomial, Slot, powers_of, slots
+from .kinds import Factor
+from .monomials import Monomial, Slot, slots
 from .parse import ParsedFormula
 from .random_terms import RandomTerm
 from .rows import Unseen
-from .terms import Factor, Term, TermIndex
+from .terms import Term, TermIndex
 from .treatment import treatment_terms
 
 # A product whose size is more than this many times its spread keeps under five of float64's digits.
@@ -50,15 +51,15 @@ def centre_products(
     treatment's interactions, whose coefficient is then its average effect, and those that interact with the
     strata, whose main effect has no column.
     """
-    factors = {f.expression.code: f for term in terms for f in term.numeric}
-    is_plain = all(code.isidentifier() or f.expression.smooth for code, f in factors.items())
+    factors = {f.code: f for term in terms for f in term.numeric}
+    is_plain = all(code.isidentifier() or f.is_smooth for code, f in factors.items())
     if parsed.intercept and all(len(term.factors) == 1 for term in terms) and is_plain:
         return ProductCentring()
     every, numbers = list(slots(terms)), _numbers(list(factors.values()), values, weights)
     span = _ColumnSpan(every, terms, parsed.intercept)
     for number in _reported_from_mean(every, numbers, span, terms, random, parsed):
         for factor in numbers[number].factors:
-            factor.centre = float(np.average(np.ravel(values[factor.expression.code]), weights=weights))
+            factor.centre = float(np.average(np.ravel(values[factor.code]), weights=weights))
         del numbers[number]
 
     # A prior that the user gave is one for the coefficient at the numbers' own zeros.
@@ -96,9 +97,9 @@ def _numbers(factors: list[Factor], values: Mapping[str, Any], weights: Any) -> 
     """The numbers that some column holds alone. `factors` lists those that are a multiple of one."""
     numbers: dict[str, _Number] = {}
     for factor in factors:
-        multiple, powers = (powers_of(factor) or [(1.0, Counter())])[0]
+        multiple, powers = (factor.powers() or [(1.0, Counter())])[0]
         if powers.total() == 1:
-            x = np.asarray(values[factor.expression.code], float)
+            x = np.asarray(values[factor.code], float)
             x = x.reshape(len(x), -1)[:, 0] / multiple
             mean = float(np.average(x, weights=weights))
             sd = float(np.sqrt(np.average((x - mean) ** 2, weights=weights))) if np.ptp(x) else 0.0
@@ -113,9 +114,7 @@ class _ColumnSpan:
         self._slots = {slot.monomial: slot for slot in sorted(every, key=lambda slot: slot.column >= 0)}
         self._found: dict[Monomial, Combination | None] = {_CONSTANT: {} if intercept else None}
         factors = (factor for term in terms for factor in term.factors)
-        self._adding_to_one = {
-            f.expression.code: len(f.levels or f.suffixes) for f in factors if f.levels or f.sums_to_one
-        }
+        self._adding_to_one = {f.code: len(f.slots) for f in factors if f.levels or f.sums_to_one}
         complete = (term for term in terms if not term.numeric and not term.references)
         if not intercept and (first := min(complete, key=lambda term: len(term.factors), default=None)):
             self._found[_CONSTANT] = dict.fromkeys(first.columns, 1.0)
@@ -168,14 +167,14 @@ def _reported_from_mean(
             lower = slot.monomial.lowered(number)
             others = [f for f in slot.term.factors if not any(f is own for own in numbers[number].factors)]
             is_factor = len(others) == len(slot.term.factors) - 1 and number not in dict(lower.powers)
-            is_absorbed = bool(others) and all(strata.issuperset(f.expression.variables) for f in others)
+            is_absorbed = bool(others) and all(strata.issuperset(f.variables) for f in others)
             if id(slot.term) in interactions or is_absorbed:
                 wanted.add(number)
             if not is_factor or not (is_absorbed or span.combination(lower) is not None):
                 tied.add(number)
     # A random slope keeps its meaning only beside an intercept with which it is correlated.
     slopes = {
-        factor.expression.code
+        factor.code
         for term in random
         for slope in term.slopes
         for factor in slope.factors
@@ -184,7 +183,7 @@ def _reported_from_mean(
     return {
         number
         for number in wanted - tied
-        if all(len(f.suffixes) == 1 and f.expression.code not in slopes for f in numbers[number].factors)
+        if all(len(f.suffixes) == 1 and f.code not in slopes for f in numbers[number].factors)
     }
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,11 @@ from .._base.labels import Label
 from .._model.random_effects import INTERCEPT, RandomEffects
 from .._notation.bars import Bar
 from .._notation.limits import MAX_RANDOM_EFFECTS, require_within
-from .references import treatment_coding
+from .._notation.text import spelling
+from .kinds import Factor
+from .references import choose_references
 from .rows import EncodedRows
-from .terms import Factor, Term, TermRows
+from .terms import Term
 
 # Beyond this ratio of a slope's mean to its spread, the cross-products do not tell it from the intercept.
 _FURTHEST_ORIGIN = 1e5
@@ -35,8 +37,16 @@ class RandomTerm(Term):
     correlated: bool = True
 
     @property
+    def slope_factors(self) -> list[Factor]:
+        return [factor for slope in self.slopes for factor in slope.factors]
+
+    @property
     def all_factors(self) -> list[Factor]:
-        return [*(factor for slope in self.slopes for factor in slope.factors), *self.factors]
+        return [*self.slope_factors, *self.factors]
+
+    @property
+    def grouping_variables(self) -> list[str]:
+        return list(dict.fromkeys(name for factor in self.factors for name in factor.variables))
 
     @property
     def width(self) -> int:
@@ -54,6 +64,20 @@ class RandomTerm(Term):
     def slot_labels(self, cell: Sequence[Label]) -> list[str]:
         return [f"{effect}|{self.grouping}[{':'.join(map(str, cell))}]" for effect in self.effects]
 
+    def numbers(self, values: Mapping[str, Any], index: pd.Index) -> list[np.ndarray]:
+        return [self.effect_values(values, index)]
+
+    def refusal(self, new_levels: str) -> None:
+        """A new level comes from the population."""
+
+    def to_dict(self, position: Mapping[str, int]) -> dict[str, Any]:
+        return super().to_dict(position) | {"slopes": [slope.to_dict(position) for slope in self.slopes]}
+
+    @classmethod
+    def from_dict(cls, values: dict[str, Any], factors: Sequence[Factor]) -> Self:
+        slopes = [Term.from_dict(slope, factors) for slope in values["slopes"]]
+        return super().from_dict(values | {"slopes": slopes}, factors)
+
     def described(self) -> RandomEffects:
         """Return what the model needs to know of the term."""
         correlated = self.correlated and self.width > 1
@@ -61,14 +85,10 @@ class RandomTerm(Term):
         return RandomEffects(self.name, self.grouping, effects, self.start, len(self.cells), correlated)
 
     def effect_values(self, values: Mapping[str, Any], index: pd.Index) -> np.ndarray:
-        """Return rows × effects, from each factor's `Formula.factor_values`."""
+        """Return rows × effects, from each factor's `values`."""
         rows = EncodedRows(index, self.width - self.has_intercept)
         for slope in self.slopes:
-            coded = [values[factor.expression.code] for factor in slope.categorical]
-            cells = slope.find_cells([codes for codes, _ in coded], len(index))
-            rows.terms.append(TermRows(slope, cells, [values[f.expression.code] for f in slope.numeric]))
-            if (cells < 0).any():
-                rows.add_unseen(rows.terms[-1], coded, f"{self.name} has no variance for them.")
+            rows.add(slope, values, f"{self.name} has no variance for them.")
         return np.column_stack([*[np.ones(len(index))] * self.has_intercept, rows.matrix()])
 
 
@@ -80,8 +100,7 @@ def random_term(bar: Bar, grouping: Term, slopes: list[Term]) -> RandomTerm:
             f"{bar.grouping_name} has only one level, so there is no variation for {bar.name} to estimate. "
             "Remove the term."
         )
-    for coding in treatment_coding(slopes, has_intercept):
-        coding.term.references = np.flatnonzero(coding.is_reference).tolist()
+    choose_references(slopes, has_intercept)
     if empty := [slope.name for slope in slopes if not slope.columns]:
         raise ValueError(f"In {bar.name}, {empty[0]} has only one level, so it has no effect. Remove it.")
     for before, slope in pairwise(slopes):
@@ -111,3 +130,14 @@ def check_slopes(term: RandomTerm, values: np.ndarray) -> None:
                 f"In {term.name}, {name} is so far from 0, for its spread, that its slope cannot be told "
                 f"from the intercept. Write center({name})."
             )
+
+
+def find_effects(terms: Sequence[RandomTerm], name: str) -> list[tuple[RandomTerm, int]]:
+    """Return the term and place of each effect in `(x | g)`, in the grouping `g`, or in just `x|g`."""
+    wanted = spelling(name).replace("(1+", "(")
+    every = [(term, k) for term in terms for k in range(term.width)]
+    return [(term, k) for term, k in every if wanted in (spelling(term.name), spelling(term.grouping))] or [
+        (term, k)
+        for term, k in every
+        if wanted in (label := spelling(f"{term.effects[k]}|{term.grouping}"), f"({label})")
+    ]

@@ -45,8 +45,8 @@ class Coding(NamedTuple):
 
 
 def choose_references(terms: Sequence[Term], intercept: bool) -> None:
-    """Set the `references` of the unpenalized terms."""
-    for coding in treatment_coding([term for term in terms if term.unpenalized], intercept):
+    """Set the `references` of terms that do without them: unpenalized ones, or random slopes."""
+    for coding in treatment_coding(terms, intercept):
         coding.term.references = np.flatnonzero(coding.is_reference).tolist()
 
 
@@ -55,8 +55,8 @@ def treatment_coding(terms: Sequence[Term], intercept: bool) -> list[Coding]:
     spans = {frozenset[str](): [_TermSpan(frozenset(), None)] * intercept}
     codings = []
     for term in sorted(terms, key=lambda term: len(term.factors)):
-        names = [factor.expression.code for factor in (*term.categorical, *term.numeric)]
-        fixed = frozenset(f.expression.code for f in term.numeric if not f.sums_to_one)
+        names = [factor.code for factor in (*term.categorical, *term.numeric)]
+        fixed = frozenset(f.code for f in term.numeric if not f.sums_to_one)
         owners = {span.factors & set(names): span.owner for span in reversed(spans.setdefault(fixed, []))}
         margins = {m: owners[m] for m in sorted(owners, key=sorted) if not any(m < other for other in owners)}
         within = list(product(*(range(len(factor.suffixes)) for factor in term.numeric)))
@@ -69,7 +69,7 @@ def treatment_coding(terms: Sequence[Term], intercept: bool) -> list[Coding]:
         if not coding.is_reference[term.references].all():
             # Slots that already have no column stay references.
             coding.is_reference[:] = np.isin(np.arange(len(slots)), term.references)
-        if margins and len(term.cells) < prod(len(factor.levels or ()) for factor in term.categorical):
+        if margins and len(term.cells) < prod(len(factor.levels) for factor in term.categorical):
             _stand_in_for_empty_cells(coding.is_reference, [coding.levels_in(margin) for margin in margins])
         codings.append(coding)
         spans[fixed].append(_TermSpan(frozenset(names), coding))

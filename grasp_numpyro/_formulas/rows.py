@@ -1,7 +1,8 @@
 """The rows of a frame as a fitted formula sees them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from scipy import sparse
 from .._base.labels import Label, listing
 from .._expressions.near_levels import near_matches
 from .._expressions.undefined import UndefinedRows
-from .terms import TermRows
+from .terms import Term, TermRows
 
 
 @dataclass(frozen=True)
@@ -67,17 +68,24 @@ class EncodedRows:
         i, j, values = map(np.concatenate, zip(*(part.entries(rows) for part in self.terms), strict=True))
         return sparse.csr_array((values, (i, j)), shape=shape)
 
-    def add_unseen(
+    def add(self, term: Term, values: Mapping[str, Any], refusal: str | None) -> None:
+        """Add a term from its factors' `values`. Levels that training lacked are recorded, or refused."""
+        part = term.rows(values, self.index)
+        if (part.cells < 0).any():
+            self._add_unseen(part, [values[factor.code] for factor in term.categorical], refusal)
+        if term.columns:
+            self.terms.append(part)
+
+    def _add_unseen(
         self, part: TermRows, coded: list[tuple[np.ndarray, list[Label]]], refusal: str | None
     ) -> None:
-        """Record the rows of a term whose levels were not seen in training, or refuse them with a reason."""
         term, rows = part.term, np.flatnonzero(part.cells < 0)
         cells = pd.DataFrame({k: codes[rows] for k, (codes, _) in enumerate(coded)})
         by_cell = {
             tuple(levels[codes[rows[found[0]]]] for codes, levels in coded): rows[found]
             for found in cells.groupby(list(cells.columns)).indices.values()
         }
-        seen = [set(factor.levels or ()) for factor in term.categorical]
+        seen = [set(factor.levels) for factor in term.categorical]
         # A new combination of known levels holds no slip, even if two of those levels are alike.
         unknown = [cell for cell in by_cell if not all(map(set.__contains__, seen, cell))]
         if near := near_matches(unknown, term.cell_levels):

@@ -1,101 +1,25 @@
-"""Factors and terms of a fitted formula, and the columns that they make of a frame's rows."""
+"""The terms of a fitted formula, and the columns that they make of a frame's rows."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from itertools import product
 from math import prod
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from .._base.labels import Label, listing
-from .._base.rounding import at_known
-from .._expressions.expression import Expression
-from .._expressions.frames import kind_of, level_label, tidy
-from .._expressions.functions import Categories
-from .._expressions.undefined import UndefinedRows
 from .._notation.limits import MAX_COLUMNS, MAX_FACTORS, MAX_PRODUCT_COLUMNS, MAX_TERMS, require_within
 from .._notation.text import spelling
+from .kinds import CategoricalFactor, Factor
 
-_NO_EXPOSURE = "Drop the rows with no exposure: nothing can happen in them, so they tell nothing of a rate."
-
-
-@dataclass
-class Factor:
-    """One expression of a term: categorical if it has `levels`, or else one or more columns of numbers.
-
-    Attributes:
-        suffixes: What follows the name in the label of each column of numbers.
-        sums_to_one: Whether those columns add up to the constant, as a complete spline basis does.
-        centre: What is subtracted from a number that is in an interaction of the treatment.
-    """
-
-    expression: Expression
-    levels: list[Label] | None = None
-    suffixes: list[str] = field(default_factory=list)
-    sums_to_one: bool = False
-    centre: float = 0.0
-
-    def codes(self, value: Any, index: pd.Index) -> tuple[np.ndarray, list[Label]]:
-        """Return each row's position in a list of levels: the known ones, followed by any new ones."""
-        codes, distinct = pd.factorize(as_column(value, self.expression.name, index))
-        position = {level: k for k, level in enumerate(self.levels or ())}
-        known = [position.setdefault(level, len(position)) for level in as_known(distinct, position)]
-        return np.array(known, dtype=np.int64)[codes], list(position)
-
-
-def as_known(values: Iterable[Any], levels: Collection[Label]) -> list[Label]:
-    """Return the label of each value, or of the level from which it differs only by rounding."""
-    labels = list(map(level_label, values))
-    others = [k for k, label in enumerate(labels) if not isinstance(label, str) and label not in levels]
-    if others and (numbers := {float(level): level for level in levels if not isinstance(level, str)}):
-        given = np.array([labels[k] for k in others], float)
-        for k, before, after in zip(others, given, at_known(given, np.array(list(numbers))), strict=True):
-            labels[k] = labels[k] if after == before else numbers.get(after, labels[k])
-    return labels
-
-
-def as_column(value: Any, name: str, index: pd.Index) -> pd.Series:
-    """Return an expression's value as one tidy column without missing values."""
-    values = value.values if isinstance(value, Categories) else value
-    if np.shape(values) != (len(index),):
-        raise ValueError(f"{name} must give one value for each of {len(index)} rows, not {np.shape(values)}.")
-    column = tidy(pd.Series(values, name=name)).set_axis(index)
-    if (missing := column.isna().to_numpy()).any():
-        raise UndefinedRows(f"{name} is missing or not a number in rows {listing(index[missing])}.", missing)
-    return column
-
-
-def as_numbers(value: Any, name: str, index: pd.Index, advice: str | None = None) -> np.ndarray:
-    """Return an expression's value as a finite matrix with a row for each row of the frame."""
-    if np.ndim(value) == 2 and len(value) == len(index):
-        numbers = np.asarray(value, dtype=np.float64)
-    else:
-        column = as_column(value, name, index)
-        if (kind := kind_of(column)) != "numbers":
-            raise TypeError(f"{name} must be numbers, but holds {kind} such as {listing(column.iloc[:1])}.")
-        numbers = column.to_numpy(dtype=np.float64)[:, None]
-    if (bad := ~np.isfinite(numbers).all(axis=1)).any():
-        raise UndefinedRows(
-            f"{name} is infinite or not a number in {bad.sum()} of {len(index)} rows: {listing(index[bad])}. "
-            + (advice or "Correct or remove them, or change the term; for example, log1p(x) allows zeros."),
-            bad,
-        )
-    return numbers
-
-
-def role_numbers(
-    role: str, expression: Expression, frame: pd.DataFrame, scope: Mapping[str, Any] | None
-) -> np.ndarray:
-    """Return the weights, offset or trials of some rows."""
-    value = expression.evaluate(frame, scope)
-    advice = _NO_EXPOSURE if role == "offset" and "log" in expression.code else "Correct or remove them."
-    numbers = as_numbers(value, f"{role} ({expression.name})", frame.index, advice)
-    if numbers.shape[1] != 1:
-        raise ValueError(f"{role} must be one column, but {expression.name} gives several.")
-    return numbers[:, 0]
+_NO_PRIOR = "The term is unpenalized, so there is no prior to draw their effect from."
+_NEW_LEVELS = {
+    "error": 'Correct them, or pass new_levels="prior" to draw their effect from the prior.',
+    "prior": None,
+}
 
 
 @dataclass
@@ -121,11 +45,11 @@ class Term:
 
     @property
     def name(self) -> str:
-        return self.written or ":".join(factor.expression.name for factor in self.factors)
+        return self.written or ":".join(factor.name for factor in self.factors)
 
     @property
     def variables(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(name for f in self.all_factors for name in f.expression.variables))
+        return tuple(dict.fromkeys(name for f in self.all_factors for name in f.variables))
 
     @property
     def all_factors(self) -> list[Factor]:
@@ -133,23 +57,28 @@ class Term:
         return self.factors
 
     @property
-    def categorical(self) -> list[Factor]:
-        return [factor for factor in self.factors if factor.levels is not None]
+    def codes(self) -> set[str]:
+        return {factor.code for factor in self.factors}
+
+    @property
+    def categorical(self) -> list[CategoricalFactor]:
+        return [factor for factor in self.factors if isinstance(factor, CategoricalFactor)]
 
     @property
     def numeric(self) -> list[Factor]:
-        return [factor for factor in self.factors if factor.levels is None]
+        return [factor for factor in self.factors if not isinstance(factor, CategoricalFactor)]
+
+    @property
+    def numeric_variables(self) -> list[str]:
+        return [name for factor in self.numeric for name in factor.variables]
+
+    @property
+    def is_curve(self) -> bool:
+        return any(factor.is_curve for factor in self.factors)
 
     @property
     def smooths(self) -> list[Factor]:
-        """The factors whose columns carry a roughness penalty, and so must not be scaled one by one."""
-        return [factor for factor in self.factors if factor.expression.smooth]
-
-    @property
-    def kind(self) -> str:
-        if not self.numeric:
-            return "factor"
-        return "numeric" if not self.categorical and len(self.variables) == 1 else "interaction"
+        return [factor for factor in self.factors if factor.is_smooth]
 
     @property
     def width(self) -> int:
@@ -169,7 +98,7 @@ class Term:
 
     @property
     def cell_levels(self) -> list[list[Label]]:
-        levels = [factor.levels or [] for factor in self.categorical]
+        levels = [factor.levels for factor in self.categorical]
         return [[known[k] for known, k in zip(levels, cell, strict=True)] for cell in self.cells]
 
     @property
@@ -184,9 +113,30 @@ class Term:
     def slot_labels(self, cell: Sequence[Label]) -> list[str]:
         """Return the labels of the slots of the cell with these levels."""
         levels = iter(cell)
-        endings = [f.suffixes if f.levels is None else [f"[{next(levels)}]"] for f in self.factors]
-        names = [factor.expression.name for factor in self.factors]
-        return [":".join(map(str.__add__, names, ending)) for ending in product(*endings)]
+        return list(map(":".join, product(*(factor.labels(levels) for factor in self.factors))))
+
+    def rows(self, values: Mapping[str, Any], index: pd.Index) -> "TermRows":
+        """Return its value in some rows, from the `values` of each factor by its code."""
+        cells = self.find_cells([values[factor.code][0] for factor in self.categorical], len(index))
+        return TermRows(self, cells, self.numbers(values, index))
+
+    def numbers(self, values: Mapping[str, Any], index: pd.Index) -> list[np.ndarray]:
+        """Return the matrices whose products fill the slots of each row's cell."""
+        return [values[factor.code] for factor in self.numeric]
+
+    def refusal(self, new_levels: str) -> str | None:
+        """Return why a level that training lacked cannot be predicted, unless it can."""
+        return _NO_PRIOR if self.unpenalized else _NEW_LEVELS[new_levels]
+
+    def to_dict(self, position: Mapping[str, int]) -> dict[str, Any]:
+        """Return JSON values, with the `position` of each factor's code in place of the factor."""
+        return asdict(replace(self, factors=[])) | {"factors": [position[f.code] for f in self.factors]}
+
+    @classmethod
+    def from_dict(cls, values: dict[str, Any], factors: Sequence[Factor]) -> Self:
+        term = cls(**values)
+        term.factors = [factors[k] for k in values["factors"]]
+        return term
 
     def find_cells(self, codes: Sequence[np.ndarray], rows: int) -> np.ndarray:
         """Return each row's cell from the codes of its categorical factors, or -1 if it was not seen."""
@@ -225,7 +175,7 @@ class TermIndex:
                 self._of_variable[variables[0]] = (*self._of_variable.get(variables[0], ()), term)
             self._spelled[_in_any_order(term.name)] = (term,)
         for term in terms:
-            if len(term.smooths) == 1 and len(variables := tuple(term.smooths[0].expression.variables)) == 1:
+            if len(term.smooths) == 1 and len(variables := tuple(term.smooths[0].variables)) == 1:
                 self._of_variable.setdefault(variables[0], (term,))
 
     def get(self, name: str) -> tuple[Term, ...]:

@@ -36,5 +36,4 @@ def treatment_terms(terms: Sequence[Term], names: Sequence[str]) -> tuple[list[T
 
 
 def _holds(term: Term, treatment: Term) -> bool:
-    codes, wanted = ({factor.expression.code for factor in each.factors} for each in (term, treatment))
-    return codes >= wanted or set(term.variables) > set(treatment.variables)
+    return term.codes >= treatment.codes or set(term.variables) > set(treatment.variables)

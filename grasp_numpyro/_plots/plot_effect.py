@@ -16,7 +16,7 @@ from .._fitted.fitted import read_fitted
 from .._fitted.heavy_tails import estimates_with_tails
 from .._fitted.names import capitalized, mean_name, outcome_name, scale_name
 from .axes import GUIDE, as_plain_text, axes_for_rows, axes_or_new, draw_rows, interval_name, name_rows, plain
-from .plot_random import find_random_effects, plot_random_effects
+from .plot_random import plot_random_effects
 from .plot_surface import draw_surface
 
 if TYPE_CHECKING:
@@ -79,7 +79,7 @@ def plot_effect(
     if residuals and scale != "linear":
         raise ValueError('Partial residuals are on the scale of the linear predictor, so use scale="linear".')
     fitted = read_fitted(idata, term, trusted)
-    if random := find_random_effects(fitted, name):
+    if fitted.formula is not None and (random := fitted.formula.match_random_effects(name)):
         if x is not None or residuals or scale != "linear":
             raise ValueError(f"{name!r} names random effects, whose plot takes no x, residuals or scale.")
         return plot_random_effects(fitted, random, prob, ax)

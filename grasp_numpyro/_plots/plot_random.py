@@ -1,6 +1,6 @@
 """The effects of a random term, with its levels in order."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,29 +9,13 @@ from .._fitted.classes import against_first, own_classes
 from .._fitted.fitted import Fitted
 from .._fitted.names import scale_name
 from .._fitted.tables import estimates
-from .._formulas.design import match_terms
 from .._formulas.random_terms import RandomTerm
-from .._notation.text import spelling
 from .axes import GUIDE, as_plain_text, draw_rows, interval_name, name_rows, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_NAMED_LEVELS = 60
-
-
-def find_random_effects(fitted: Fitted, name: Any) -> list[tuple[RandomTerm, int]]:
-    """The random effects that a name refers to, each as its term and its place in it.
-
-    It may name a term, `(x | g)`, one effect, `x|g`, or a grouping, `g`. A fixed term comes first.
-    """
-    if fitted.formula is None or not isinstance(name, str) or match_terms(fitted.formula.terms, name):
-        return []
-    wanted = spelling(name).replace("(1+", "(")
-    every = [(term, k) for term in fitted.formula.random for k in range(term.width)]
-    return [(term, k) for term, k in every if wanted in (spelling(term.name), spelling(term.grouping))] or [
-        (term, k) for term, k in every if wanted in _spellings(f"{term.effects[k]}|{term.grouping}")
-    ]
 
 
 def plot_random_effects(
@@ -68,10 +52,6 @@ def plot_random_effects(
     else:
         axes[0].set(ylim=(1.02 * len(levels), -0.02 * len(levels)), ylabel="Rank of the level")
     return axes[0]
-
-
-def _spellings(label: str) -> tuple[str, ...]:
-    return spelling(label), spelling(f"({label})")
 
 
 def _new_panels(count: int, rows: int) -> list["Axes"]:

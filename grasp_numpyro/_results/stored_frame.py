@@ -11,7 +11,7 @@ import xarray as xr
 
 from .._data.regression_data import TrainingFrame
 from .._expressions.frames import kind_of, level_label
-from .._formulas.grid import Variable
+from .._expressions.variable import Variable
 
 _LABELS, _VALUES = "row_label", "variable_value"
 _LARGEST_EXACT = 2**53

@@ -8,8 +8,7 @@ from scipy import sparse
 
 from .._base.labels import Label, column_references, listing
 from .._fitted.fitted import Fitted
-from .._fitted.main_effects import factor_codes, with_margins
-from .._formulas.design import match_terms
+from .._fitted.main_effects import with_margins
 from .._formulas.terms import Term
 
 
@@ -24,7 +23,7 @@ def marginal_columns(terms: Sequence[Term], count: int) -> sparse.csr_array:
 
 def _matching_columns(term: Term, margin: Term) -> np.ndarray:
     """The pairs of their columns that agree in the level or the basis function of each shared factor."""
-    shared = sorted(factor_codes(term) & factor_codes(margin))
+    shared = sorted(term.codes & margin.codes)
     own, other = _places(term, shared), _places(margin, shared)
     keys, key = np.unique(np.vstack([own, other]), axis=0, return_inverse=True)
     has_key = sparse.csr_array((np.ones(len(key)), (np.arange(len(key)), key.ravel())), (len(key), len(keys)))
@@ -37,7 +36,7 @@ def _places(term: Term, codes: Sequence[str]) -> np.ndarray:
     cell, slot = np.nonzero(term.slot_columns >= 0)
     functions = np.unravel_index(slot, [1, *(len(factor.suffixes) for factor in term.numeric)])[1:]
     values = [*np.array(term.cells, dtype=int)[cell].T, *functions]
-    place = {f.expression.code: v for f, v in zip([*term.categorical, *term.numeric], values, strict=True)}
+    place = {f.code: v for f, v in zip([*term.categorical, *term.numeric], values, strict=True)}
     return np.column_stack([np.zeros_like(cell), *(place[code] for code in codes)])
 
 
@@ -104,7 +103,7 @@ class Candidates:
             return [self.names.index(name)]
         if name in fitted.members() or name in fitted.labels:
             columns = fitted.find_group(name)
-        elif fitted.formula is not None and (terms := match_terms(fitted.formula.terms, str(name))):
+        elif fitted.formula is not None and (terms := fitted.formula.match_terms(str(name))):
             columns = np.concatenate([term.columns for term in terms])
         else:
             raise ValueError(

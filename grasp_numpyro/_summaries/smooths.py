@@ -9,13 +9,10 @@ import pandas as pd
 from scipy import linalg
 
 from .._base.labels import Label
-from .._base.warnings import held_warnings
-from .._expressions.smooth import LINEAR
-from .._fitted.bases import is_basis
 from .._fitted.fitted import Fitted
 from .._fitted.information import information
 from .._formulas.design import Formula
-from .._formulas.terms import Factor, Term
+from .._formulas.terms import Term
 
 # A part of a curve counts if it is more than this many standard errors of one coefficient away from nothing.
 STANDARD_ERRORS = 2
@@ -38,9 +35,7 @@ def smooth_table(fitted: Fitted, bases: Mapping[Label, np.ndarray]) -> pd.DataFr
 
 
 def _rows(fitted: Fitted, bases: Mapping[Label, np.ndarray]) -> Iterator[tuple[Label, list[float]]]:
-    terms = (
-        [] if fitted.formula is None else [t for t in fitted.formula.terms if any(map(is_basis, t.factors))]
-    )
+    terms = [] if fitted.formula is None else [t for t in fitted.formula.terms if t.is_curve]
     if fitted.family is None or fitted.lacks_response or not (terms or bases):
         return
     fitted = fitted.centred()
@@ -63,7 +58,8 @@ def _rows(fitted: Fitted, bases: Mapping[Label, np.ndarray]) -> Iterator[tuple[L
 
 
 def _curves(precision: Callable[[np.ndarray], np.ndarray], formula: Formula, term: Term) -> Iterator[_Curve]:
-    products, lines = _own_products(precision, formula, term), [_line(formula, f) for f in term.numeric]
+    products = _own_products(precision, formula, term)
+    lines = [factor.lines(formula.variables, formula.scope) for factor in term.numeric]
     known = [line for line in lines if line is not None]
     joint = reduce(np.kron, known) if len(known) == len(lines) else None
     names = [f"{term.name}[{level}]" for level in term.levels] or [term.name]
@@ -71,24 +67,6 @@ def _curves(precision: Callable[[np.ndarray], np.ndarray], formula: Formula, ter
         if len(positions := slots[slots >= 0]):
             whole = products[np.ix_(positions - term.start, positions - term.start)]
             yield _Curve(name, positions, whole, None if joint is None else joint[slots >= 0])
-
-
-def _line(formula: Formula, factor: Factor) -> np.ndarray | None:
-    """Columns × the coefficients that make a basis a line in its variable. Other numbers count in full."""
-    expression, each = factor.expression, np.eye(len(factor.suffixes))
-    if not is_basis(factor):
-        return each
-    if expression.smooth or expression.code.startswith("cc("):
-        return each[:, [suffix == f"[{LINEAR}]" for suffix in factor.suffixes]]
-    name, *others = expression.variables
-    if others or expression.needs_trust or formula.variables[name].kind != "numbers":
-        return None
-    x = formula.rug(name).astype(float)
-    with held_warnings():  # the fit has given them
-        basis = formula.factor_values(factor, formula.restore(pd.DataFrame({name: x})))
-    line = np.linalg.lstsq(basis - basis.mean(axis=0), x - x.mean(), rcond=1e-10)[0]
-    # The first column of a complete basis may be a reference.
-    return (line - line[0] * factor.sums_to_one)[:, None]
 
 
 def _own_products(precision: Callable[[np.ndarray], np.ndarray], formula: Formula, term: Term) -> np.ndarray:

@@ -14,7 +14,6 @@ import pandas as pd
 
 from .._base.arguments import check_probability
 from .._base.labels import listing
-from .._fitted.bases import is_basis
 from .._fitted.classes import against_first, for_each, own_classes, side_by_side
 from .._fitted.fitted import Fitted, read_fitted
 from .._fitted.heavy_tails import estimates_with_tails
@@ -352,8 +351,8 @@ def _coding_notes(fitted: Fitted, recoded: Identified) -> list[str]:
         notes.append("Columns that add up to a constant have their effects measured from the average row.")
     terms = () if fitted.formula is None else fitted.formula.terms
     if numbers := [factor for term in terms if len(term.factors) > 1 for factor in term.factors]:
-        centred = dict.fromkeys(factor.expression.name for factor in numbers if factor.centre)
-        has_spline = any(is_basis(factor) and not factor.expression.smooth for factor in numbers)
+        centred = dict.fromkeys(factor.name for factor in numbers if factor.centre)
+        has_spline = any(factor.is_curve and not factor.is_smooth for factor in numbers)
         notes.append(
             "A term that is part of an interaction has its effect where the other factors are at their "
             f"references and the other numbers{' and basis columns' * has_spline} at 0"

@@ -27,9 +27,9 @@ from .._families.ties import tied_times
 from .._formulas.counts import Weighting, row_counts
 from .._formulas.design import Formula
 from .._formulas.factors import learn_factor, learn_factors, levels_of
+from .._formulas.kinds import Factor, factor_of
 from .._formulas.learn import learn_design
 from .._formulas.parse import ParsedFormula
-from .._formulas.terms import Factor
 from .._formulas.treatment import treatment_terms
 from .._notation.survival import is_constant_in_strata
 from .._preparation.aliasing import without_aliased, without_aliased_in_summary
@@ -47,7 +47,7 @@ def _learn_design(parsed: ParsedFormula, data: Any) -> Formula:
             factor.centre = 0.0
     interactions = treatment_terms(design.terms, parsed.treatment)[1]
     products = (term for term in interactions if len(term.factors) > 1)
-    if numbers := {f.expression.code: f for term in products for f in term.numeric if len(f.suffixes) == 1}:
+    if numbers := {f.code: f for term in products for f in term.numeric if len(f.suffixes) == 1}:
         frame = read_columns(data, parsed.columns)
         kept = frame.notna().all(axis=1).to_numpy()
         frame = design.restore(frame[kept])
@@ -57,7 +57,7 @@ def _learn_design(parsed: ParsedFormula, data: Any) -> Formula:
         )
         weights = unwrap(row_counts)(Weighting(given), roles, frame, kept, design.scope)
         for factor in numbers.values():
-            factor.centre = float(np.average(design.factor_values(factor, frame)[:, 0], weights=weights))
+            factor.centre = float(np.average(factor.values(frame, design.scope)[:, 0], weights=weights))
     return replace(design, products=ProductCentring())
 
 
@@ -73,7 +73,7 @@ def _learn_factors(
     factors = {code: learn_factor(expressions[code], values[code], index, counts) for code in used}
     for code in {code for term in parsed.terms if any(expressions[c].smooth for c in term) for code in term}:
         if getattr(values[code], "dtype", None) == np.bool_ and np.ndim(values[code]) == 1:
-            factors[code] = Factor(expressions[code], levels_of(pd.Series(values[code])))
+            factors[code] = factor_of(expressions[code], levels=levels_of(pd.Series(values[code])))
     return factors
 
 
