@@ -8,8 +8,8 @@ from pathlib import Path
 import grasp_numpyro
 
 LAYERS = """
-    base families model sampler kernel data preparation notation expressions formulas running upgrades results
-    fitted prediction effects summaries plots validation selection prior_analysis api
+    base design families model sampler kernel data preparation notation expressions formulas running
+    upgrades results fitted prediction effects summaries plots validation selection prior_analysis api
 """
 ROOT = Path(grasp_numpyro.__file__).parent
 

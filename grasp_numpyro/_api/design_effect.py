@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._model.design import CompressedDesign
+from .._design.compressed import CompressedDesign
 from .._model.options import SAMPLING
 from .._preparation.prepared import Prepared
 from .._results.build import reported_draws

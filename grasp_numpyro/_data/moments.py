@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._base.labels import Label, listing
 from .._base.resources import require_memory
+from .._design.matrices import as_dense
 from .._families.gaussian import Gaussian
 from .centring import Centred, centred_products, merge
 from .cross_products import checked_products
@@ -89,7 +90,7 @@ class Moments:
         if isinstance(n, bool) or not isinstance(n, numbers.Real) or not 0 < n < np.inf:
             raise ValueError(f"n must be the number of rows, a positive number, not {n!r}.")
         table = read_design(_rows_in_column_order(xtx))
-        square = table.values if isinstance(table.values, np.ndarray) else table.values.toarray()
+        square = as_dense(table.values)
         size = len(table.columns)
         if square.shape != (size, size):
             raise ValueError(f"xtx must be square, but its shape is {square.shape}.")

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from .._base.blocks import blocks_of
+from .._design.matrices import as_dense
 from .._preparation.scaling import is_constant
 
 _MOST_COMPACTED_SPARSE_COLUMNS = 200
@@ -22,7 +23,7 @@ class Columns:
     became of the constant column. A sparse matrix is never made dense.
 
     Attributes:
-        matrix: Rows × columns, a NumPy array or a SciPy CSC array.
+        matrix: Rows × columns, in float64: an array, a SciPy CSC array, or a narrow design's operator.
         ones: The constant column.
         weights: Scaled so that `weights @ ones**2` is 1, which makes weighted sums means.
         shift: What was subtracted from each column.
@@ -42,7 +43,7 @@ class Columns:
         ones = np.ones(rows) if ones is None else np.asarray(ones, float)
         weights = np.ones(rows) if weights is None else np.asarray(weights, float)
         return cls(
-            sparse.csc_array(matrix, dtype=float) if sparse.issparse(matrix) else np.asarray(matrix, float),
+            sparse.csc_array(matrix, dtype=float) if sparse.issparse(matrix) else matrix,
             ones,
             weights / (weights @ ones**2),
             np.zeros(count) if shift is None else np.asarray(shift, float),
@@ -103,7 +104,7 @@ class Columns:
         matrix = self.matrix.tocsr() if is_sparse else self.matrix
         root: Any = np.empty((0, count + 1))
         for part in blocks_of(rows, min(count + 1, 500)):
-            block = np.column_stack([self.ones[part], matrix[part].toarray() if is_sparse else matrix[part]])
+            block = np.column_stack([self.ones[part], as_dense(matrix[part])])
             root = np.linalg.qr(np.vstack([root, block * np.sqrt(self.weights[part, None])]), mode="r")
         return replace(self, matrix=root[:, 1:], ones=root[:, 0], weights=np.ones(len(root)))
 
@@ -136,14 +137,12 @@ class Columns:
 
     def block(self, positions: np.ndarray) -> np.ndarray:
         """Some columns, dense and measured from the origin. One that is only rounding becomes zero."""
-        block = self.matrix[:, positions]
-        dense = block.toarray() if sparse.issparse(block) else block
         centre = self._centre[positions]
-        block = dense - np.outer(self.ones, centre)
+        block = as_dense(self.matrix[:, positions]) - np.outer(self.ones, centre)
         block[:, is_constant(centre, np.sqrt(self.weights @ block**2))] = 0.0
         return block
 
-    def take(self, positions: np.ndarray) -> "Columns":
+    def take(self, positions: np.ndarray | slice) -> "Columns":
         """The design of some of the columns."""
         return replace(self, matrix=self.matrix[:, positions], shift=self.shift[positions])
 

@@ -13,7 +13,6 @@ from .._data.product_centring import ProductCentring
 from .._data.rows import ROW_OPTIONS
 from .._families.base import Family
 from .._formulas.design import Formula
-from .._model.design import CompressedDesign, NarrowDesign, SparseDesign
 from .._model.groups import Groups
 from .._model.random_effects import RandomEffects
 from .._preparation.record import Record
@@ -242,16 +241,7 @@ def _training_rows(imputation: int, idata: Any) -> tuple[Columns, dict[str, Any]
     prepared = stored_prepared(idata)
     problem, scaling = prepared.problem, prepared.record.scaling
     centre, scale = np.array(scaling.centre), np.array(scaling.scale)
-    X, ones = problem.X, None
-    if isinstance(X, SparseDesign):
-        matrix, shift = X.to_scipy() * (scale / X.scale), centre - X.centre * scale / X.scale
-    elif isinstance(X, CompressedDesign):
-        matrix, shift, ones = X.matrix * scale, centre, X.ones
-    elif isinstance(X, NarrowDesign):
-        matrix, shift = X.values.T - X.centre, centre
-        matrix[:, X.factor == 0] = 0.0
-    else:
-        matrix, shift = X * scale, centre
+    matrix, excess = problem.X.unscaled(scale)
     by_row = (
         {"y": scaling.y_centre + scaling.y_scale * np.asarray(problem.y)} if prepared.has_likelihood else {}
     )
@@ -261,7 +251,7 @@ def _training_rows(imputation: int, idata: Any) -> tuple[Columns, dict[str, Any]
         if rows.event is not None:
             first = np.full(len(rows.y), imputation * len(prepared.record.strata or [0]))
             by_row["strata"] = first if rows.strata is None else first + rows.strata
-    columns = Columns.of(matrix, ones=ones, weights=problem.weights, shift=shift)
+    columns = Columns.of(matrix, ones=problem.X.ones, weights=problem.weights, shift=centre - excess)
     if scaling.products:
         columns = columns.times(scaling.products.inverse(len(scale)))
     return columns, {name: values for name, values in by_row.items() if values is not None}

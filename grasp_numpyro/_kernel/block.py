@@ -15,7 +15,6 @@ from jax.scipy.linalg import solve_triangular
 
 from .._base import random
 from .._families.augmentation import Observations
-from .._model.design import NarrowDesign
 from .._sampler.iterative import Iterative
 from .._sampler.narrow import NarrowWide
 from .._sampler.shared import Shared
@@ -114,16 +113,16 @@ def _predictor(
     return predictor
 
 
-def _distinct_columns(block: Block, trace: ModelTrace, size: int) -> tuple[Any, int, NarrowDesign | None]:
+def _distinct_columns(block: Block, trace: ModelTrace, size: int) -> tuple[Any, int, Any]:
     """Each coefficient's column, or None if they pair off in order, and the number of columns.
 
     Last is a design that has those columns in int8 or float32, if the solver can read it as it is.
     """
     column, count = design_columns([member_of(term, trace) for term in block.terms], size)
-    narrow = trace.terms[block.terms[0].name].narrow
-    if narrow is None or block.solver != "wide" or block.normal:
+    term = trace.terms[block.terms[0].name]
+    design, positions = term.design, term.positions
+    if design is None or positions is None or not design.is_narrow or block.solver != "wide" or block.normal:
         return column if count < size else None, count, None
-    design, positions = narrow
     is_in_order = count == size == design.shape[1]
     return None if is_in_order else jnp.asarray(positions)[column], design.shape[1], design
 

@@ -78,7 +78,7 @@ class ModelStructure:
                 continue
             free = frozenset(role for role, site in sites.items() if site in self.latent)
             self.terms[name] = Spec(term.hierarchy, free), sites
-            self.sparse |= {name} if term.sparse else set()
+            self.sparse |= {name} if term.design is not None and term.design.is_sparse else set()
         self.hierarchy = {site for _, sites in self.terms.values() for site in sites.values()}
         self.others = tuple(name for name in samples if name not in self.hierarchy)
         self.values = sum(jnp.size(samples[name]["value"]) for name in self.others)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .._design.base import Design
 from .._families.partial_likelihood import TiledRiskSets
-from .design import CompressedDesign
 from .options import ModelOptions
 
 
@@ -14,7 +14,7 @@ from .options import ModelOptions
 class Problem:
     """A model's options, and checked arrays in the sampler's units.
 
-    `X` is an array or one of the forms in `design.py`. Survival times come with their `risk_sets`.
+    Survival times come with their `risk_sets`.
 
     Attributes:
         units: If some priors or results are in the user's units, what one of those is for each coefficient.
@@ -24,7 +24,7 @@ class Problem:
         spreads: If some columns are standardised together, each penalized column's own spread.
     """
 
-    X: Any
+    X: Design
     y: Any
     options: ModelOptions
     weights: Any = None
@@ -40,6 +40,4 @@ class Problem:
     @property
     def rows(self) -> float:
         """The number of rows that the data stand for."""
-        if isinstance(self.X, CompressedDesign):
-            return float(self.X.rows)
-        return self.X.shape[0] if self.weights is None else float(np.sum(self.weights))
+        return float(self.X.rows if self.weights is None else np.sum(self.weights))

@@ -20,6 +20,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from numpyro import handlers
 
 from .._base import random
+from .._design.base import Design
 from .hierarchy import Hierarchy
 from .hyperpriors import HalfCauchy
 from .layout import build_layout
@@ -76,14 +77,14 @@ class RandomEffects:
 
 
 def declare_random_effects(
-    terms: Sequence[RandomEffects], shape: tuple[int, ...], scale: Any, sparse: bool, origins: Any
+    terms: Sequence[RandomEffects], shape: tuple[int, ...], scale: Any, design: Design, origins: Any
 ) -> tuple[Array, list[Array]]:
     """Sample the terms' sites. Return their columns' coefficients along the last axis, and a root of each Σ.
 
     Args:
         shape: That of the linear predictors. Each has its own effects, and all share Σ.
         scale: σ, or 1 for a family without it.
-        sparse: Whether the design is.
+        design: That of the whole regression.
         origins: For each term, the value of each effect's variable at which the prior places the intercept.
     """
     parts, roots = [], []
@@ -92,7 +93,7 @@ def declare_random_effects(
         names = [_site(number, k) for k in range(count)]
         with handlers.trace() as sites:
             effects = jnp.stack(
-                [declare(name, CoefficientTerm(_RIDGE, layout, scale, sparse)) for name in names], -1
+                [declare(name, CoefficientTerm(_RIDGE, layout, scale, design)) for name in names], -1
             )
         root = jnp.diag(scale * jnp.stack([sites[name + "tau"]["value"] for name in names]))
         if term.correlated:

@@ -12,9 +12,9 @@ from numpyro import handlers
 from scipy.linalg import helmert
 
 from .._base.jax_settings import numpy_rules
+from .._design.matrices import as_design
 from .._families.partial_likelihood import PartialLikelihood
 from .._families.table import get_family, refuse_idle_row_options
-from .design import CompressedDesign, NarrowDesign, SparseDesign, as_design, times
 from .distributions import Flat, FlatZeroSum, Jeffreys
 from .hyperpriors import Hyperprior
 from .options import PRECISION, ModelOptions
@@ -95,7 +95,7 @@ def regression(
         slab=checked_slab(slab),
     ).with_groups(range(size) if columns is None else columns, groups, unpenalized, describe=False)
     weights = by_row(weights, rows, "weights")
-    count = design.rows if isinstance(design, CompressedDesign) else rows
+    count = design.rows
     if weights is not None:
         count = np.broadcast_to(weights, rows).sum() if isinstance(weights, np.ndarray) else weights.sum()
     hierarchy, layout = options.structure(size, count)
@@ -109,9 +109,7 @@ def regression(
         risk_sets = read_risk_sets(chosen, y, weights=weights, event=event, entry=entry, strata=strata)
     declare_regression(
         Problem(design, y, options, weights, offset, trials, risk_sets),
-        CoefficientTerm(
-            hierarchy, layout, 1.0, groups=options.groups, columns=columns, prior=options.prior, X=X
-        ),
+        CoefficientTerm(hierarchy, layout, 1.0, groups=options.groups, columns=columns, prior=options.prior),
     )
 
 
@@ -138,9 +136,7 @@ def _all_coefficients(term: CoefficientTerm, problem: Problem) -> Any:
     parts = [penalized.reshape(*shape, len(penalized) // shape[0]) if shape else penalized]
     order = [options.penalized(problem.X.shape[1])]
     if options.random:
-        effects, roots = declare_random_effects(
-            options.random, shape, term.scale, term.sparse, problem.origins
-        )
+        effects, roots = declare_random_effects(options.random, shape, term.scale, problem.X, problem.origins)
         parts.append(effects)
         order.append(tuple(options.random_columns))
     sharing: dict[Any, list[int]] = {}
@@ -187,17 +183,17 @@ def declare_regression(problem: Problem, term: CoefficientTerm) -> None:
     X, y, weights, options = problem.X, problem.y, problem.weights, problem.options
     family = options.family
     parameters = _sample_family_parameters(options)
-    term.scale, term.sparse = parameters["sigma"] if family.has_scale else 1.0, isinstance(X, SparseDesign)
-    term.slab = options.slab
+    term.scale = parameters["sigma"] if family.has_scale else 1.0
+    term.design, term.slab = X, options.slab
     if problem.spreads is not None:
         term.spreads = jnp.resize(problem.spreads, (term.layout.columns,))  # once for each linear predictor
-    if isinstance(X, NarrowDesign) and not family.predictor_shape and problem.unshrunk is None:
-        term.narrow = X, np.array(options.penalized(X.shape[1]), int)
+    if not family.predictor_shape and problem.unshrunk is None:
+        term.positions = np.array(options.penalized(X.shape[1]), int)
     beta = _all_coefficients(term, problem)
-    eta = times(X, numpyro.deterministic("beta", beta)).T
+    eta = X.times(numpyro.deterministic("beta", beta)).T
     if options.intercept:
         level = numpyro.sample("intercept", _intercept_prior(options))
-        eta = eta + level * (X.ones if isinstance(X, CompressedDesign) else 1)
+        eta = eta + X.constant(level)
     if problem.offset is not None:
         eta = eta + problem.offset
     if problem.risk_sets is not None:
@@ -205,13 +201,8 @@ def declare_regression(problem: Problem, term: CoefficientTerm) -> None:
         return
 
     with ExitStack() as stack:
-        if isinstance(X, CompressedDesign):
-            # One more row carries the residual, and each row stands for an equal share of the real ones.
-            share = X.rows / (X.shape[0] + 1)
-            eta = jnp.append(eta, 0.0) / jnp.sqrt(share)
-            y = jnp.append(y, jnp.sqrt(X.residual)) / jnp.sqrt(share)
-            stack.enter_context(handlers.scale(scale=share))
-        elif weights is not None and options.weight_type == PRECISION and not family.fits_from_moments:
+        eta, y = stack.enter_context(X.observing(eta, y))
+        if weights is not None and options.weight_type == PRECISION and not family.fits_from_moments:
             # Gaussian precisions that average 1 are powers of the likelihood, and need no case of their own.
             parameters = dict(family.at_precision(parameters, weights))
         elif weights is not None:

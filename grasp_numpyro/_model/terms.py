@@ -16,7 +16,8 @@ from numpyro.primitives import apply_stack
 
 from .._base.jax_settings import numpy_rules
 from .._base.labels import listing
-from .design import NarrowDesign, SparseDesign, as_design, times
+from .._design.base import Design
+from .._design.matrices import as_design
 from .groups import Groups, as_groups
 from .hierarchy import Hierarchy, Level, Shape
 from .hyperpriors import Hyperprior
@@ -35,21 +36,20 @@ class CoefficientTerm:
     """One call of `coefficients`. Each of its sites carries `(role, term)` in `infer[TAG]`.
 
     If the columns differ in spread on purpose, `spreads` has each one's, by which the slab standardises it.
-    `narrow` has a design and the positions of the term's columns in it, if the model's one linear predictor
-    is their product with the coefficients, plus what does not depend on those.
+    `positions` are those of the term's columns in its `design`, if the model's one linear predictor is their
+    product with the coefficients, plus what does not depend on those.
     """
 
     hierarchy: Hierarchy
     layout: Layout
     scale: Any
-    sparse: bool = False
+    design: Design | None = None
     groups: Groups | None = None
     columns: tuple[Any, ...] | None = None
     prior: Prior | None = None
-    X: Any = None
     slab: float | None = None
     spreads: Any = None
-    narrow: tuple[NarrowDesign, np.ndarray] | None = None
+    positions: np.ndarray | None = None
 
 
 def structure(
@@ -173,20 +173,6 @@ def coefficients(
     return numpyro.deterministic(f"{name}.beta", declare(f"{name}.", term))
 
 
-def _column_moments(X: Any) -> tuple[Any, Any]:
-    """The columns' means, and the factors that give them unit spread: 0 for a constant column."""
-    if isinstance(X, SparseDesign):
-        matrix = X.to_scipy()
-        mean = matrix.mean(axis=0)
-        stored = np.bincount(matrix.indices, minlength=X.shape[1])
-        squares = np.bincount(matrix.indices, (matrix.data - mean[matrix.indices]) ** 2, X.shape[1])
-        sd = np.sqrt((squares + (X.shape[0] - stored) * mean**2) / X.shape[0])
-    else:
-        mean, sd = X.mean(axis=0), X.std(axis=0)
-    varies = sd > 4 * jnp.finfo(sd.dtype).eps * abs(mean)
-    return mean, varies / jnp.where(varies, sd, 1)
-
-
 def _in_training_order(X: Any, training: Any) -> Any:
     """X with the columns of the training rows, if both are frames and share any names."""
     names, wanted = (list(getattr(each, "columns", ())) for each in (X, training))
@@ -235,9 +221,9 @@ def linear_term(
     hierarchy, layout = structure(
         prior, found, range(size), rows if reference is None else reference.shape[0]
     )
-    slab, sparse = checked_slab(slab), isinstance(design, SparseDesign)
+    slab = checked_slab(slab)
     scale = _checked_scale(scale, layout, slab)
-    term = CoefficientTerm(hierarchy, layout, scale, sparse, found, columns, as_prior(prior), X, slab)
+    term = CoefficientTerm(hierarchy, layout, scale, design, found, columns, as_prior(prior), slab)
     beta = declare(f"{name}.", term)
     if rows > 1 and rows in beta.shape[:-1]:
         raise ValueError(
@@ -245,10 +231,11 @@ def linear_term(
             "own coefficients. Call it before the plate."
         )
     if reference is None:
-        return times(design, numpyro.deterministic(f"{name}.beta", beta))
-    mean, factor = _column_moments(reference)
-    beta = numpyro.deterministic(f"{name}.beta", beta * factor)
-    return times(design, beta) - (beta @ mean)[..., None]
+        return design.times(numpyro.deterministic(f"{name}.beta", beta))
+    mean, sd = reference.moments()
+    varies = sd > 4 * jnp.finfo(sd.dtype).eps * abs(mean)
+    beta = numpyro.deterministic(f"{name}.beta", beta * (varies / jnp.where(varies, sd, 1)))
+    return design.times(beta) - (beta @ mean)[..., None]
 
 
 def tagged_sites(trace: Mapping[str, Any]) -> dict[str, tuple[CoefficientTerm, dict[str, str]]]:
@@ -295,7 +282,7 @@ class TermInfo:
     columns: tuple[Any, ...] | None
     size: int
     prior: Prior | None
-    X: Any
+    design: Design | None
     sites: dict[str, str]
 
 
@@ -308,7 +295,9 @@ def find_terms(
     def look() -> None:
         for name, (term, sites) in tagged_sites(prototype_trace(model, args, kwargs)).items():
             sites = {**sites, "beta": beta_site(sites)}
-            found[name] = TermInfo(term.groups, term.columns, term.layout.columns, term.prior, term.X, sites)
+            found[name] = TermInfo(
+                term.groups, term.columns, term.layout.columns, term.prior, term.design, sites
+            )
 
     jax.eval_shape(look)
     return found

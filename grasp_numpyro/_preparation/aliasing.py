@@ -20,6 +20,7 @@ from .._base.warnings import warn
 from .._data.centring import Centred
 from .._data.inputs import Matrix
 from .._data.rows import Rows
+from .._design.matrices import as_dense
 from .._model.random_effects import INTERCEPT
 from .record import Record
 from .scaling import is_constant
@@ -105,9 +106,7 @@ def _sizes(record: Record) -> np.ndarray:
 
 def _products(left: tuple[Matrix, np.ndarray], right: tuple[Matrix, np.ndarray]) -> np.ndarray:
     """The cross-products of two matrices, each about the means that come with it."""
-    products = left[0].T @ right[0]
-    products = products if isinstance(products, np.ndarray) else products.toarray()
-    return products - left[0].shape[0] * np.outer(left[1], right[1])
+    return as_dense(left[0].T @ right[0]) - left[0].shape[0] * np.outer(left[1], right[1])
 
 
 def _explained(gram: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from .._model.design import CompressedDesign, SparseDesign
+from .._design.matrices import as_dense
 from .._model.random_effects import RandomEffects
 from .prepared import Prepared
 
@@ -39,9 +39,7 @@ class Clusters:
             self._matrix = _levels(prepared)
         else:
             own = _effect(prepared, term.columns[:, effect], self.groupings.get(term.grouping))
-            columns = (
-                X.to_scipy() @ (own / X.scale[:, None]) if isinstance(X, SparseDesign) else times(X, own)
-            )
+            columns = X.uncentred_values_of(own)
             has_rows = self._weights @ columns**2 > 0
             self.groupings.setdefault(term.grouping, term)
             self.mixing = sparse.hstack([own, earlier.mixing], "csc")
@@ -74,24 +72,11 @@ class Clusters:
         return found
 
 
-def ones(X: Any) -> np.ndarray:
-    """The constant column."""
-    return X.ones if isinstance(X, CompressedDesign) else np.ones(X.shape[0])
-
-
-def times(X: Any, coefficients: Any) -> np.ndarray:
-    """The values of some combinations of the columns, which are (column, combination)."""
-    if isinstance(X, SparseDesign):
-        scaled = coefficients / X.scale[:, None]
-        return X.to_scipy() @ scaled - X.centre @ scaled
-    return (X.matrix if isinstance(X, CompressedDesign) else X) @ coefficients
-
-
 def _levels(prepared: Prepared) -> sparse.csr_array:
     """The indicators of the strata, or else the constant, which is 0 in a model without an intercept."""
     X, options, rows = prepared.problem.X, prepared.record.options, prepared.rows
-    strata = np.zeros(X.shape[0]) if rows is None or rows.strata is None else rows.counted().strata
-    values = ones(X) * (options.intercept or options.absorbs_shifts)
+    strata: Any = np.zeros(X.shape[0]) if rows is None or rows.strata is None else rows.counted().strata
+    values = X.ones * (options.intercept or options.absorbs_shifts)
     # A stratum whose rows all have weight 0 must not count towards `size`.
     return sparse.csr_array((values, (np.arange(len(values)), np.unique(strata, return_inverse=True)[1])))
 
@@ -109,4 +94,4 @@ def _effect(prepared: Prepared, columns: np.ndarray, intercepts: RandomEffects |
 def _side_by_side(columns: Any, others: Any) -> Any:
     if sparse.issparse(columns):
         return sparse.hstack([columns, others], "csr")
-    return np.hstack([columns, others.toarray() if sparse.issparse(others) else others])
+    return np.hstack([columns, as_dense(others)])

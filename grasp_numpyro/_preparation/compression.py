@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base.blas import one_blas_thread
 from .._data.centring import Centred
-from .._model.design import CompressedDesign
+from .._design.compressed import CompressedDesign
 from .record import Record
 from .scaling import is_constant
 

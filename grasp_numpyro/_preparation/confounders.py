@@ -6,20 +6,17 @@ All is in the sampler's units.
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import compress
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .._base.labels import listing
 from .._base.revisions import revised
 from .._data.centring import Centred
-from .._families.margins import selection
-from .._model.design import CompressedDesign, SparseDesign
+from .._design.compressed import CompressedDesign
 from .._model.groups import Groups, among, as_groups
 from .._model.options import ModelOptions
 from .._model.problem import Problem
-from .clusters import Clusters, ones, times
+from .clusters import Clusters
 from .mundlak import UNEXPLAINED, Contrast, cluster_means, unit_vectors
 from .prepared import Prepared
 from .propriety import check_flat_columns, check_flat_rows
@@ -62,32 +59,25 @@ def treatment_problem(prepared: Prepared, contrast: Contrast) -> Problem:
     """Return the Gaussian regression of a contrast on the confounders, within its clusters if it has any."""
     problem, options, kept = prepared.problem, prepared.record.options, confounders(prepared)
     X, has_level, within = problem.X, options.intercept or options.absorbs_shifts, contrast.within
-    y, weights = times(X, contrast.combination)[:, 0], problem.weights
+    y, weights = X.values_of(contrast.combination)[:, 0], problem.weights
     if within is not None:
         y = within.clusters.residuals(y[:, None])[:, 0]
     elif has_level:
-        weighted = ones(X) * (1.0 if weights is None else weights)
-        y = y - ones(X) * (weighted @ y / (weighted @ ones(X)))
-    if isinstance(X, CompressedDesign):
-        # Any residual keeps σ from zero where the confounders determine the treatment.
-        X = replace(X, matrix=X.matrix[:, kept], residual=np.float64(1e-14 * y @ y))
-    elif isinstance(X, SparseDesign):
-        X = SparseDesign.from_scipy(X.to_scipy()[:, kept], X.centre[kept], X.scale[kept])
-    else:
-        X = np.ascontiguousarray(X[:, kept])
+        weighted = X.ones * (1.0 if weights is None else weights)
+        y = y - X.ones * (weighted @ y / (weighted @ X.ones))
+    X = X.regressors(kept, y)
     flat = sorted(set(options.flat) & set(kept))
     if within is not None:
-        X = _with_columns(X, np.searchsorted(kept, within.positions), within.values)
+        X = X.with_columns(np.searchsorted(kept, within.positions), within.values)
         # Within people, say, age and time are one column.
         flat = list(compress(flat, _Basis(prepared, within.clusters).add(unit_vectors(problem.X, flat))))
         # The clusters have used up some of the rows, and counting those would drive σ to 0 in a wide design.
         share = max(1 - within.clusters.size / problem.rows, _LEAST_SHARE)
-        if isinstance(X, CompressedDesign):
-            X = replace(X, rows=share * X.rows)
-        else:
-            weights = share * (np.ones(len(y)) if weights is None else weights)
-    # With the sign set by the data, either coding of two arms gives the same regression.
-    largest = _largest_product(X, y if weights is None else weights * y)
+        X, weights = X.discounted(share, weights)
+    # With the sign set by the data, either coding of two arms gives the same regression. Two levels of a
+    # factor have equal and opposite products, so rounding must not choose between them.
+    products = X.products_with(y if weights is None else weights * y)
+    largest = products[np.argmax(np.abs(products) >= (1 - 1e-6) * np.abs(products).max())]
     free = tuple(map(kept.index, flat))
     own = ModelOptions(_groups(options, kept, free), free, intercept=has_level)
     return Problem(X, -y if largest < 0 else y, own, weights)
@@ -152,14 +142,14 @@ class _Basis:
     def __init__(self, prepared: Prepared, clusters: Clusters | None = None) -> None:
         self._X, self._clusters, weights = prepared.problem.X, clusters, prepared.problem.weights
         self._roots = np.ones(self._X.shape[0]) if weights is None else np.sqrt(weights)
-        count, constant = int(prepared.record.options.absorbs_shifts), self._roots * ones(self._X)
+        count, constant = int(prepared.record.options.absorbs_shifts), self._roots * self._X.ones
         self._values = np.tile(constant / np.linalg.norm(constant), (count, 1))
         self.coefficients = np.zeros((count, self._X.shape[1]))
 
     def add(self, combinations: np.ndarray) -> np.ndarray:
         """Take in each column of coefficients that the earlier ones do not span, and mark those."""
         is_new = []
-        for coefficients, values in zip(combinations.T, times(self._X, combinations).T, strict=True):
+        for coefficients, values in zip(combinations.T, self._X.values_of(combinations).T, strict=True):
             shared, rest = self._split(values)
             length = np.linalg.norm(rest)
             is_new.append(length > UNEXPLAINED * np.linalg.norm(self._roots * values))
@@ -171,11 +161,13 @@ class _Basis:
 
     def residual(self, combination: np.ndarray) -> float:
         """The sum of squares that the basis leaves of one combination."""
-        return float(np.sum(self._split(times(self._X, combination)[:, 0])[1] ** 2))
+        return float(np.sum(self._split(self._X.values_of(combination)[:, 0])[1] ** 2))
 
     def rest(self, combination: np.ndarray) -> np.ndarray:
         """One combination less its regression on the basis."""
-        return combination - (self._split(times(self._X, combination)[:, 0])[0] @ self.coefficients)[:, None]
+        return (
+            combination - (self._split(self._X.values_of(combination)[:, 0])[0] @ self.coefficients)[:, None]
+        )
 
     def _split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coordinates of some values in the basis, and their weighted residuals."""
@@ -222,7 +214,7 @@ def _check_propriety(prepared: Prepared, combinations: np.ndarray) -> None:
     names += ["(the fitted treatment)"] * (count - len(names))
     options = replace(record.options, unpenalized=tuple(range(count)), unpenalized_priors=())
     record = replace(record, columns=tuple(names), options=options, constant=())
-    values = times(prepared.problem.X, combinations)
+    values = prepared.problem.X.values_of(combinations)
     if isinstance(prepared.problem.X, CompressedDesign):
         means, deviations = (
             np.append(values[0], 0) / np.sqrt(record.rows),
@@ -241,23 +233,3 @@ def _groups(options: ModelOptions, kept: list[int], flat: tuple[int, ...]) -> Gr
     members = (*options.groups.members, *((j,) for j in options.unpenalized))
     groups = Groups(tuple(range(len(members))), members, options.groups.overlap, by_position=True)
     return as_groups(among(groups, kept), range(len(kept)), flat)
-
-
-def _with_columns(X: Any, positions: np.ndarray, values: np.ndarray) -> Any:
-    """The design with other values in some of its columns."""
-    if isinstance(X, CompressedDesign):
-        return replace(X, matrix=values)
-    if len(positions) == X.shape[1]:
-        return np.ascontiguousarray(values)
-    is_kept, placing = ~np.isin(np.arange(X.shape[1]), positions), selection(positions, X.shape[1])
-    matrix = X.to_scipy() * is_kept + sparse.csr_array(values) @ placing
-    return SparseDesign.from_scipy(matrix, X.centre * is_kept, np.where(is_kept, X.scale, 1.0))
-
-
-def _largest_product(X: Any, y: np.ndarray) -> float:
-    if isinstance(X, SparseDesign):
-        products = (y @ X.to_scipy() - y.sum() * X.centre) / X.scale
-    else:
-        products = y @ (X.matrix if isinstance(X, CompressedDesign) else X)
-    # Two levels of a factor have equal and opposite products, so rounding must not choose between them.
-    return float(products[np.argmax(np.abs(products) >= (1 - 1e-6) * np.abs(products).max())])

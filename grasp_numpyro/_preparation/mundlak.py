@@ -8,15 +8,15 @@ All is in the sampler's units.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from .._base.revisions import revised
-from .._model.design import CompressedDesign, SparseDesign
+from .._design.base import Design
 from .._model.random_effects import INTERCEPT, RandomEffects
-from .clusters import Clusters, times
+from .clusters import Clusters
 from .prepared import Prepared
 from .sparsity import DENSE_ENTRIES
 
@@ -69,17 +69,18 @@ def contrasts(prepared: Prepared, columns: np.ndarray, confounders: Sequence[int
         return Within(clusters, positions, rest * ~is_between, is_between)
 
     def is_confounder(effect: np.ndarray) -> bool:
-        variable = level.residuals(times(X, np.isin(np.arange(X.shape[1]), effect)[:, None] * 1.0))
+        variable = level.residuals(X.values_of(np.isin(np.arange(X.shape[1]), effect)[:, None] * 1.0))
         products = np.abs((roots**2 * variable).T @ values)
         return bool((products > (1 - 1e-8) * np.linalg.norm(roots * variable) * lengths).any())
 
     def varying(some: np.ndarray, found: Within) -> tuple[np.ndarray, np.ndarray]:
         """The combinations that vary within the clusters, given the confounders, and those that do not."""
-        whole = roots * level.residuals(times(X, some))
-        rest = roots * found.clusters.residuals(times(X, some))
-        rows = X.rows if isinstance(X, CompressedDesign) else X.shape[0]
+        whole = roots * level.residuals(X.values_of(some))
+        rest = roots * found.clusters.residuals(X.values_of(some))
         # Many shrunk columns would leave nothing of anything.
-        is_given = np.isin(positions, record.options.flat) | (2 * len(positions) < rows - found.clusters.size)
+        is_given = np.isin(positions, record.options.flat) | (
+            2 * len(positions) < X.rows - found.clusters.size
+        )
         given = (roots * found.values)[:, is_given & ~found.is_between]
         given /= np.linalg.norm(given, axis=0)
         rest -= given @ np.linalg.lstsq(given, rest, rcond=UNEXPLAINED)[0]
@@ -121,7 +122,7 @@ def cluster_means(prepared: Prepared, within: Within, combination: np.ndarray) -
     X, clusters = prepared.problem.X, within.clusters
     between = np.setdiff1d(within.positions[within.is_between], list(prepared.record.options.own_priors))
     columns = unit_vectors(X, between)
-    means, of_between = np.hsplit(clusters.effects(times(X, np.hstack([combination, columns]))), [1])
+    means, of_between = np.hsplit(clusters.effects(X.values_of(np.hstack([combination, columns]))), [1])
     # Intercepts come before any slope, and `effect` is the number of the levels before it.
     starts = np.cumsum([0, *(term.levels for term in clusters.groupings.values())])[:-1]
     constants = np.linalg.qr(1.0 * (clusters.effect[:, None] == starts))[0]
@@ -131,7 +132,7 @@ def cluster_means(prepared: Prepared, within: Within, combination: np.ndarray) -
     return columns @ slopes + clusters.mixing @ (means - of_between @ slopes)
 
 
-def unit_vectors(X: Any, columns: Sequence[int] | np.ndarray) -> np.ndarray:
+def unit_vectors(X: Design, columns: Sequence[int] | np.ndarray) -> np.ndarray:
     """The combinations, as (column, combination), that are these columns of X."""
     return (np.arange(X.shape[1])[:, None] == np.array(columns, int)).astype(float)
 
@@ -151,10 +152,7 @@ def _follows_subjects(prepared: Prepared, term: RandomEffects) -> bool:
 def _dense_columns(prepared: Prepared, confounders: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
     """The positions and the values of the confounders, other than the rare ones of a large sparse design."""
     X, positions = prepared.problem.X, np.array(confounders, int)
-    if not isinstance(X, SparseDesign):
-        return positions, (X.matrix if isinstance(X, CompressedDesign) else X)[:, positions]
-    matrix = X.to_scipy()
     if X.shape[0] * len(positions) > DENSE_ENTRIES:
-        is_dense = (matrix != 0).sum(axis=0)[positions] >= _LEAST_FILL * X.shape[0]
+        is_dense = X.filled()[positions] >= _LEAST_FILL * X.shape[0]
         positions = positions[is_dense | np.isin(positions, prepared.record.options.flat)]
-    return positions, (matrix[:, positions].toarray() - X.centre[positions]) / X.scale[positions]
+    return positions, X.block(positions)

@@ -9,9 +9,11 @@ from .._base.narrow import is_narrow
 from .._data.regression_data import TrainingFrame
 from .._data.remote import RemoteRows
 from .._data.rows import Rows
+from .._design.base import DenseDesign, Design
+from .._design.narrow import NarrowDesign
+from .._design.sparse import SparseDesign
 from .._families.partial_likelihood import TiledRiskSets
 from .._families.risk_sets import RiskSets
-from .._model.design import NarrowDesign, SparseDesign
 from .._model.problem import Problem
 from .record import Record
 from .standardize import centre_and_factor, scaled_columns
@@ -74,11 +76,11 @@ class Prepared:
         return cls(Problem(X, used.y, options, used.weights, offset, used.trials, risk_sets), record, rows)
 
 
-def _design(record: Record, X: Any) -> Any:
-    """X in the sampler's units. A treatment's first stage works on the design itself, and needs float64."""
+def _design(record: Record, X: Any) -> Design:
+    """X in the sampler's units. With a treatment it is float64, or rounding would change the first stage."""
     if is_narrow(X) and record.options.treatment is None:
         return NarrowDesign.of(X, *centre_and_factor(record))
     scaled, centre = scaled_columns(record, X)
     if isinstance(scaled, np.ndarray):
-        return scaled
-    return SparseDesign.from_scipy(scaled, centre, np.ones(len(centre)))
+        return DenseDesign(scaled)
+    return SparseDesign.of(scaled, centre)

@@ -9,6 +9,7 @@ from .._base.warnings import warn
 from .._data.centring import Centred, centred_products
 from .._data.inputs import Matrix
 from .._data.rows import Rows
+from .._design.matrices import as_dense
 from .._families.categories import WithCategories
 from .._model.options import PRECISION, ModelOptions
 from .._model.random_effects import INTERCEPT
@@ -100,7 +101,7 @@ def check_flat_rows(record: Record, rows: Rows, scaled: Matrix | None) -> None:
 def _check_compared_columns(record: Record, differences: Matrix) -> None:
     """Refuse unpenalized columns that are collinear in the `differences` of rows at risk together."""
     gram = differences.T @ differences
-    if names := _collinear(record, gram if isinstance(gram, np.ndarray) else gram.toarray()):
+    if names := _collinear(record, as_dense(gram)):
         raise ValueError(
             f"The unpenalized columns {names} are constant or collinear among the rows that are at risk "
             "together, as a column that defines the strata is, so the posterior is improper. Drop them."

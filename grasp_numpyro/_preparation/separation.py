@@ -17,6 +17,7 @@ from .._base.labels import listing
 from .._data.centring import mean_and_variance
 from .._data.inputs import Matrix
 from .._data.rows import Rows
+from .._design.matrices import as_dense
 from .._families.margins import Margins
 from .record import Record
 from .standardize import scaled_columns
@@ -208,6 +209,6 @@ def _preconditioner(X: Matrix) -> Callable[[np.ndarray], np.ndarray]:
     if X.shape[1] > _MAX_FACTORISED:
         return lambda values: values / squares[:, None]
     products = X.T @ X / X.shape[0]
-    products = products if isinstance(products, np.ndarray) else products.toarray()
+    products = as_dense(products)
     # The columns may be collinear, as the levels of a factor are.
     return partial(cho_solve, cho_factor(products + np.diag(1e-8 * squares)), check_finite=False)

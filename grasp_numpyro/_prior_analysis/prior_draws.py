@@ -10,6 +10,7 @@ from numpyro.infer import Predictive
 from .._base.jax_settings import own_settings
 from .._base.warnings import warn
 from .._data.rows import Rows
+from .._design.base import DenseDesign
 from .._families.categories import WithCategories
 from .._families.gaussian import Gaussian
 from .._model.groups import among
@@ -65,7 +66,7 @@ def _draw_parameters(record: Record, settings: Settings) -> dict[str, np.ndarray
     """Draw from the model itself, on one placeholder row."""
     columns = len(record.columns)
     problem = Problem(
-        np.zeros((1, columns)),
+        DenseDesign(np.zeros((1, columns))),
         None,
         replace(record.options, slab=None),
         trials=np.ones(1),
@@ -111,7 +112,7 @@ def _draw_under_slab(record: Record, settings: Settings, sigma: np.ndarray | Non
     groups = among(options.groups, record.penalized)
     options = replace(options, groups=groups, unpenalized=(), unpenalized_priors=())
     problem = Problem(
-        np.zeros((2, len(record.penalized))),
+        DenseDesign(np.zeros((2, len(record.penalized)))),
         y,
         options,
         np.full(2, record.rows / 2),

@@ -14,7 +14,6 @@ from scipy import sparse
 from .._base.labels import Label, coordinate
 from .._data.inputs import column_labels
 from .._kernel.kernel import ShrinkageGibbs
-from .._model.design import SparseDesign, as_design
 from .._model.groups import Groups
 from .._model.terms import TAG, TermInfo, find_terms
 from .._running.diagnostics import warn_if_unmixed
@@ -143,7 +142,7 @@ def _describe(terms: Mapping[str, TermInfo]) -> str:
                 "columns": _labels(term),
                 "groups": term.groups and term.groups.to_dict(),
                 "sites": term.sites,
-                "rows": None if term.X is None else np.shape(term.X)[0],
+                "rows": None if term.design is None else term.design.shape[0],
             }
             for name, term in terms.items()
         }
@@ -217,10 +216,12 @@ def _stats(mcmc: MCMC) -> dict[str, np.ndarray]:
 def _designs(terms: Mapping[str, TermInfo]) -> xr.Dataset:
     variables: dict[str, Any] = {}
     for name, term in terms.items():
-        X = None if term.X is None else as_design(term.X)
-        if isinstance(X, SparseDesign):
-            parts = dict(zip(("X", "X_row", "X_column"), X.tiles[0].entries(), strict=True))
+        if (X := term.design) is None:
+            continue
+        if X.is_sparse:
+            entries = X.matrix.tocoo()
+            parts = {"X": entries.data, "X_row": entries.row, "X_column": entries.col}
             variables |= {f"{name}.{part}": (f"{name}.entry", values) for part, values in parts.items()}
-        elif X is not None:
-            variables[f"{name}.X"] = ((f"{name}.row", f"{name}.coef"), np.array(X, float))
+        else:
+            variables[f"{name}.X"] = ((f"{name}.row", f"{name}.coef"), np.array(X.matrix, float))
     return xr.Dataset(variables)

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from .._base.labels import coordinate, listing
 from .._data.rows import ROW_OPTIONS, Rows
-from .._model.design import CompressedDesign
+from .._design.compressed import CompressedDesign
 from .._preparation.prepared import Prepared
 from .stored_frame import frame_variables, row_coordinate
 

@@ -19,6 +19,7 @@ from .._base.narrow import is_narrow
 from .._base.revisions import revised
 from .._data.centring import mean_and_variance
 from .._data.rows import SURVIVAL_OPTIONS, Rows
+from .._design.compressed import CompressedDesign
 from .._model.options import ModelOptions
 from .._model.problem import Problem
 from .._preparation.prepared import Prepared
@@ -147,6 +148,7 @@ def _row_statistics(rows: Rows) -> np.ndarray:
 def _summary_statistics(prepared: Prepared) -> np.ndarray:
     """The same from pseudo-rows, with a combination of the column's correlations in place of the contrast."""
     X, scaling = prepared.problem.X, prepared.record.scaling
+    assert isinstance(X, CompressedDesign)
     centre, scale = np.append(scaling.centre, scaling.y_centre), np.append(scaling.scale, scaling.y_scale)
     residual = np.append(np.zeros(X.shape[1]), np.sqrt(X.residual))
     table = np.vstack([np.column_stack([X.matrix, prepared.problem.y]), residual]) * scale / np.sqrt(X.rows)

@@ -17,6 +17,7 @@ from jax import Array
 from .._base.jax_settings import own_settings
 from .._data.remote import RemoteRows
 from .._data.rows import Rows
+from .._design.matrices import as_dense
 from .._families.base import Family
 from .._preparation.record import Record
 
@@ -66,9 +67,7 @@ def _tiles(record: Record, rows: Rows) -> Iterator[tuple[np.ndarray, np.ndarray]
         count = len(part.y)
         length = next(size for size in (_TILE_ROWS // 8, _TILE_ROWS) if size >= count)
         design, vectors = np.zeros((length, width + record.options.intercept)), np.zeros((4, length))
-        design[:count, :width] = (
-            (part.X if isinstance(part.X, np.ndarray) else part.X.toarray()) - centre
-        ) * factor
+        design[:count, :width] = (as_dense(part.X) - centre) * factor
         design[:count, width:] = 1.0
         given = part.y, part.weights, part.trials, part.offset
         for vector, values, absent in zip(vectors, given, (0.0, 1.0, 1.0, 0.0), strict=True):

@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 
 from .._base.jax_settings import own_settings
 from .._base.labels import listing
+from .._design.compressed import CompressedDesign
 from .._families.base import Family, Parameters
 from .._model.problem import Problem
 from .._preparation.record import Record
@@ -82,9 +83,7 @@ class StandIn:
     def problem(self, compressed: Problem) -> Problem:
         """Return the Gaussian regression whose posterior is the prior times Q."""
         matrix, ones = np.split(self.roots.root, [len(self.record.columns)], axis=1)
-        X = replace(
-            compressed.X, matrix=np.ascontiguousarray(matrix), ones=ones.sum(axis=1), residual=np.float64(0)
-        )
+        X = CompressedDesign(np.ascontiguousarray(matrix), ones.sum(axis=1), compressed.X.rows, np.float64(0))
         return replace(
             compressed, X=X, y=self.target, options=replace(compressed.options, family=_UnitNormal())
         )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.narrow import by_chunks
-from .._model.design import NarrowDesign
+from .._design.narrow import NarrowDesign
 from .solvers import Wide, project_out
 
 
@@ -51,5 +51,6 @@ class NarrowWide(Wide):
         return by_chunks(lambda positions: function(self.take(positions)), *self.columns.values.shape)
 
     def arrays(self, sigma: Array) -> dict[str, Any]:
-        parts = vars(self.columns) | {"weight": self.weight, "basis": self.basis.T, "along": self.along}
+        parts = {name: getattr(self.columns, name) for name in ("values", "centre", "factor")}
+        parts |= {"weight": self.weight, "basis": self.basis.T, "along": self.along}
         return super().arrays(sigma) | {"columns": None, "narrow": parts}

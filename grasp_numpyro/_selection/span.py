@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._design.matrices import as_dense
 from .._fitted.columns import Columns
 
 # Pseudo-rows come from cross-products, which leave exact dependencies with singular values near 1e-8.
@@ -77,7 +78,7 @@ class Span:
         products = flat @ self._dense.T
         if self._split:
             by_level = flat @ self._levels.T
-            products = np.hstack([by_level.toarray() if sparse.issparse(by_level) else by_level, products])
+            products = np.hstack([as_dense(by_level), products])
         return products.reshape(*vectors.shape[:-1], products.shape[-1])
 
     def coefficients(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

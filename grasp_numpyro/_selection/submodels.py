@@ -124,6 +124,7 @@ def _projector(idata: Any, fitted: Fitted) -> Projector:
     family, parameters = fitted.family, fitted.parameters()
     is_squared = family is None or isinstance(family, LocationScale)
     columns, factors = _design(idata, fitted, is_squared)
+    columns = columns.take(slice(None))  # in float64, since the search multiplies by them thousands of times
     # A composed model is taken to have an intercept of its own, or a column's mean would pass for signal.
     columns = columns if fitted.absorbs_constant else columns.from_zero()
     if not is_squared:

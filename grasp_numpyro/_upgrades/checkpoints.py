@@ -10,7 +10,9 @@ from typing import Any
 
 from .._base.revisions import replaced
 from .._base.warnings import held_warnings, warn
-from .._model.design import CompressedDesign, NarrowDesign, SparseDesign
+from .._design.compressed import CompressedDesign
+from .._design.narrow import NarrowDesign
+from .._design.sparse import SparseDesign
 from .._model.problem import Problem
 from .._preparation.prepare import prepare, recorded_data
 from .._preparation.prepared import Prepared
@@ -65,7 +67,8 @@ def former_digest(prepared: Prepared, start: Position) -> str:
             prepared = prepare(data, prepared.record.options)
     problem = prepared.problem
     if isinstance(X := problem.X, SparseDesign):
-        in_order = SparseDesign.from_scipy(X.to_scipy())
+        in_order = SparseDesign.of(X.matrix)
         tiles = [(data.T, column.T, row) for data, column, row in in_order.tiles]
-        problem = replace(problem, X=(*X.tiles[0].entries(), X.centre, X.scale, tiles))
+        arrays: Any = (*X.tiles[0].entries(), X.centre, X.scale, tiles)
+        problem = replace(problem, X=arrays)
     return problem_digest(problem, prepared, start)

@@ -13,10 +13,10 @@ from agreement import float64  # noqa: F401
 
 import grasp_numpyro as grasp
 from grasp_numpyro._api.arguments import from_arrays
+from grasp_numpyro._design.narrow import NarrowDesign
 from grasp_numpyro._kernel.checks import block_mismatch
 from grasp_numpyro._kernel.plan import make_plan
 from grasp_numpyro._kernel.tracing import BoundModel
-from grasp_numpyro._model.design import NarrowDesign
 from grasp_numpyro._preparation.prepare import prepare
 from grasp_numpyro._results.container import stored_prepared
 from grasp_numpyro._running.identity import given_data

@@ -18,7 +18,7 @@ from scipy import sparse
 
 import grasp_numpyro as grasp
 from grasp_numpyro._base.optional import require
-from grasp_numpyro._model.design import SparseDesign
+from grasp_numpyro._design.sparse import SparseDesign
 
 pytestmark = pytest.mark.filterwarnings("error::grasp_numpyro.DataWarning", "error::RuntimeWarning")
 
@@ -220,7 +220,7 @@ def test_a_sparse_design_is_never_made_dense(family):
     X = sparse.diags_array([rng.normal(size=size), rng.normal(size=size - 1)], offsets=[0, 1])
     design = problem(X, rng.integers(0, 2, size), family=family, slab=2).X
     assert isinstance(design, SparseDesign)
-    assert design.to_scipy().nnz == 2 * size - 1
+    assert design.matrix.nnz == 2 * size - 1
 
 
 @BOTH_PATHS

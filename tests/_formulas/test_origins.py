@@ -40,7 +40,7 @@ def prepared(formula, data, **options):
 
 
 def sampled_design(fit):
-    return getattr(fit.problem.X, "matrix", fit.problem.X)
+    return fit.problem.X.matrix
 
 
 def with_sampled(fit, sd=0.1):

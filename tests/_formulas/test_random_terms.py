@@ -10,8 +10,9 @@ from scipy import sparse
 
 import grasp_numpyro as grasp
 from grasp_numpyro._api.arguments import from_formula
+from grasp_numpyro._design.compressed import CompressedDesign
+from grasp_numpyro._design.sparse import SparseDesign
 from grasp_numpyro._formulas.design import Formula
-from grasp_numpyro._model.design import CompressedDesign, SparseDesign
 from grasp_numpyro._preparation.prepare import prepare
 
 
@@ -98,7 +99,7 @@ def test_many_levels_are_neither_dense_nor_compressed(term):
     data, options, _ = from_formula(f"y ~ x + {term}", clustered(1500, 4500))
     assert sparse.issparse(data.rows.X)
     assert isinstance(X := prepare(data, options).problem.X, SparseDesign)
-    assert X.to_scipy().nnz == 2 * 4500 and X.tiles[0].data.size == 2 * 4500
+    assert X.matrix.nnz == 2 * 4500 and X.tiles[0].data.size == 2 * 4500
 
 
 def test_a_dask_frame_gives_the_same_problem():

@@ -254,7 +254,7 @@ def test_a_basis_has_the_columns_and_groups_that_a_fit_samples():
     data, terms = frame(), "s(x, by=g) + te(x, z) + k"
     prepared = prepare(*from_formula(f"y ~ {terms}", data, family="laplace")[:2])
     basis = grasp.Basis(terms, data)
-    np.testing.assert_allclose(basis.X, prepared.problem.X, atol=1e-12)
+    np.testing.assert_allclose(basis.X, prepared.problem.X.matrix, atol=1e-12)
     assert tuple(basis.X.columns) == prepared.record.columns
     assert basis.groups.names == prepared.record.options.groups.names
     pd.testing.assert_frame_equal(basis.at(data[7:9]), basis.X[7:9])

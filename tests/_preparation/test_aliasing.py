@@ -40,7 +40,7 @@ def test_a_column_that_others_can_stand_in_for_is_left_out(formula, options, lef
     with pytest.warns(grasp.DataWarning, match="The data say nothing of the columns"):
         fit = prepare(*from_formula(formula, DATA, **options)[:2])
     assert [fit.record.columns[j] for j in fit.record.constant] == left_out
-    assert not getattr(fit.problem.X, "matrix", fit.problem.X)[:, list(fit.record.constant)].any()
+    assert not fit.problem.X.matrix[:, list(fit.record.constant)].any()
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])

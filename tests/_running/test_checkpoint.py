@@ -11,7 +11,8 @@ from faults import python
 from toy_chain import ToyChain, ToyProblem, assert_same_run
 
 from grasp_numpyro import GRASP, Groups
-from grasp_numpyro._model.design import CompressedDesign, SparseDesign
+from grasp_numpyro._design.compressed import CompressedDesign
+from grasp_numpyro._design.sparse import SparseDesign
 from grasp_numpyro._model.options import ModelOptions
 from grasp_numpyro._running import blocks as _blocks
 from grasp_numpyro._running import checkpoint as _checkpoint
@@ -164,8 +165,8 @@ def test_the_fingerprint_tells_designs_groups_and_priors_apart():
             eye,
             eye.reshape(1, 4),
             None,
-            SparseDesign.from_scipy(eye),
-            SparseDesign.from_scipy(eye, centre=1.0),
+            SparseDesign.of(eye),
+            SparseDesign.of(eye, centre=1.0),
             CompressedDesign(eye, eye[0], 10.0, 1.0),
             CompressedDesign(eye, eye[0], 11.0, 1.0),
             Groups.from_labels(["a", "a", "b"]),

@@ -14,7 +14,8 @@ from problems import make_problem
 from scipy import integrate, stats
 
 import grasp_numpyro as grasp
-from grasp_numpyro._model.design import CompressedDesign, SparseDesign
+from grasp_numpyro._design.compressed import CompressedDesign
+from grasp_numpyro._design.sparse import SparseDesign
 from grasp_numpyro._model.groups import as_groups
 from grasp_numpyro._running.chain import Chain
 from grasp_numpyro._sampler import schedule
@@ -179,7 +180,7 @@ def test_iterative_solver_with_an_offset(sampler):
         np.array([1.0, 0.5, 2.0, 1.0]),
         np.sin(np.arange(N)),
     )
-    design = SparseDesign.from_scipy(scipy.sparse.csr_array(matrix), centre, scale)
+    design = SparseDesign.of(scipy.sparse.csr_array(matrix), centre, scale)
     problem = make_problem(design, Y + offset, groups_of(Hierarchy()), offset=offset)
     exact = partial(gaussian_posterior, (matrix - centre) / scale, Y, Hierarchy())
     assert_agrees(chain_sampler(problem, sampler, solver="iterative", draws=5000, longer=10), exact)
@@ -235,7 +236,7 @@ def test_the_schedule_of_large_designs_on_a_small_one(solver, members, schedules
     lowered = schedule.LARGE._replace(block_size=3, largest_collapsed=2)
     monkeypatch.setattr(schedule, "whole_sweep", lambda *sizes: lowered)
     hierarchy = Hierarchy(members=members, partition=0 if members == CHAINED else None)
-    sparse = SparseDesign.from_scipy(scipy.sparse.csr_array(X), np.zeros(4), np.ones(4))
+    sparse = SparseDesign.of(scipy.sparse.csr_array(X), np.zeros(4), np.ones(4))
     problem = make_problem(X if solver == "tall" else sparse, Y, groups_of(hierarchy))
     assert_agrees(chain_sampler(problem, "auto", solver=solver), partial(gaussian_posterior, X, Y, hierarchy))
     assert {each.block_size for each in schedules if each.passes} == {3}

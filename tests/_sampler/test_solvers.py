@@ -13,7 +13,7 @@ from scipy import sparse, stats
 
 import grasp_numpyro as grasp
 from grasp_numpyro._base import random
-from grasp_numpyro._model.design import NarrowDesign
+from grasp_numpyro._design.narrow import NarrowDesign
 from grasp_numpyro._sampler.iterative import CG_TOLERANCE, Iterative
 from grasp_numpyro._sampler.metropolis import expand
 from grasp_numpyro._sampler.narrow import NarrowWide

@@ -20,7 +20,6 @@ from numpyro.infer.util import log_density
 from scipy.optimize import brentq
 
 from grasp_numpyro._base.jax_settings import own_settings, unoptimised
-from grasp_numpyro._model.design import CompressedDesign
 from grasp_numpyro._model.regression import is_reported
 from grasp_numpyro._running import runner
 from grasp_numpyro._running.chain import Chain
@@ -89,8 +88,7 @@ def _canonical(problem):
     has a flat prior and of a response with symmetric noise, and a flat intercept's zero. The first column, a
     number that is unrelated to the rest, decides them.
     """
-    options, is_compressed = problem.options, isinstance(problem.X, CompressedDesign)
-    family, X = options.family, problem.X.matrix if is_compressed else problem.X
+    options, family, X = problem.options, problem.options.family, problem.X.matrix
     weights = np.ones(len(X)) if problem.weights is None else problem.weights
     first = weights * X[:, 0]
     marks, order, flat = first @ X, np.arange(X.shape[1]), list(options.flat)
@@ -107,7 +105,7 @@ def _canonical(problem):
         for each in fields(problem)
         if isinstance(values := getattr(problem, each.name), np.ndarray) and values.shape[-1] in by_size
     }
-    changed["X"] = replace(problem.X, matrix=X[:, order] * signs) if is_compressed else X[:, order] * signs
+    changed["X"] = replace(problem.X, matrix=X[:, order] * signs)
     if problem.unshrunk is not None:
         changed["unshrunk"] = changed["unshrunk"] * signs * np.sign(problem.unshrunk @ marks)[:, None]
     level, classes, sign = 0.0, slice(None), 1.0

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 
 from grasp_numpyro import fit
-from grasp_numpyro._model.design import CompressedDesign, SparseDesign
+from grasp_numpyro._design.compressed import CompressedDesign
 
 GROUPS = ("a", "a", "a", "b", "b", "c")
 NAMES = ("age", "dose (mg/l)", "height, cm", "x 3", "taux é", "%")
@@ -59,10 +59,8 @@ def likelihood_statistics(problem):
         products = table.T @ table
         products[-1, -1] += X.residual
         return float(X.rows), products
-    if isinstance(X, SparseDesign):
-        X = (X.to_scipy().toarray() - X.centre) / X.scale
     weights = np.ones(len(y)) if problem.weights is None else problem.weights
-    table = np.column_stack([np.ones(len(y)), X, y])
+    table = np.column_stack([X.ones, X.block(np.arange(X.shape[1])), y])
     return weights.sum(), table.T @ (weights[:, None] * table)
 
 
