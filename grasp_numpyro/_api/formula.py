@@ -12,7 +12,6 @@ from .._running.settings import Settings
 from .._upgrades.checkpoints import as_it_began
 from .arguments import Inputs, from_formula, refuse_unknown, split
 from .imputed import fit_imputed
-from .resume import checkpoint_of
 from .sampling import sample_posterior
 
 
@@ -63,8 +62,7 @@ def fit_formula(
     read: Callable[..., Inputs] = partial(from_formula, formula, **model)
     frames = imputed_frames(data)
     if len(frames) > 1:
-        with as_it_began(checkpoint_of(run.get("checkpoint"), 0)):
-            return fit_imputed(read, frames, run, log_likelihood)
+        return fit_imputed(read, frames, run, log_likelihood)
     settings = Settings(**run)
     with as_it_began(settings.checkpoint):
         inputs = read(frames[0])

@@ -17,7 +17,7 @@ from .._running.executors import Workers
 from .._running.settings import Settings
 from .._validation.folds import Folds
 from .._validation.held_out import HeldOut, factors_of_columns
-from .resume import pool_evenly
+from .imputed import pool_runs
 from .sampling import raise_if_interrupted, sample_posterior
 
 # From a fold's fit, its held-out rows in each frame and a seed, to the little that is kept of the fit.
@@ -95,7 +95,7 @@ def _refit(shared: tuple[CrossValidation, Assess], task: tuple[int, int]) -> Ref
             raise ValueError(f"Without the rows of fold {setup.folds.labels[fold]!r}: {error}") from error
         fits.append(sample_posterior(prepared, settings, log_likelihood=False, diagnose=False))
         raise_if_interrupted(fits[-1])
-    idata = fits[0] if len(fits) == 1 else pool_evenly(fits)
+    idata = fits[0] if len(fits) == 1 else pool_runs(fits)
     problems = convergence_problems(
         group(idata, "posterior"),
         group(idata, "sample_stats"),

@@ -13,7 +13,7 @@ from .._data.inputs import aligned_vector
 from .._data.rows import Rows, read_offset
 from .._expressions.frames import as_table, column_names, read_columns
 from .._families.table import refuse_idle_row_options
-from .._fitted.bases import are_spline, constant_sums
+from .._fitted.bases import splines
 from .._fitted.columns import Columns
 from .._fitted.fitted import read_fitted
 from .._formulas.changes import MOST_LEVELS, FormulaRows, Linear
@@ -158,8 +158,8 @@ def _of_columns(
     parts = X, given.offsets(index), np.empty((len(index), 0)), given.strata_of(index)
     bounded = X if known is None else known
     bounds = np.array([_flat(bounded.min(axis=0)), _flat(bounded.max(axis=0))], float)
-    splines = {j for own in constant_sums(fitted).values() if are_spline(fitted.columns, own) for j in own}
-    values = ColumnRows(record, Linear(*(part[counted] for part in parts)), training, bounds, splines)
+    in_splines = {j for own in splines(fitted).values() for j in own}
+    values = ColumnRows(record, Linear(*(part[counted] for part in parts)), training, bounds, in_splines)
     usual = tuple(name for name in record.columns if name not in values.references)
     return AveragedRows(record.columns, usual, values, *subgroups_of(labels[counted], weights[counted]))
 

@@ -11,11 +11,11 @@ from scipy import sparse
 from .._base.blocks import blocks_of
 from .._base.labels import Label
 from .._expressions.frames import level_label
+from .._fitted.bases import OTHER_LEVEL
 from .._fitted.columns import Columns
 from .._formulas.changes import Change, Linear, one_row
 from .._preparation.record import Record
 
-_OTHER_LEVEL = "(other rows)"
 _ROUNDING = 1e-9
 # Rare traits exclude each other by chance, unless so many rows would have two if they were independent.
 _BEYOND_CHANCE = 10
@@ -55,7 +55,7 @@ class ColumnRows:
             )
         if j in self._factors:
             columns, is_whole = self._factors[j]
-            first = labels[next(k for k in columns if k != j)] if is_whole else _OTHER_LEVEL
+            first = labels[next(k for k in columns if k != j)] if is_whole else OTHER_LEVEL
             levels = [(level, [float(labels[k] == level) for k in columns]) for level in (first, name)]
         elif not np.isnan(self._two_values[0, j]):
             columns, levels = [j], [(level_label(value), [value]) for value in self._two_values[:, j]]

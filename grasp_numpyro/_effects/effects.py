@@ -14,7 +14,7 @@ from .._base.labels import listing
 from .._base.warnings import warn
 from .._data.inputs import read_vector
 from .._expressions.frames import level_label
-from .._fitted.bases import are_spline, constant_sums
+from .._fitted.bases import OTHER_LEVEL, level_rows, splines
 from .._fitted.classes import against_first, own_classes
 from .._fitted.fitted import Fitted, read_fitted
 from .._fitted.heavy_tails import estimates_with_tails
@@ -29,7 +29,6 @@ from .._results.composed import read_term
 from .._results.container import group, stored_rows
 
 _CURVE_POINTS = 300
-_OTHER_LEVEL = "(other rows)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,13 +92,13 @@ def effect_of(idata: Any, fitted: Fitted, name: Any, x: Any = None, surface: boo
     if x is not None:
         return _curve(idata, fitted, name, positions, x)
     labels = [fitted.labels[j] for j in positions]
-    if (basis := _indicator_basis(fitted, positions)) is None:
-        if _is_spline(fitted, name):  # only the prior sets its coefficients' common constant
+    if (basis := level_rows(fitted, positions)) is None:
+        if name in splines(fitted):  # only the prior sets its coefficients' common constant
             return Effect(identified(fitted).beta[..., positions], _levels(name, labels))
         parts = Parts(fitted)
         draws = next(parts.each([name]))[1] if name in parts.members else fitted.flat("beta")[..., positions]
         return Effect(draws, _levels(name, labels), centred=False)
-    return Effect(_centred(fitted, positions, basis), _levels(name, [*labels, _OTHER_LEVEL][: len(basis)]))
+    return Effect(_centred(fitted, positions, basis), _levels(name, [*labels, OTHER_LEVEL][: len(basis)]))
 
 
 def contrasts(
@@ -144,7 +143,7 @@ def contrasts(
     if exponentiate:
         ratio_name(fitted.record)
     effect = effect_of(idata, fitted, factor)
-    if effect.x is not None or len(effect.levels) < 2 or _is_spline(fitted, factor):
+    if effect.x is not None or len(effect.levels) < 2 or factor in splines(fitted):
         raise ValueError(f"{factor!r} has no levels to compare. plot_effect shows the effect of a number.")
     _warn_of_interactions(fitted, factor)
     classes, levels = own_classes(fitted)[1:], level_names(effect.levels)
@@ -183,11 +182,6 @@ def level_names(levels: pd.DataFrame) -> list[Any]:
     if levels.shape[1] == 1:
         return levels.iloc[:, 0].tolist()
     return [":".join(map(str, row)) for row in levels.itertuples(index=False)]
-
-
-def _is_spline(fitted: Fitted, name: Any) -> bool:
-    positions = constant_sums(fitted).get(name)
-    return positions is not None and are_spline(fitted.columns, positions)
 
 
 def _levels(name: Any, labels: list[Any]) -> pd.DataFrame:
@@ -233,21 +227,6 @@ def _centred(
     """Measure from the training mean: the intercept absorbs the rest, so the data say little about it."""
     beta = fitted.flat("beta")[..., positions] if beta is None else beta
     return beta @ (basis - fitted.columns.origin[positions]).T
-
-
-def _indicator_basis(fitted: Fitted, positions: np.ndarray) -> np.ndarray | None:
-    """A row for each level if the columns are exclusive indicators, which their first two moments reveal."""
-    columns = fitted.columns
-    share = columns.origin[positions]
-    if not fitted.has_design or not np.allclose(
-        columns.spread[positions] ** 2, share * (1 - share), atol=1e-12
-    ):
-        return None
-    block = columns.block(positions)
-    covariance = (block.T * columns.weights) @ block
-    if not np.allclose(covariance, np.diag(share) - np.outer(share, share), atol=1e-9):
-        return None
-    return np.eye(len(positions) + int(share.sum() < 1 - 1e-9), len(positions))
 
 
 def _curve(idata: Any, fitted: Fitted, name: Any, positions: np.ndarray, x: Any) -> Effect:

@@ -8,13 +8,13 @@ import pandas as pd
 
 from .._base.arguments import check_probability
 from .._base.labels import Label, listing
-from .._base.warnings import each_warning_once, warn
+from .._base.warnings import warn
 from .._fitted.classes import side_by_side
 from .._fitted.heavy_tails import estimates_with_tails
 from .._fitted.tables import labelled_effects
 from .._formulas.changes import Change, FormulaRows
 from .._results.container import InferenceData, whole_fit
-from .._results.imputations import imputations
+from .._results.imputations import pool_effects
 from .averaged_rows import AveragedRows, read_averaged_rows
 from .averages import Average
 from .column_changes import ColumnRows
@@ -78,15 +78,16 @@ def marginal_effects(
         "in_sample": random_effects == "sample",
         "trusted": trusted,
     }
-    parts, without_mean = [], set()
-    with each_warning_once():
-        for k, part in enumerate(imputations(idata)):
-            rows = read_averaged_rows(part, whole_fit(part)[0], data, by, **options)
-            average = Average(ResponseScale.of(part, times, k), rows.values.linear, rows.shares)
-            effects = effects_of(rows.values, average, _wanted(variables, rows), may_skip=variables is None)
-            without_mean |= {effect.variable for effect in effects if effect.lacks_mean}
-            parts.append(_labelled(effects, rows.subgroups, average.scale.labels))
-    names, values = parts[0] if len(parts) == 1 else in_every_imputation(parts)
+    without_mean: set[Label] = set()
+
+    def of_fit(part: InferenceData, seed: int) -> tuple[pd.DataFrame, np.ndarray]:
+        rows = read_averaged_rows(part, whole_fit(part)[0], data, by, **options)
+        average = Average(ResponseScale.of(part, times, seed), rows.values.linear, rows.shares)
+        effects = effects_of(rows.values, average, _wanted(variables, rows), may_skip=variables is None)
+        without_mean.update(effect.variable for effect in effects if effect.lacks_mean)
+        return _labelled(effects, rows.subgroups, average.scale.labels)
+
+    names, values = pool_effects(idata, of_fit)
     if draws:
         return labelled_effects(values, names, posterior)
     with np.errstate(over="ignore"):
@@ -154,23 +155,6 @@ def _labelled(
     names = pd.DataFrame([effect[:2] for effect in effects], columns=["variable", "contrast"])
     values = np.hstack([side_by_side(effect.draws.swapaxes(0, 1)) for effect in effects])
     return names.merge(subgroups, how="cross").merge(quantities, how="cross"), values
-
-
-def in_every_imputation(parts: list[tuple[pd.DataFrame, np.ndarray]]) -> tuple[pd.DataFrame, np.ndarray]:
-    """Join the draws of the effects that all imputations have. A rare level may be in only some."""
-    labels = pd.concat([names for names, _ in parts], ignore_index=True)
-    codes = labels.groupby(list(labels), dropna=False, observed=True, sort=False).ngroup().to_numpy()
-    if not (is_shared := np.bincount(codes) == len(parts)).all():
-        lacking = labels[~is_shared[codes]].drop_duplicates()
-        warn(
-            f"Some imputations lack the level or subgroup of {listing(lacking.itertuples(False, None), 3)}, "
-            "so those effects are left out.",
-            UserWarning,
-        )
-    own = np.split(codes, np.cumsum([len(names) for names, _ in parts])[:-1])
-    places = [pd.Index(each).get_indexer(np.flatnonzero(is_shared)) for each in own]
-    values = np.vstack([draws[:, at] for (_, draws), at in zip(parts, places, strict=True)])
-    return parts[0][0].iloc[places[0]].reset_index(drop=True), values
 
 
 def _wanted(variables: Any, rows: AveragedRows) -> list[Label]:

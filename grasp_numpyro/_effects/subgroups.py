@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base.warnings import each_warning_once
 from .._fitted.classes import side_by_side
 from .._fitted.fitted import Fitted
 from .._fitted.names import mean_name, outcome_name, scale_name
@@ -17,11 +16,11 @@ from .._formulas.kinds import Factor
 from .._formulas.terms import Term
 from .._results.container import InferenceData, required_rows_as_kept, whole_fit
 from .._results.draws import Draws
-from .._results.imputations import imputations
+from .._results.imputations import pool_effects
 from .averaged_rows import read_averaged_rows, subgroups_of
 from .averages import Average
 from .effects import Effect
-from .marginal import SLOPE, effects_of, in_every_imputation
+from .marginal import SLOPE, effects_of
 from .response_scale import ResponseScale, compared_times
 
 _CURVE_POINTS = 41
@@ -48,20 +47,12 @@ def subgroup_effects(
     changed = [variable for variable in terms[0].variables if variable in own]
     factors, numbers = _modifiers(design, terms[0], own)
     times = None if linear else compared_times(idata, None)
-    with each_warning_once():
-        parts = [
-            _effects(
-                part,
-                _linear(part) if linear else ResponseScale.of(part, times, k),
-                changed,
-                factors,
-                numbers,
-                trusted,
-            )
-            for k, part in enumerate(imputations(idata))
-        ]
-    labels, draws = parts[0] if len(parts) == 1 else in_every_imputation(parts)
 
+    def of_fit(part: InferenceData, seed: int) -> tuple[pd.DataFrame, np.ndarray]:
+        scale = _linear(part) if linear else ResponseScale.of(part, times, seed)
+        return _effects(part, scale, changed, factors, numbers, trusted)
+
+    labels, draws = pool_effects(idata, of_fit)
     change = labels[_CHANGE].iloc[0] if labels[_CHANGE].nunique() == 1 else " and ".join(changed)
     scale = scale_name(record) if linear else f"the {mean_name(record)}"
     if record.options.family.is_survival and not linear:

@@ -6,6 +6,7 @@ from .._base.labels import Label
 from .columns import Columns
 from .fitted import Fitted
 
+OTHER_LEVEL = "(other rows)"
 _ROUNDING = 1e-10
 # Means and products of columns that were rounded to float32 miss their exact values by less.
 _CLOSE = 1e-6
@@ -26,10 +27,32 @@ def constant_sums(fitted: Fitted) -> dict[Label, np.ndarray]:
     return found
 
 
+def splines(fitted: Fitted) -> dict[Label, np.ndarray]:
+    """Those of `constant_sums` that are a spline basis."""
+    return {name: own for name, own in constant_sums(fitted).items() if are_spline(fitted.columns, own)}
+
+
+def level_rows(fitted: Fitted, positions: np.ndarray) -> np.ndarray | None:
+    """A row for each level if the columns are exclusive indicators, and one more if some rows have none."""
+    columns, share = fitted.columns, fitted.columns.origin[positions]
+    if not fitted.has_design or not _are_indicators(columns, positions):
+        return None
+    if not np.allclose(
+        columns.take(positions).cross_products(), np.diag(share) - np.outer(share, share), atol=1e-9
+    ):
+        return None
+    return np.eye(len(positions) + int(share.sum() < 1 - 1e-9), len(positions))
+
+
 def are_levels(columns: Columns, positions: np.ndarray) -> bool:
-    """Whether columns with a constant sum are exclusive indicators, which their first two moments reveal."""
-    share, variance = columns.origin[positions], columns.spread[positions] ** 2
-    return bool(abs(share.sum() - 1) < _CLOSE and np.allclose(variance, share * (1 - share), _CLOSE, 0))
+    """Whether columns with a constant sum are exclusive indicators."""
+    return bool(abs(columns.origin[positions].sum() - 1) < _CLOSE) and _are_indicators(columns, positions)
+
+
+def _are_indicators(columns: Columns, positions: np.ndarray) -> bool:
+    """Their first two moments reveal columns of 0 and 1."""
+    share = columns.origin[positions]
+    return bool(np.allclose(columns.spread[positions] ** 2, share * (1 - share), _CLOSE, 1e-12))
 
 
 def are_spline(columns: Columns, positions: np.ndarray) -> bool:

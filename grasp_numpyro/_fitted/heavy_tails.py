@@ -1,9 +1,12 @@
 """Estimates of quantities that hold draws from the prior, and so may have no moments."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from .fitted import Fitted
 from .tables import estimates
 
 
@@ -17,3 +20,10 @@ def estimates_with_tails(
         table.loc[is_heavy, "mean"] = central["median"].to_numpy()
         table.loc[is_heavy, "sd"] = (central["upper"] - central["lower"]).to_numpy() / 2
     return table
+
+
+def heavy_columns(fitted: Fitted, coefficients: Callable[[Fitted], np.ndarray]) -> np.ndarray:
+    """Mark the columns whose `coefficients` are the prior's, for a level that some imputed frames lack."""
+    if fitted.unseen is None:
+        return np.zeros(len(fitted.labels), bool)
+    return (coefficients(fitted.whole()) != coefficients(fitted)).reshape(-1, len(fitted.labels)).any(axis=0)

@@ -11,7 +11,6 @@ import xarray as xr
 
 from .._base.arguments import check_probability
 from .._base.blocks import blocks_of
-from .._running.mixing import within_imputations
 
 # These classes stop notebooks from reading a name such as "$10 to $20" as mathematics.
 NO_MATHS = "tex2jax_ignore mathjax_ignore"
@@ -69,11 +68,6 @@ def labelled_effects(draws: np.ndarray, names: pd.DataFrame, posterior: xr.Datas
     shape = (*map(len, coords.values()), len(names))
     coords |= {str(name): ("effect", column.to_numpy()) for name, column in names.items()}
     return xr.DataArray(draws.reshape(shape), coords, ("chain", "draw", "effect"))
-
-
-def mixing(draws: np.ndarray, imputation: np.ndarray) -> dict[str, np.ndarray]:
-    """The diagnostic columns of a table, from chains × draws × quantities and each chain's imputation."""
-    return dict(zip(("r_hat", "ess_bulk"), within_imputations(draws, imputation), strict=True))
 
 
 def shorten(labels: Sequence[Any], width: int) -> list[str]:

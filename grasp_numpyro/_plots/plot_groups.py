@@ -9,6 +9,7 @@ from .._base.arguments import check_probability, whole_number
 from .._base.labels import Label, column_references
 from .._fitted.classes import against_first, own_classes
 from .._fitted.fitted import Fitted, read_fitted
+from .._fitted.heavy_tails import heavy_columns
 from .._fitted.identified import identified
 from .._fitted.names import ratio_title, scale_name
 from .._fitted.parts import Parts
@@ -118,12 +119,9 @@ def plot_coefficients(
         The axes.
     """
     fitted = read_fitted(idata, term)
-    seen, fitted = (each.centred() if standardize else each for each in (fitted, fitted.whole()))
+    is_heavy = heavy_columns(fitted, lambda each: identified(each.centred() if standardize else each).beta)
+    fitted = fitted.whole().centred() if standardize else fitted.whole()
     recoded, parts = identified(fitted), Parts(fitted)
-    # The prior's draws of a level that some imputed frames lack have no mean.
-    is_heavy = np.zeros(len(fitted.labels), bool)
-    if seen.unseen is not None:
-        is_heavy = (recoded.beta != identified(seen).beta).reshape(-1, len(is_heavy)).any(axis=0)
     members, tables, prefixes = {}, [], []
     classes = [f"{label}: " for label in own_classes(fitted)[1:]] or [""]
     for name, own in _shown_members(fitted, groups, recoded.in_curve).items():

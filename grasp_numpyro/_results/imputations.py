@@ -4,13 +4,16 @@ The chains of the imputations follow one another. The data groups are those of t
 `constant_data` also holds whatever differs in the others.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from .._base.labels import listing
+from .._base.warnings import each_warning_once, warn
 from .._preparation.record import RECORD_KEY, Record
 from .._running.mixing import CHAINS_KEY, imputation_of_chains
 from .container import DATA_GROUPS, InferenceData, assemble, group, group_names, read_record
@@ -97,6 +100,32 @@ def imputations(idata: InferenceData) -> Iterator[InferenceData]:
             variables = {key: (own[name][key].dims, new.data, new.attrs) for key, new in changed.items()}
             own[name] = own[name].drop_vars(list(variables)).assign(variables)
         yield assemble(own)
+
+
+def pool_effects(
+    idata: InferenceData, effects_of: Callable[[InferenceData, int], tuple[pd.DataFrame, np.ndarray]]
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """Join the labels and the draws × effects that each whole fit gives, with its number as a seed.
+
+    Only the effects that all imputations have are kept. A rare level may be in only some.
+    """
+    with each_warning_once():
+        parts = [effects_of(part, k) for k, part in enumerate(imputations(idata))]
+    if len(parts) == 1:
+        return parts[0]
+    labels = pd.concat([names for names, _ in parts], ignore_index=True)
+    codes = labels.groupby(list(labels), dropna=False, observed=True, sort=False).ngroup().to_numpy()
+    if not (is_shared := np.bincount(codes) == len(parts)).all():
+        lacking = labels[~is_shared[codes]].drop_duplicates()
+        warn(
+            f"Some imputations lack the level or subgroup of {listing(lacking.itertuples(False, None), 3)}, "
+            "so those effects are left out.",
+            UserWarning,
+        )
+    own = np.split(codes, np.cumsum([len(names) for names, _ in parts])[:-1])
+    places = [pd.Index(each).get_indexer(np.flatnonzero(is_shared)) for each in own]
+    values = np.vstack([draws[:, at] for (_, draws), at in zip(parts, places, strict=True)])
+    return parts[0][0].iloc[places[0]].reset_index(drop=True), values
 
 
 def join_chains(parts: Sequence[_Draws]) -> _Draws:

@@ -1,13 +1,11 @@
 """What each column contributes within each of its groups."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from .._base.labels import Label
 from .._fitted.fitted import Fitted
-from .._fitted.heavy_tails import estimates_with_tails
+from .._fitted.heavy_tails import estimates_with_tails, heavy_columns
 from .._fitted.parts import Parts
 from .._fitted.tables import ESTIMATES, estimate_array
 from .importance import importance, measured, shares_within
@@ -15,11 +13,7 @@ from .importance import importance, measured, shares_within
 
 def member_table(fitted: Fitted, prob: float) -> pd.DataFrame:
     """A row for each column of each group. Groups, and the columns within them, fall in importance."""
-    given = fitted.whole().flat("beta")
-    # The prior's draws of a level that some imputed frames lack have no mean.
-    is_heavy: Any = np.zeros(len(fitted.labels), bool)
-    if fitted.unseen is not None:
-        is_heavy = fitted.unseen.reshape(-1, len(is_heavy)).any(axis=0)
+    given, is_heavy = fitted.whole().flat("beta"), heavy_columns(fitted, lambda each: each.flat("beta"))
     measures, fitted = importance(fitted), measured(fitted)
     parts = Parts(fitted)
     names, ranking, tables, labels = list(parts.members), measures.ranking(), [], []

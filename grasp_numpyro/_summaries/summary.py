@@ -19,12 +19,13 @@ from .._fitted.fitted import Fitted, read_fitted
 from .._fitted.heavy_tails import estimates_with_tails
 from .._fitted.identified import Identified, collinear, identified
 from .._fitted.names import outcome_name, prior_name, ratio_title, scale_name
-from .._fitted.tables import ESTIMATES, NO_MATHS, as_html, as_ratios, as_text, estimates, mixing, shorten
+from .._fitted.tables import ESTIMATES, NO_MATHS, as_html, as_ratios, as_text, estimates, shorten
 from .._model.options import PRECISION, SAMPLING
 from .._model.random_effects import CORRELATION, SD
 from .._preparation.record import Record
 from .._results.container import group
 from .._running.diagnostics import MAX_RHAT, MIN_ESS
+from .._running.mixing import within_imputations
 from .importance import Importance, bayesian_r2, importance
 from .members import member_table
 from .smooths import STANDARD_ERRORS, smooth_table
@@ -188,8 +189,13 @@ def summary(
 
 def _table(fitted: Fitted, draws: np.ndarray, prob: float, index: pd.Index) -> pd.DataFrame:
     """A row for each column of draws × quantities."""
-    by_chain = draws.reshape(fitted.shape[0], len(draws) // fitted.shape[0], len(index))
-    return estimates(draws, prob, median=True).assign(**mixing(by_chain, fitted.imputation)).set_index(index)
+    return estimates(draws, prob, median=True).assign(**_mixing(fitted, draws)).set_index(index)
+
+
+def _mixing(fitted: Fitted, draws: np.ndarray) -> dict[str, np.ndarray]:
+    """The diagnostic columns of a table, from draws × quantities."""
+    by_chain = draws.reshape(fitted.shape[0], len(draws) // fitted.shape[0], draws.shape[1])
+    return dict(zip(("r_hat", "ess_bulk"), within_imputations(by_chain, fitted.imputation), strict=True))
 
 
 def _coefficient_table(
@@ -261,7 +267,7 @@ def _group_table(fitted: Fitted, measures: Importance, prob: float, threshold: f
             "p_exceeds": (measures.share > threshold).mean(axis=0),
             "effect_sd": measures.effect_sd.mean(axis=0),
             "sparsity": measures.sparsity.mean(axis=0),
-            **mixing(followed.reshape(*fitted.shape, -1), fitted.imputation),
+            **_mixing(fitted, followed),
         }
     )
     return table.set_index(pd.Index(list(measures.members), name="group")).iloc[measures.ranking()]
