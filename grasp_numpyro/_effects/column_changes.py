@@ -16,9 +16,9 @@ from .._fitted.columns import Columns
 from .._formulas.changes import Change, Linear, one_row
 from .._preparation.record import Record
 
-_ROUNDING = 1e-9
+_MOMENT_TOLERANCE = 1e-9
 # Rare traits exclude each other by chance, unless so many rows would have two if they were independent.
-_BEYOND_CHANCE = 10
+_LEAST_EXPECTED_OVERLAP = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +90,7 @@ class ColumnRows:
         mean, variance = self.training.origin, self.training.spread**2
         found = np.full(self.bounds.shape, np.nan)
         for low, high in (np.floor(mean) + np.array([[0], [1]]), self.bounds):
-            rounding = (high - low) * 1e-14 * np.abs(mean) + _ROUNDING * variance
+            rounding = (high - low) * 1e-14 * np.abs(mean) + _MOMENT_TOLERANCE * variance
             fits = (variance > 0) & (np.abs((mean - low) * (high - mean) - variance) <= rounding)
             found[:, fits] = low[fits], high[fits]
         return found
@@ -110,12 +110,12 @@ class ColumnRows:
                 is_left[varying] = False
         for run in self._runs(np.flatnonzero(is_left)):
             overlap = self.record.rows * (shares[run].sum() ** 2 - shares[run] @ shares[run]) / 2
-            if overlap > _BEYOND_CHANCE or self._is_whole(run):
+            if overlap > _LEAST_EXPECTED_OVERLAP or self._is_whole(run):
                 factors.append(run)
         return {j: factor for own in factors for factor in [(own, self._is_whole(own))] for j in own}
 
     def _is_whole(self, columns: Sequence[int]) -> bool:
-        return bool(self._shares[columns].sum() > 1 - _ROUNDING)
+        return bool(self._shares[columns].sum() > 1 - _MOMENT_TOLERANCE)
 
     @cached_property
     def _shares(self) -> np.ndarray:
@@ -128,7 +128,7 @@ class ColumnRows:
             some = positions[block]
             values = training.block(some).T + np.outer(self._shares[some], training.ones)
             for j, column in zip(some.tolist(), values, strict=True):
-                if training.weights @ (column * total) > _ROUNDING * self._shares[j]:
+                if training.weights @ (column * total) > _MOMENT_TOLERANCE * self._shares[j]:
                     yield run
                     run, total = [], 0 * total
                 run.append(j)

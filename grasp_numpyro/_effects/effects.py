@@ -26,7 +26,7 @@ from .._fitted.tables import as_ratios, labelled_effects
 from .._formulas.design import Formula
 from .._formulas.terms import Term
 from .._results.composed import read_term
-from .._results.container import group, stored_rows
+from .._results.container import InferenceData, group, stored_rows
 
 _CURVE_POINTS = 300
 
@@ -57,7 +57,9 @@ class Effect:
     is_heavy: Any = False
 
 
-def effect_of(idata: Any, fitted: Fitted, name: Any, x: Any = None, surface: bool = False) -> Effect:
+def effect_of(
+    idata: InferenceData, fitted: Fitted, name: Any, x: Any = None, surface: bool = False
+) -> Effect:
     """The effect of a formula term, a group or a column, along `x` if that is given.
 
     With `surface`, a smooth of two numbers is evaluated on a full grid.
@@ -102,7 +104,7 @@ def effect_of(idata: Any, fitted: Fitted, name: Any, x: Any = None, surface: boo
 
 
 def contrasts(
-    idata: Any,
+    idata: InferenceData,
     factor: Any,
     *,
     kind: Literal["pairwise", "average"] = "pairwise",
@@ -229,7 +231,7 @@ def _centred(
     return beta @ (basis - fitted.columns.origin[positions]).T
 
 
-def _curve(idata: Any, fitted: Fitted, name: Any, positions: np.ndarray, x: Any) -> Effect:
+def _curve(idata: InferenceData, fitted: Fitted, name: Any, positions: np.ndarray, x: Any) -> Effect:
     """The effect at the training rows, ordered by the variable from which the group's columns were made."""
     if fitted.term is not None:
         X = read_term(idata, fitted.term).X

@@ -11,14 +11,14 @@ from .._fitted.classes import side_by_side
 from .._fitted.fitted import Fitted
 from .._formulas.design import Formula
 from .._formulas.random_terms import RandomTerm
-from .._results.container import group
+from .._results.container import InferenceData, group
 from .averaged_rows import training_weights
 from .effects import Effect
 from .partial_residuals import training_variables
 from .response_scale import ResponseScale
 
 
-def expected_response(idata: Any, fitted: Fitted, effect: Effect, name: Any) -> np.ndarray:
+def expected_response(idata: InferenceData, fitted: Fitted, effect: Effect, name: Any) -> np.ndarray:
     """Return draws × points, for each class in turn. The points also set the offset and random slopes."""
     if fitted.family is None or not effect.centred:
         raise ValueError(
@@ -64,7 +64,7 @@ def _variables(design: Formula, effect: Effect) -> pd.DataFrame:
     return design.restore(pd.DataFrame(columns, pd.RangeIndex(len(given))))
 
 
-def _offset(idata: Any, design: Formula | None, points: pd.DataFrame) -> Any:
+def _offset(idata: InferenceData, design: Formula | None, points: pd.DataFrame) -> Any:
     """The mean offset of the training rows, when they are given the values of each point."""
     constant = group(idata, "constant_data")
     used = design.roles["offset"].variables if design is not None and "offset" in design.roles else []

@@ -8,12 +8,12 @@ import pandas as pd
 from .._fitted.fitted import Fitted
 from .._fitted.information import information
 from .._formulas.design import Formula
-from .._results.container import group, required_rows
+from .._results.container import InferenceData, group, required_rows
 from .._results.stored_frame import read_variables
 from .effects import Effect, level_names
 
 
-def training_variables(idata: Any, formula: Formula) -> pd.DataFrame | None:
+def training_variables(idata: InferenceData, formula: Formula) -> pd.DataFrame | None:
     """The variables of the rows that counted in the fit, if the result holds them."""
     constant = group(idata, "constant_data")
     if (frame := read_variables(constant, formula.variables)) is None:
@@ -21,7 +21,9 @@ def training_variables(idata: Any, formula: Formula) -> pd.DataFrame | None:
     return formula.restore(frame[required_rows(idata, "A plot of the rows").counts()])
 
 
-def partial_residuals(idata: Any, fitted: Fitted, effect: Effect, curve: np.ndarray) -> pd.DataFrame:
+def partial_residuals(
+    idata: InferenceData, fitted: Fitted, effect: Effect, curve: np.ndarray
+) -> pd.DataFrame:
     """Each row's `x`, `level` and `value`, given the mean of the effect at its points."""
     factors = {factor.name: factor for term in effect.terms for factor in term.categorical}
     if not effect.terms or effect.x is None or not set(effect.levels.columns) <= factors.keys():

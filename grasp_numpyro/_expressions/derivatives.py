@@ -10,7 +10,7 @@ from .._base.warnings import held_warnings
 # The first step is a share of the variable's range, so neither its zero nor its units matter.
 _FIRST_STEP, _SHRINKAGE, _MOST_STEPS = 2.0**-10, 8, 100
 _TOLERANCE = 1e-6
-_ROUNDING = 4 * np.finfo(float).eps
+_RELATIVE_ERROR = 4 * np.finfo(float).eps
 
 
 class Jumps(ValueError):
@@ -46,7 +46,7 @@ def derivative(
         step /= _SHRINKAGE
         below, above = np.maximum(x[rows] - step, lower[rows]), np.minimum(x[rows] + step, upper[rows])
         width = above - below
-        if step < 16 * _ROUNDING * np.abs(x[rows]).max():
+        if step < 16 * _RELATIVE_ERROR * np.abs(x[rows]).max():
             break
         try:
             left, right = np.split(at(np.tile(rows, 2), np.r_[below, above]), 2)
@@ -55,7 +55,7 @@ def derivative(
         slope, bend = (right - left) / width[:, None], _largest(right + left - 2 * own[rows]) / width
         sizes[rows] = np.where(np.isnan(sizes[rows]), _largest(slope), sizes[rows])
         size, change = sizes[rows] + _largest(slope), slope - slopes[rows]
-        noise = _ROUNDING * (peak + size * np.abs(x[rows])) / width
+        noise = _RELATIVE_ERROR * (peak + size * np.abs(x[rows])) / width
         allowed = _TOLERANCE * size + noise
         # The two sides of a cusp cancel in the quotient, but their difference grows.
         drift = np.maximum(_largest(change), bend - 1.1 * bends[rows])

@@ -7,7 +7,7 @@ from unicodedata import normalize
 from .._base.labels import Label
 
 # Accents, a sign that parts a word from what follows, and zeros that do not change a number.
-_IDLE = re.compile(r"[\u0300-\u036f]|(?<=[^\W\d])[-_.](?=\w)|(?<![\d.,])0+(?=\d)")
+_IGNORED_SIGNS = re.compile(r"[\u0300-\u036f]|(?<=[^\W\d])[-_.](?=\w)|(?<![\d.,])0+(?=\d)")
 _DECIMAL = re.compile(r"[-+]?\d+\.\d*")
 
 
@@ -28,4 +28,4 @@ def _key(level: Label) -> str:
     text = folded(str(level))
     if _DECIMAL.fullmatch(text):
         text = text.rstrip("0").rstrip(".")
-    return _IDLE.sub("", normalize("NFD", text))
+    return _IGNORED_SIGNS.sub("", normalize("NFD", text))

@@ -7,9 +7,9 @@ from .columns import Columns
 from .fitted import Fitted
 
 OTHER_LEVEL = "(other rows)"
-_ROUNDING = 1e-10
+_PRODUCT_TOLERANCE = 1e-10
 # Means and products of columns that were rounded to float32 miss their exact values by less.
-_CLOSE = 1e-6
+_FLOAT32_TOLERANCE = 1e-6
 
 
 def constant_sums(fitted: Fitted) -> dict[Label, np.ndarray]:
@@ -22,7 +22,7 @@ def constant_sums(fitted: Fitted) -> dict[Label, np.ndarray]:
         if len(positions) < 2 or taken[positions].any():
             continue
         of_sum = columns.weights @ columns.take(positions).values(np.ones(len(positions))) ** 2
-        if of_sum <= (_CLOSE * columns.spread[positions].max()) ** 2:
+        if of_sum <= (_FLOAT32_TOLERANCE * columns.spread[positions].max()) ** 2:
             found[name], taken[positions] = positions, True
     return found
 
@@ -46,13 +46,15 @@ def level_rows(fitted: Fitted, positions: np.ndarray) -> np.ndarray | None:
 
 def are_levels(columns: Columns, positions: np.ndarray) -> bool:
     """Whether columns with a constant sum are exclusive indicators."""
-    return bool(abs(columns.origin[positions].sum() - 1) < _CLOSE) and _are_indicators(columns, positions)
+    return bool(abs(columns.origin[positions].sum() - 1) < _FLOAT32_TOLERANCE) and _are_indicators(
+        columns, positions
+    )
 
 
 def _are_indicators(columns: Columns, positions: np.ndarray) -> bool:
     """Their first two moments reveal columns of 0 and 1."""
     share = columns.origin[positions]
-    return bool(np.allclose(columns.spread[positions] ** 2, share * (1 - share), _CLOSE, 1e-12))
+    return bool(np.allclose(columns.spread[positions] ** 2, share * (1 - share), _FLOAT32_TOLERANCE, 1e-12))
 
 
 def are_spline(columns: Columns, positions: np.ndarray) -> bool:
@@ -61,6 +63,8 @@ def are_spline(columns: Columns, positions: np.ndarray) -> bool:
     Its functions add up to 1, like the parts of a mixture, but those far apart are not positive together.
     """
     mean = columns.origin[positions]
-    if abs(mean.sum() - 1) > _CLOSE or are_levels(columns, positions):
+    if abs(mean.sum() - 1) > _FLOAT32_TOLERANCE or are_levels(columns, positions):
         return False
-    return bool((columns.take(positions).cross_products() / np.outer(mean, mean) < _ROUNDING - 1).any())
+    return bool(
+        (columns.take(positions).cross_products() / np.outer(mean, mean) < _PRODUCT_TOLERANCE - 1).any()
+    )

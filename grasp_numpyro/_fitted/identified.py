@@ -19,7 +19,7 @@ from .bases import are_levels, are_spline, constant_sums
 from .fitted import Fitted
 
 _MOST_SEARCHED_COLUMNS = 500
-_ROUNDING = 1e-10
+_RANK_TOLERANCE = 1e-10
 
 
 class Identified(NamedTuple):
@@ -68,7 +68,7 @@ def collinear(fitted: Fitted, positions: np.ndarray) -> np.ndarray:
     products = (columns if fitted.absorbs_constant else columns.from_zero()).cross_products()
     sizes = np.sqrt(np.diag(products))
     values, vectors = np.linalg.eigh(products / np.outer(sizes, sizes))
-    return positions[(vectors[:, values < _ROUNDING] ** 2).sum(axis=1) > _ROUNDING]
+    return positions[(vectors[:, values < _RANK_TOLERANCE] ** 2).sum(axis=1) > _RANK_TOLERANCE]
 
 
 def _recode_groups(found: Identified, fitted: Fitted) -> Identified:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 # In standard deviations. Chance gives as many less than once in a million.
-_BEYOND_CHANCE = 5.0
+_LEAST_Z_SCORE = 5.0
 _MANY_ROWS = 10
 
 
@@ -57,7 +57,7 @@ def _has_moves(first: np.ndarray, second: np.ndarray) -> bool:
     alike = np.unique(np.minimum(old, new) * size + np.maximum(old, new), return_counts=True)[1]
     moves = len(old) - np.sum((left - arrived) ** 2) / 2
     variance = np.sum((left + arrived) * (left + arrived - 1)) / 2 + np.sum(alike * (alike - 1.0))
-    return bool(moves > _BEYOND_CHANCE * np.sqrt(variance))
+    return bool(moves > _LEAST_Z_SCORE * np.sqrt(variance))
 
 
 def _numbered(values: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from .._fitted.classes import against_first, own_classes
 from .._fitted.fitted import read_fitted
 from .._fitted.heavy_tails import estimates_with_tails
 from .._fitted.names import capitalized, mean_name, outcome_name, scale_name
+from .._results.container import InferenceData
 from .axes import GUIDE, as_plain_text, axes_for_rows, axes_or_new, draw_rows, interval_name, name_rows, plain
 from .plot_random import plot_random_effects
 from .plot_surface import draw_surface
@@ -27,7 +28,7 @@ _MOST_REACH = 5
 
 
 def plot_effect(
-    idata: Any,
+    idata: InferenceData,
     name: Any,
     *,
     x: Any = None,

@@ -14,6 +14,7 @@ from .._fitted.identified import identified
 from .._fitted.names import ratio_title, scale_name
 from .._fitted.parts import Parts
 from .._fitted.tables import ESTIMATES, as_ratios, estimate_array, estimates
+from .._results.container import InferenceData
 from .._summaries.importance import importance
 from .axes import (
     GUIDE,
@@ -38,7 +39,7 @@ _MOST_NAMED_GROUPS = 12
 
 
 def plot_importance(
-    idata: Any,
+    idata: InferenceData,
     *,
     prob: float = 0.95,
     max_groups: int = 30,
@@ -89,7 +90,7 @@ def plot_importance(
 
 
 def plot_coefficients(
-    idata: Any,
+    idata: InferenceData,
     *,
     groups: Any = None,
     standardize: bool = False,

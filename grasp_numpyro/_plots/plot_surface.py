@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # The map is blank this far from every training row, as a share of its sides, as in mgcv.
-_TOO_FAR = 0.1
+_BLANK_DISTANCE = 0.1
 _MOST_DOTS = 2000
 
 
@@ -29,7 +29,7 @@ def draw_surface(
     is_far = np.zeros(x.shape, bool)
     if rows is not None:
         seen, sides = rows[[effect.x_name, y_name]].to_numpy(float), np.array([np.ptp(x), np.ptp(y)])
-        is_far = KDTree(seen / sides).query(np.stack([x, y], axis=-1) / sides)[0] > _TOO_FAR
+        is_far = KDTree(seen / sides).query(np.stack([x, y], axis=-1) / sides)[0] > _BLANK_DISTANCE
         dots = seen[:: -(-len(seen) // _MOST_DOTS)]
         ax.scatter(dots[:, 0], dots[:, 1], s=3, color="0.1", alpha=0.35, linewidth=0, zorder=3)
     mean, lower, upper = (

@@ -23,7 +23,7 @@ from .._fitted.tables import ESTIMATES, NO_MATHS, as_html, as_ratios, as_text, e
 from .._model.options import PRECISION, SAMPLING
 from .._model.random_effects import CORRELATION, SD
 from .._preparation.record import Record
-from .._results.container import group
+from .._results.container import InferenceData, group
 from .._running.diagnostics import MAX_RHAT, MIN_ESS
 from .._running.mixing import within_imputations
 from .importance import Importance, bayesian_r2, importance
@@ -100,7 +100,7 @@ class Summary:
 
 
 def summary(
-    idata: Any,
+    idata: InferenceData,
     *,
     prob: float = 0.95,
     threshold: float = 0.01,
@@ -274,7 +274,7 @@ def _group_table(fitted: Fitted, measures: Importance, prob: float, threshold: f
 
 
 def _model_tables(
-    idata: Any, fitted: Fitted, recoded: Identified, prob: float
+    idata: InferenceData, fitted: Fitted, recoded: Identified, prob: float
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The table that goes with the coefficients, and the one that goes with the effects."""
     if fitted.family is None:
@@ -310,7 +310,7 @@ def _owners(fitted: Fitted) -> list[Any]:
     return owners if fitted.overlap else [names[0] for names in owners]
 
 
-def _heading(idata: Any, fitted: Fitted) -> tuple[str, ...]:
+def _heading(idata: InferenceData, fitted: Fitted) -> tuple[str, ...]:
     groups = "" if fitted.groups is None else f", groups: {len(fitted.groups.names):,}"
     chains, draws = fitted.shape
     sizes = f"(columns: {len(fitted.labels):,}{groups}, chains × draws: {chains} × {draws:,})"
