@@ -23,7 +23,7 @@ from .._running.settings import Settings
 _RUN = Settings(num_warmup=200, num_samples=300, num_chains=1, seed=0, store=("beta",))
 _MOST_RUNS = 4
 # A run under weights that are off by less than this factor measures the design effect well enough.
-_CLOSE = 1.5
+_TOLERATED_FACTOR = 1.5
 # Above this leverage the residuals are too small to show that the sample is worth more.
 _HIGH_LEVERAGE = 0.25
 
@@ -55,7 +55,7 @@ def with_effective_size(prepared: Prepared, settings: Settings) -> Prepared:
         if not 0 < ratio < math.inf or (ratio < 1 and leverage > _HIGH_LEVERAGE):
             break
         factor, before = allowed(factor / ratio), factor
-        if 1 / _CLOSE < factor / before < _CLOSE:
+        if 1 / _TOLERATED_FACTOR < factor / before < _TOLERATED_FACTOR:
             break
     return _scaled(prepared, factor)
 

@@ -119,8 +119,9 @@ def _warn_if_unmixed(idata: Any, fitted: Fitted) -> None:
     if sum(sizes.values()) > _MOST_CHECKED:
         # What a selection rests on: the largest effects, and the variables that all columns share.
         name = "beta" if fitted.term is None else read_term(idata, fitted.term).sites["beta"]
-        effects = np.abs(fitted.flat("beta").mean(axis=0)) * np.sqrt(
-            fitted.columns.weights @ fitted.columns.matrix[:, :] ** 2
+        columns = fitted.columns
+        effects = np.abs(fitted.flat("beta").mean(axis=0)) * np.hypot(
+            columns.spread, columns.origin - columns.shift
         )
         largest = np.argsort(-effects.reshape(-1, len(fitted.labels)).max(axis=0))[: _MOST_CHECKED // 2]
         small = [other for other, size in sizes.items() if size <= _MOST_CHECKED // 10 and other != name]

@@ -20,7 +20,7 @@ from .aligned import aligned_zeros
 
 _WIDEST_TILE = 8
 # A column's tiles are added so many at a time. A matrix of few tiles is not worth the longer compilation.
-_CHUNK, _MANY_TILES = 32, 4096
+_CHUNK_TILES, _MANY_TILES = 32, 4096
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -84,11 +84,13 @@ def _one_column(vector: Array, transposed: Tiles, rows: int) -> Array:
     first, end = jnp.searchsorted(transposed.row, place + np.arange(2))
 
     def add(chunk: Array, total: Array) -> Array:
-        tile = first + _CHUNK * chunk + np.arange(_CHUNK)
+        tile = first + _CHUNK_TILES * chunk + np.arange(_CHUNK_TILES)
         data, row = (part.at[tile].get(mode="clip") for part in transposed[:2])
         return total.at[row].add(jnp.where(tile[:, None] < end, data.astype(total.dtype), 0), **_IN_BOUNDS)
 
-    return vector[place] * lax.fori_loop(0, -((first - end) // _CHUNK), add, jnp.zeros(rows, vector.dtype))
+    return vector[place] * lax.fori_loop(
+        0, -((first - end) // _CHUNK_TILES), add, jnp.zeros(rows, vector.dtype)
+    )
 
 
 def _transpose(cotangent: Any, vector: Any, *tiles: Array, rows: int, may_be_unit: bool) -> list[Any]:

@@ -14,7 +14,7 @@ from scipy import sparse
 from .rows import Rows
 
 # What is left of a sum whose terms cancel, as a share of their size, if it is only rounding.
-_CANCELLED = 1e-14
+_CANCELLATION_TOLERANCE = 1e-14
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class ProductCentring:
             return X
         T = self.matrix(X.shape[1])
         centred, size = X @ T, abs(X) @ abs(T)
-        kept = abs(centred) > _CANCELLED * size
+        kept = abs(centred) > _CANCELLATION_TOLERANCE * size
         return (
             sparse.csr_array(centred * kept) if sparse.issparse(X) else np.ascontiguousarray(centred * kept)
         )

@@ -1,5 +1,6 @@
 """A design that stays int8 or float32, of which only a block at a time becomes float64."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -62,11 +63,15 @@ class _InBlocks(LinearOperator):
         block *= self._design.factor[columns]
         return block
 
+    def _blocks(self) -> Iterator[slice]:
+        """Columns of a few megabytes, which stay in the cache."""
+        return blocks_of(self.shape[1], 8 * self.shape[0])
+
     def _matmat(self, right: np.ndarray) -> Any:
-        return sum(self[:, some] @ right[some] for some in blocks_of(*self._design.values.shape))
+        return sum(self[:, some] @ right[some] for some in self._blocks())
 
     def _rmatmat(self, left: np.ndarray) -> np.ndarray:
-        return np.vstack([self[:, some].T @ left for some in blocks_of(*self._design.values.shape)])
+        return np.vstack([self[:, some].T @ left for some in self._blocks()])
 
     def _rmatvec(self, left: np.ndarray) -> np.ndarray:
         return self._rmatmat(left.reshape(-1, 1))

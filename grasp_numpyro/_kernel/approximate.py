@@ -33,7 +33,7 @@ _FEW_ROWS = 2000
 # With so many, it costs as much as a few runs of the engine's moves.
 _ROWS_FOR_A_ROUND = 30_000
 # Above this, θ is proposed together with β, and a large Q is expanded no more. Each saves evaluations.
-_NEARLY_ALWAYS = 0.93
+_HIGH_ACCEPTANCE = 0.93
 # A Cholesky factorisation costs as much as a product with columns² / this many rows.
 _FACTORISATION_SPEED = 50
 # A large Q is expanded in every sweep only on the way to the data, and for so many sweeps at most.
@@ -90,7 +90,7 @@ def _learns(q: Approximation, sweep: Array) -> Array:
     if not _is_large(q):
         return sweep % _period(q) == 0
     is_power_of_two = sweep & (sweep - 1) == 0
-    return _is_on_its_way(q, sweep) | (is_power_of_two & (q.acceptance.min() < _NEARLY_ALWAYS))
+    return _is_on_its_way(q, sweep) | (is_power_of_two & (q.acceptance.min() < _HIGH_ACCEPTANCE))
 
 
 def _joint_share(plan: Plan) -> float:
@@ -173,7 +173,7 @@ def approximate_steps(
         )
         steps = schedule.whole_proposal(len(z), stack.most_groups, stack.has_overlap)
         steps = steps._replace(passes=steps.passes * _rounds(plan))
-        together = ~warming & (q.acceptance[1] > _NEARLY_ALWAYS)
+        together = ~warming & (q.acceptance[1] > _HIGH_ACCEPTANCE)
         widened = learned.to_power(jnp.where(warming, 1, _power(power_key, q)))
         position, found = approximation.proposals(
             proposal_key,

@@ -26,7 +26,7 @@ from .plan import Block, Plan, Stage, make_plan
 from .steps import any_values, constant_system
 from .tracing import BoundModel, ModelTrace, evaluate_once, is_traced, unwrap
 
-_POINTS = 4
+_CHECKED_POINTS = 4
 # Relative to the size of the terms that are compared.
 _TOLERANCE = 1e-6
 _FINDINGS = (
@@ -86,7 +86,7 @@ def check_during_warmup(
             raise_if_any, jax.ShapeDtypeStruct((), np.int32), found, vmap_method="sequential"
         )
 
-    is_due = (sweep < num_warmup) & ((num_warmup - 1 - sweep) % -(-num_warmup // _POINTS) == 0)
+    is_due = (sweep < num_warmup) & ((num_warmup - 1 - sweep) % -(-num_warmup // _CHECKED_POINTS) == 0)
     return lax.cond(is_due, compare, lambda: jnp.zeros((), np.int32))
 
 
@@ -133,7 +133,7 @@ def block_mismatch(plan: Plan, bound: BoundModel) -> str | None:
         return None
 
     def compare() -> Array:
-        keys = jax.random.split(jax.random.key(0), _POINTS)
+        keys = jax.random.split(jax.random.key(0), _CHECKED_POINTS)
         return lax.map(partial(_differences, plan, block, bound, constant_system(plan, bound)), keys).any(0)
 
     if is_traced(found := _run(compare)):

@@ -27,7 +27,7 @@ from .scaling import is_constant
 from .standardize import scaled_columns
 
 # A column is a combination of others if they leave less than this share of its sum of squares.
-_UNEXPLAINED = 1e-10
+_ALIASING_TOLERANCE = 1e-10
 # The search for combinations is cubic in the columns.
 _MOST_SEARCHED = 2000
 
@@ -42,7 +42,7 @@ def without_aliased_in_summary(record: Record, centred: Centred) -> Record:
     if not record.options.absorbs_shifts:
         products = products + centred.rows * np.outer(mean, mean)
     explained = _explained(products[np.ix_(flat, flat)])(products[flat])
-    return _without(record, explained >= (1 - _UNEXPLAINED) * products.diagonal())
+    return _without(record, explained >= (1 - _ALIASING_TOLERANCE) * products.diagonal())
 
 
 @revised
@@ -67,7 +67,7 @@ def without_aliased(record: Record, rows: Rows) -> Record:
         matrix, mean = own = seen(some)
         squares = np.maximum((matrix**2).sum(axis=0) - matrix.shape[0] * mean**2, 0.0)
         is_aliased[some] = is_constant(size[some], np.sqrt(squares / matrix.shape[0]))
-        is_aliased[some] |= explained(_products(of_flat, own)) >= (1 - _UNEXPLAINED) * squares
+        is_aliased[some] |= explained(_products(of_flat, own)) >= (1 - _ALIASING_TOLERANCE) * squares
     record = _without(record, is_aliased)
     return record if pairs is None else _with_absorbed_combinations(record, rows, pairs)
 

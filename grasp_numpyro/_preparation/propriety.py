@@ -17,7 +17,7 @@ from .record import Record
 from .separation import refuse_flat_separation
 
 # For each column: an eigenvalue of their correlations below this cannot be told from zero.
-_COLLINEAR = 1e-13
+_LEAST_EIGENVALUE = 1e-13
 
 
 def check_row_count(count: int | None, rows: float) -> None:
@@ -112,7 +112,7 @@ def _collinear(record: Record, gram: np.ndarray) -> str:
     """The names of the unpenalized columns that make their cross-products singular, if any do."""
     length = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
     values, vectors = np.linalg.eigh(gram / np.outer(length, length))
-    involved = np.abs(vectors[:, values < _COLLINEAR * len(values)]).max(axis=1, initial=0.0) > 1e-4
+    involved = np.abs(vectors[:, values < _LEAST_EIGENVALUE * len(values)]).max(axis=1, initial=0.0) > 1e-4
     return listing(record.columns[record.options.flat[j]] for j in np.flatnonzero(involved))
 
 

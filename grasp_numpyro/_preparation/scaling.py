@@ -9,7 +9,7 @@ import numpy as np
 from .._data.product_centring import ProductCentring
 
 # A spread below this share of the mean, a few hundred units in the last place, is rounding error.
-_ROUNDING = 1e-13
+_LEAST_RELATIVE_SPREAD = 1e-13
 # The squares of smaller values lose digits or vanish.
 NEGLIGIBLE = 1e-150
 
@@ -61,7 +61,7 @@ class Scaling:
 
 def is_constant(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
     """Mark the columns that vary by no more than rounding."""
-    return sd <= np.maximum(_ROUNDING * np.abs(mean), NEGLIGIBLE)
+    return sd <= np.maximum(_LEAST_RELATIVE_SPREAD * np.abs(mean), NEGLIGIBLE)
 
 
 def pooled_spreads(sd: np.ndarray, blocks: Iterable[Sequence[int]]) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The engine's cross-products of a narrow matrix, which need no shifted or scaled copy of it."""
+"""The engine's cross-products of a matrix of few columns, which need no shifted or scaled copy of it."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,13 +10,13 @@ from .._base.revisions import revised
 from . import native
 
 # Beyond this many columns they outgrow the caches, and BLAS is faster.
-_WIDEST = 320
+_MOST_COLUMNS = 320
 
 
 @revised
 def suits_engine(width: int) -> bool:
     """Whether they are the faster way for so many columns."""
-    return width <= _WIDEST and native.is_vectorised()
+    return width <= _MOST_COLUMNS and native.is_vectorised()
 
 
 def cross_products(matrix: Any, origin: Any, tail: Any, factors: Any, call: Callable[..., Any]) -> Any:

@@ -62,7 +62,6 @@ class Shared:
         return self.distinct.forward(group_sum(beta, self.column, len(self.distinct.norms)))
 
     def arrays(self, sigma: Array) -> dict[str, Array]:
-        """The system as the engine reads it."""
         return self.distinct.arrays(sigma) | {"norms": self.norms, "shared": self.column.astype("int32")}
 
     def _sums(self, scale: Array) -> Sums:

@@ -25,11 +25,11 @@ class Slab(NamedTuple):
     def log_density(self, beta: Array) -> Array:
         return -jnp.sum(self._row_sums(self.weight * beta) ** 2) / 2
 
-    def narrowing(self, sd: Array) -> Array:
-        """The factor by which the slab narrows the prior of each row's sum, for each coefficient."""
+    def shrinkage(self, sd: Array) -> Array:
+        """The factor by which the slab shrinks the prior of each row's sum, for each coefficient."""
         return 1 / jnp.sqrt(1 + self._row_sums((self.weight * sd) ** 2))[self.row]
 
-    def narrowed(self, z: Array, sd: Array) -> Array:
-        """Turn z ~ N(0, I) into a draw of β/sd under the slab, which narrows it along Rβ alone."""
+    def shrunk(self, z: Array, sd: Array) -> Array:
+        """Turn z ~ N(0, I) into a draw of β/sd under the slab, which shrinks it along Rβ alone."""
         sums = Sums.of(self.weight * sd, self.row, len(self.row))
         return sums.with_u(z, sums.u(z) / jnp.sqrt(1 + sums.length**2))

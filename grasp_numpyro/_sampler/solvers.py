@@ -4,13 +4,12 @@ With Z = rows · diag(scale) and A = I + Z'Z, which stays well conditioned as sc
 
     z | σ ~ N(A⁻¹ Z' target / σ, A⁻¹),    and with z integrated out    σ² ~ IG(dof/2, misfit/2),
 
-where misfit = target' (I + ZZ')⁻¹ target. Each solver gives the mean for σ = 1, a draw about it, and the
-misfit.
+where misfit = target' (I + ZZ')⁻¹ target. A solver gives the mean for σ = 1.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +23,7 @@ from .slab import Slab
 
 # A Cholesky pivot loses the digits by which it falls short of its diagonal. Past eight, QR takes over.
 _LEAST_PIVOT = 1e-8
-_CHUNK = 200
+_CHUNK_COLUMNS = 200
 # Of a column that is on.
 _TYPICAL_SNR = 50
 
@@ -36,6 +35,30 @@ class Solution(NamedTuple):
     noise: Array
     misfit: Array
     converged: Any = True
+
+
+class Solver(Protocol):
+    """A way to the draw: `Tall`, `Wide`, `NarrowWide`, `Shared` or `Iterative`.
+
+    All but the last also have `arrays`, which are the system as the engine reads it.
+    """
+
+    @property
+    def norms(self) -> Any:
+        """The length of each column."""
+
+    @property
+    def target(self) -> Any:
+        """What it was last `given`."""
+
+    def given(self, target: Array) -> "Solver":
+        """The same rows with this target."""
+
+    def forward(self, beta: Array, /) -> Array:
+        """rows · β."""
+
+    def solve(self, key: Array, scale: Array, sigma: Array) -> Solution:
+        """The mean, a draw about it, and the misfit."""
 
 
 def project_out(basis: Array, values: Array) -> Array:
@@ -98,7 +121,6 @@ class Tall:
         return self.rows @ beta
 
     def arrays(self, sigma: Array) -> dict[str, Array]:
-        """The system as the engine reads it."""
         return {
             "gram": self.gram,
             "cross": self.cross,
@@ -160,12 +182,11 @@ class Wide:
         return function(self.columns)
 
     def arrays(self, sigma: Array) -> dict[str, Any]:
-        """The system as the engine reads it."""
         return {"columns": self.columns, "target": self.target, "norms": self.norms, "sigma": sigma}
 
     def _outer(self, scale: Array) -> Array:
         """I + ZZ', without the columns that add less than one rounding error in all."""
-        size, rows, chunk = len(scale), len(self.target), min(_CHUNK, len(scale))
+        size, rows, chunk = len(scale), len(self.target), min(_CHUNK_COLUMNS, len(scale))
         matters = ~((scale * self.norms) ** 2 < np.finfo(float).eps / size)
         # XLA has no symmetric product, and on a CPU would do twice the work.
         by_engine = suits_engine(rows) and _runs_on_cpu()
@@ -251,15 +272,15 @@ class GaussianLikelihood(NamedTuple):
         dof: The degrees of freedom of σ² if it is to be drawn too, with every prior scale proportional to σ.
     """
 
-    system: Any
+    system: Solver
     sigma: Array
     dof: Array | None
 
     def draw(self, key: Array, sd: Array, slab: Slab | None = None) -> Draw:
         """The joint draw, given the prior standard deviations. A slab adds no degrees of freedom."""
         if slab is not None:
-            drawn = self.draw(key, sd * slab.narrowing(sd))
-            return drawn._replace(z=slab.narrowed(drawn.z, sd))
+            drawn = self.draw(key, sd * slab.shrinkage(sd))
+            return drawn._replace(z=slab.shrunk(drawn.z, sd))
         solve_key, sigma_key = random.split(key)
         solution = self.system.solve(solve_key, sd / self.sigma, self.sigma)
         sigma = self.sigma if self.dof is None else draw_sigma(sigma_key, solution.misfit, self.dof)

@@ -76,6 +76,7 @@ def gaussian_sweep(
         use_engine: Whether the engine runs, with its added moves, in place of the paper's sweep.
     """
     sweep_key, draw_key, probe_key = random.split(key, 3)
+    system: Any
     (scales, z, tuning), (system, sigma, dof) = point, likelihood
     if isinstance(system, Iterative):
         squares = system.probe_squares(probe_key, rate)
@@ -106,7 +107,7 @@ def gaussian_sweep(
         draw = lax.cond(jnp.isnan(swept.sigma_growth), lambda: joint_draw(scales), lambda: drawn)
         if steps.birth_death:
             sd = stack.sd(scales)
-            scale = sd / sigma * (1 if stack.slab is None else stack.slab.narrowing(sd))
+            scale = sd / sigma * (1 if stack.slab is None else stack.slab.shrinkage(sd))
             promise = _chance_of_birth(probe_key, system, scale, draw.sigma, tuning.relevance, rate)
     point, saturated = _measured(stack, Point(scales, draw.z, tuning), rate, precision, promise)
     return Outcome(point, chances, saturated | ~draw.converged, draw.sigma)
@@ -151,6 +152,7 @@ def _iterative_proposals(
 ) -> tuple[list[Scales], Tuning, Array]:
     """The scales' updates for a design that the engine cannot multiply by. β is to be drawn afterwards."""
     scales, z, tuning = point
+    assert isinstance(gaussian.system, Iterative)
     likelihood = gaussian.system.log_likelihood(gaussian.sigma, stack.slab, len(z))
     odds = metropolis.with_overlooked(tuning.relevance, likelihood, stack.sd(scales) * z, precision, rate > 0)
     point = point._replace(tuning=tuning._replace(relevance=odds))

@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from agreement import float64  # noqa: F401
+from known_draws import around, with_draws
 
 import grasp_numpyro as grasp
 from grasp_numpyro._api.arguments import from_arrays
@@ -207,13 +208,19 @@ def test_a_checkpoint_knows_the_same_numbers_in_float64(options, monkeypatch):
         assert narrow == plain != changed
 
 
-def test_preparing_makes_no_copy_in_float64(monkeypatch):
-    monkeypatch.setattr("grasp_numpyro._base.blocks._BLOCK_ENTRIES", 100_000)
-    design = np.random.default_rng(1).integers(0, 3, (1000, 3000), dtype=np.int8)
+def peak_memory(function, *args, **kwargs):
     tracemalloc.start()
     try:
-        prepared(design, np.arange(1000) % 2, family="bernoulli", unpenalized=[0])
-        peak = tracemalloc.get_traced_memory()[1]
+        return function(*args, **kwargs), tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+
+
+def test_preparing_and_summarising_make_no_copy_in_float64(monkeypatch):
+    monkeypatch.setattr("grasp_numpyro._base.blocks._BLOCK_ENTRIES", 100_000)
+    design = np.random.default_rng(1).integers(0, 3, (1000, 3000), dtype=np.int8)
+    options = {"family": "bernoulli", "unpenalized": [0], "groups": list(np.arange(3000) // 30)}
+    fit, peak = peak_memory(prepared, design, np.arange(1000) % 2, **options)
     assert peak < 4 * design.size
+    idata = with_draws(fit, around(np.zeros(3000), count=20, sigma=None))
+    assert peak_memory(grasp.summary, idata)[1] < 4 * design.size
