@@ -151,7 +151,8 @@ def _warn_of_choice(path: Path, rule: Rule, fitted: Fitted) -> None:
             UserWarning,
         )
     rows = len(fitted.columns.ones) if fitted.record is None else fitted.record.rows
-    if path.chosen.rank >= rows * np.mean(fitted.trials):
+    trials = None if fitted.response is None else fitted.response.trials
+    if path.chosen.rank >= rows * (1 if trials is None else trials.mean()):
         advice = 'Pass by="columns" or a smaller size.' if rule.by == "groups" else "Pass a smaller size."
         warn(
             f"The selected model is saturated: with as many coefficients as rows ({rows:g}) it can match any "

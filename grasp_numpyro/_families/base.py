@@ -42,8 +42,9 @@ class Family(ABC):
     Attributes:
         name: The value of `family=`, which saved fits hold too.
         parameters: The names of its own parameters, in the order in which they are sampled and reported.
-        link_scale: What η is, for an axis label. None if it is in the units of the response.
+        link_scale: What η is, for an axis label.
         ratio_name: What the exponential of a difference in η is. None if it has no meaning.
+        mean_title, scale_title, ratio_title: Templates for the labels of the mean, of η and of a ratio.
         has_scale: Whether y = η + σ · noise. Set by `LocationScale`.
         has_log_link: Whether the mean of the response is exp(η).
         fits_from_moments: Whether the likelihood depends on the rows only through their means and
@@ -67,8 +68,11 @@ class Family(ABC):
 
     name: ClassVar[str]
     parameters: ClassVar[tuple[str, ...]] = ()
-    link_scale: ClassVar[str | None] = "the linear predictor"
+    link_scale: ClassVar[str] = "the linear predictor"
     ratio_name: ClassVar[str | None] = None
+    mean_title: ClassVar[str] = "{mean} of {y}"
+    scale_title: ClassVar[str] = "{link} of {y}"
+    ratio_title: ClassVar[str] = "{ratio} for {y}"
     has_scale: ClassVar[bool] = False
     has_log_link: ClassVar[bool] = False
     fits_from_moments: ClassVar[bool] = False
@@ -136,6 +140,14 @@ class Family(ABC):
         with np.errstate(over="ignore"):
             mean = self.inverse_link(eta)
         return mean if trials is None else mean * trials
+
+    def as_mean(self, y: np.ndarray) -> np.ndarray:
+        """Return responses in the form of which `mean` is the expectation."""
+        return y
+
+    def noise_variance(self, parameters: Parameters) -> np.ndarray | float | None:
+        """Return the variance against which R² sets that of η. With None it uses the residuals instead."""
+        return None
 
     def probabilities(self, eta: np.ndarray, parameters: Parameters) -> np.ndarray:
         """Return the probability of each class or grade, along a last axis. Optional."""

@@ -22,8 +22,9 @@ class Categorical(WithCategories):
     """η has a last axis of classes. No class is a reference: all have coefficients under the same prior."""
 
     name = "categorical"
-    link_scale = "the log odds against the average class"
     ratio_name = "odds ratio"
+    scale_title = "the log odds of {y}, against {first}"
+    ratio_title = "{ratio} for {y}, against {first}"
     takes_offset = False
 
     @property
@@ -57,6 +58,10 @@ class Categorical(WithCategories):
 
     def inverse_link(self, eta: np.ndarray) -> np.ndarray:
         return softmax(eta, axis=-1)
+
+    def as_mean(self, y: np.ndarray) -> np.ndarray:
+        """Classes have no mean, so a response counts as 1 for its class and 0 for the others."""
+        return 1.0 * (y[..., None] == self.values)
 
     def probabilities(self, eta: np.ndarray, parameters: Parameters) -> np.ndarray:
         return self.inverse_link(eta)

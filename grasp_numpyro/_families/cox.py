@@ -20,8 +20,10 @@ class Cox(Family):
     """
 
     name = "cox"
-    link_scale = "the log hazard"
     ratio_name = "hazard ratio"
+    mean_title = "hazard, relative to the mean row"
+    scale_title = "the log hazard"
+    ratio_title = "{ratio}"
     has_intercept = False
     is_survival = True
     is_non_negative = True
@@ -42,6 +44,10 @@ class Cox(Family):
     def mean(self, eta: np.ndarray, parameters: Parameters, trials: Any) -> np.ndarray:
         """The hazard relative to that at the reference."""
         return super().mean(eta - parameters["reference"], parameters, None)
+
+    def noise_variance(self, parameters: Parameters) -> float:
+        """That of the extreme-value noise which the model implies on the scale of η."""
+        return np.pi**2 / 6
 
     def log_density(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Any) -> np.ndarray:
         raise ValueError(

@@ -30,3 +30,6 @@ class Gaussian(LocationScale):
 
     def noise(self, rng: np.random.Generator, shape: tuple[int, ...], parameters: Parameters) -> np.ndarray:
         return rng.standard_normal(shape)
+
+    def noise_variance(self, parameters: Parameters) -> np.ndarray:
+        return parameters["sigma"] ** 2

@@ -15,7 +15,7 @@ class LocationScale(Family):
     `select` projects by least squares.
     """
 
-    link_scale = None
+    scale_title = "{y}"
     has_scale = True
     takes_precisions = True
 

@@ -29,6 +29,7 @@ class Ordinal(WithCategories):
     parameters = ("cutpoints",)
     link_scale = "the log odds of a higher grade"
     ratio_name = "odds ratio"
+    ratio_title = "{ratio} for a higher grade of {y}"
     has_intercept = False
 
     def find_categories(

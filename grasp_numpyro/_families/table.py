@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from operator import attrgetter
 
+import numpy as np
 from numpyro.distributions import Distribution
 
 from .augmentation import Augmentation
-from .base import Family
+from .base import Family, Outcomes
 from .bernoulli import Bernoulli
 from .binomial import Binomial
 from .categorical import Categorical
@@ -17,7 +18,9 @@ from .laplace import Laplace
 from .negative_binomial import NegativeBinomial
 from .ordinal import Ordinal
 from .poisson import Poisson
+from .response import Response
 from .student_t import StudentTFamily
+from .survival import SurvivalTimes
 
 FAMILIES: tuple[Family, ...] = (
     Gaussian(),
@@ -33,6 +36,9 @@ FAMILIES: tuple[Family, ...] = (
     Cox(),
 )
 
+# The families whose rows are not independent given η.
+_RESPONSES: dict[type[Family], type[Response]] = {Cox: SurvivalTimes}
+
 _TAKEN_IF = {
     "offset": attrgetter("takes_offset"),
     "trials": attrgetter("takes_trials"),
@@ -46,6 +52,11 @@ def get_family(name: str) -> Family:
         if isinstance(name, str) and family.name == name:
             return family
     raise ValueError(f"Unknown family {name!r}. The families are {', '.join(map(repr, family_names()))}.")
+
+
+def response_of(family: Family, rows: Outcomes, precisions: np.ndarray | None = None) -> Response:
+    """Return the rows' responses under a family."""
+    return _RESPONSES.get(type(family), Response).of(family, rows, precisions)
 
 
 def family_names(having: Callable[[Family], bool] = lambda _: True) -> list[str]:

@@ -1,7 +1,6 @@
 """One view of a result for summaries, plots and selection, whether `fit` made it or a composed model did."""
 
 from dataclasses import dataclass, field, replace
-from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,9 @@ from scipy import sparse
 
 from .._base.labels import Label, listing
 from .._data.product_centring import ProductCentring
-from .._data.rows import ROW_OPTIONS
 from .._families.base import Family
+from .._families.response import Response
+from .._families.table import response_of
 from .._formulas.design import Formula
 from .._model.groups import Groups
 from .._model.random_effects import RandomEffects
@@ -33,9 +33,8 @@ class Fitted:
         family: None for a term of a composed model, whose likelihood is the user's own.
         named: Whether the labels are names that the user gave.
         has_design: False for `coefficients`, where `columns` is only the identity.
-        y, offset, trials: Those of the rows in `columns`. The Gaussian family has no use for them.
-        weights, event, entry, strata: Likewise, for a family without a scale, so that `RiskSets.of` takes a
-            `Fitted`. Each imputed frame has strata of its own.
+        response, offset: Those of the rows in `columns`. The response is None for a term of a composed
+            model, and if the rows stayed on Dask's workers.
         record: What `fit` recorded. None for a term of a composed model.
         imputation: The imputed frame of each chain. The rows are then those of all the frames together.
         products: What centres the products among `columns`.
@@ -53,13 +52,8 @@ class Fitted:
     named: bool = False
     term: str | None = None
     has_design: bool = True
-    y: Any = None
-    offset: Any = 0.0
-    trials: Any = 1.0
-    weights: Any = None
-    event: Any = None
-    entry: Any = None
-    strata: Any = None
+    response: Response | None = None
+    offset: np.ndarray | float = 0.0
     record: Record | None = None
     imputation: np.ndarray = field(default_factory=lambda: np.zeros(1, int))
     products: ProductCentring = field(default_factory=ProductCentring)
@@ -87,7 +81,7 @@ class Fitted:
     @property
     def lacks_response(self) -> bool:
         """Whether the likelihood cannot be evaluated, because the rows stayed on Dask's workers."""
-        return self.family is not None and self.y is None
+        return self.family is not None and self.response is None
 
     @property
     def absorbs_constant(self) -> bool:
@@ -213,8 +207,7 @@ def _draws(posterior: xr.Dataset, names: dict[str, str]) -> dict[str, np.ndarray
 
 def _from_fit(idata: Any, trusted: bool) -> Fitted:
     record, posterior = whole_fit(idata)
-    columns, by_row = zip(*starmap(_training_rows, enumerate(imputations(idata))), strict=True)
-    joined: dict[str, Any] = {name: np.concatenate([part[name] for part in by_row]) for name in by_row[0]}
+    columns, responses, offsets = zip(*map(_training_rows, imputations(idata)), strict=True)
     draws, unseen = _draws(posterior, {str(name): str(name) for name in posterior.data_vars}), None
     if (is_lacking := lacking_levels(idata)).any():
         unseen = draws["beta"] * np.expand_dims(is_lacking, tuple(range(1, draws["beta"].ndim - 1)))
@@ -232,26 +225,24 @@ def _from_fit(idata: Any, trusted: bool) -> Fitted:
         unseen=unseen,
         imputation=imputation_of_chains(posterior),
         products=record.scaling.products,
-        **joined,
+        response=responses[0] and responses[0].stacked(responses),
+        offset=0.0 if offsets[0] is None else np.concatenate(offsets),
     )
 
 
-def _training_rows(imputation: int, idata: Any) -> tuple[Columns, dict[str, Any]]:
-    """The design in the user's units, and the fields of `Fitted` that have a value for each of its rows."""
+def _training_rows(idata: Any) -> tuple[Columns, Response | None, np.ndarray | None]:
+    """The design in the user's units, and the response and offset of its rows."""
     prepared = stored_prepared(idata)
     problem, scaling = prepared.problem, prepared.record.scaling
     centre, scale = np.array(scaling.centre), np.array(scaling.scale)
     matrix, excess = problem.X.unscaled(scale)
-    by_row = (
-        {"y": scaling.y_centre + scaling.y_scale * np.asarray(problem.y)} if prepared.has_likelihood else {}
-    )
-    if prepared.rows is not None and not problem.options.family.has_scale:
-        rows = prepared.rows.counted()
-        by_row = {name: getattr(rows, name) for name in ("y", *ROW_OPTIONS)}
-        if rows.event is not None:
-            first = np.full(len(rows.y), imputation * len(prepared.record.strata or [0]))
-            by_row["strata"] = first if rows.strata is None else first + rows.strata
     columns = Columns.of(matrix, ones=problem.X.ones, weights=problem.weights, shift=centre - excess)
     if scaling.products:
         columns = columns.times(scaling.products.inverse(len(scale)))
-    return columns, {name: values for name, values in by_row.items() if values is not None}
+    family = problem.options.family
+    if not prepared.has_likelihood:
+        return columns, None, None
+    if prepared.rows is None or family.has_scale:
+        return columns, Response(family, scaling.y_centre + scaling.y_scale * np.asarray(problem.y)), None
+    rows = prepared.rows.counted()
+    return columns, response_of(family, rows), rows.offset

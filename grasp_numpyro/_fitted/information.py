@@ -6,17 +6,17 @@ identity, and for a quadratic log likelihood with curvature H it is the usual di
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from .._base.blocks import blocks_of
 from .._base.jax_settings import own_settings
-from .._families.coupled_deviances import PartialDeviance
-from .._families.partial_likelihood import TiledRiskSets
-from .._families.risk_sets import RiskSets
+from .._families.deviance import CoupledDeviance
+from .._families.response import Response
 from .._model.options import PRECISION
 from .columns import Columns
 from .fitted import Fitted, thinned
@@ -44,8 +44,9 @@ class Information(NamedTuple):
 
 def information(fitted: Fitted) -> Information:
     """Measure a result of `fit`."""
-    assert fitted.record is not None and fitted.family is not None
-    if fitted.family.fits_from_moments:
+    response = fitted.response
+    assert fitted.record is not None and response is not None
+    if response.family.fits_from_moments:
         columns, precision = fitted.columns.compact, fitted.record.rows / fitted.parameters()["sigma"] ** 2
         deviations, edf = _deviations(fitted, fitted.flat("beta")), np.zeros(len(fitted.labels))
         for block in blocks_of(len(deviations), max(columns.matrix.shape)):
@@ -59,7 +60,10 @@ def information(fitted: Fitted) -> Information:
     # A row sees the level only against the cutpoints, which move with it when a column's zero does.
     seen = level - parameters["cutpoints"].mean(axis=-1) if "cutpoints" in parameters else level
     deviations, level_deviations = _deviations(few, beta), _deviations(few, seen)
-    scores_at, edf = _scores(fitted), np.zeros(beta.shape[-1])
+    if fitted.record.options.weight_type == PRECISION:
+        precisions = columns.weights / columns.weights.mean()
+        response = replace(response, weights=precisions, precisions=precisions)
+    scores_at, edf = _scores(response), np.zeros(beta.shape[-1])
     mean_score, covariance, variance = np.zeros((3, len(columns.ones)))
     for block in blocks_of(len(beta), len(columns.ones) * level[0].size):
         eta = level[block, ..., None] + columns.values(beta[block]) + fitted.offset
@@ -70,9 +74,10 @@ def information(fitted: Fitted) -> Information:
         mean_score += scores.sum(leading) / len(beta)
         covariance += (moved * scores).sum(leading)
         variance += (moved**2).sum(leading)
-    if fitted.family.is_survival:
+    if not response.is_independent:
         # The baseline hazards absorb whatever the rows at risk together share, which no slope would know.
-        deviance = PartialDeviance(RiskSets.of(fitted))
+        deviance = response.deviance({})
+        assert isinstance(deviance, CoupledDeviance)
         eta = (columns.values(beta.mean(axis=0)) + fitted.offset)[None, None]
         expected = deviance.mean(eta)
         average = float(columns.weights @ expected[0, 0])
@@ -109,24 +114,10 @@ def _deviations(fitted: Fitted, draws: np.ndarray) -> np.ndarray:
     return draws - np.stack([draws[frames == k].mean(axis=0) for k in range(len(distinct))])[frames]
 
 
-def _scores(fitted: Fitted) -> Callable[[np.ndarray, dict[str, np.ndarray]], np.ndarray]:
+def _scores(response: Response) -> Callable[[np.ndarray, dict[str, np.ndarray]], np.ndarray]:
     """The function from draws of η, with the rows last, to each row's score at a weight of 1."""
-    family = fitted.family
-    assert family is not None
-    risk_sets = TiledRiskSets.of(RiskSets.of(fitted)) if family.is_survival else None
-
-    is_precision = fitted.record is not None and fitted.record.options.weight_type == PRECISION
-    precisions = fitted.columns.weights / fitted.columns.weights.mean() if is_precision else None
-
-    def log_likelihood(eta: Any, parameters: dict[str, Any]) -> Any:
-        if risk_sets is not None:
-            return risk_sets.log_likelihood(eta)
-        own = parameters if precisions is None else family.at_precision(parameters, precisions)
-        return family.distribution(eta.T, own, fitted.trials).log_prob(fitted.y).sum()
-
-    gradient = jax.jit(jax.vmap(jax.grad(log_likelihood)))
-    within = precisions if risk_sets is None else fitted.weights
-    weights = 1.0 if within is None else within
+    log_likelihood, weights = response.log_likelihood(), 1.0 if response.weights is None else response.weights
+    gradient = jax.jit(jax.vmap(jax.grad(lambda eta, parameters: log_likelihood(eta.T, parameters))))
 
     def scores(eta: np.ndarray, parameters: dict[str, np.ndarray]) -> np.ndarray:
         with own_settings():

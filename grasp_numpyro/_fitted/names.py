@@ -24,31 +24,27 @@ def capitalized(text: str) -> str:
 
 def mean_name(record: Record | None) -> str:
     """What the expected response is."""
-    family = None if record is None else record.options.family
-    if family is not None and family.is_survival:
-        return "hazard, relative to the mean row"
-    is_probability = family is not None and (family.is_proportion or family.categories)
-    return f"{'probability' if is_probability else 'mean'} of {outcome_name(record)}"
+    return "mean of the response" if record is None else _filled(record.options.family.mean_title, record)
 
 
 def scale_name(record: Record | None, width: int = 26) -> str:
     """What the linear predictor is."""
-    if record is None:
-        return "the linear predictor"
-    if (family := record.options.family).predictor_shape:
-        return f"the log odds of {_compared_name(record, width)}"
-    if (link_scale := family.link_scale) is None:
-        return outcome_name(record, width)
-    if family.is_survival:
-        return link_scale
-    return f"{link_scale} of {outcome_name(record, width)}"
+    return (
+        "the linear predictor"
+        if record is None
+        else _filled(record.options.family.scale_title, record, width)
+    )
 
 
-def _compared_name(record: Record | None, width: int = 26) -> str:
-    """The response, and the class with which its other classes are compared."""
-    if record is None or not record.options.family.predictor_shape:
-        return outcome_name(record, width)
-    return f"{outcome_name(record, width)}, against {shorten(record.classes[:1], width)[0]}"
+def _filled(title: str, record: Record, width: int = 26) -> str:
+    family = record.options.family
+    return title.format(
+        y=outcome_name(record, width),
+        first=shorten(record.classes[:1], width)[0] if family.categories else "",
+        mean="probability" if family.is_proportion or family.categories else "mean",
+        link=family.link_scale,
+        ratio=family.ratio_name,
+    )
 
 
 def ratio_name(record: Record | None) -> str:
@@ -66,11 +62,8 @@ def ratio_name(record: Record | None) -> str:
 
 def ratio_title(record: Record | None, width: int = 26) -> str:
     """The kind of ratio, and of what."""
-    name = capitalized(ratio_name(record))
-    if record is None or record.options.family.is_survival:
-        return name
-    is_graded = bool(record.options.family.categories) and not record.options.family.predictor_shape
-    return f"{name} for {'a higher grade of ' * is_graded}{_compared_name(record, width)}"
+    name = ratio_name(record)
+    return capitalized(name if record is None else _filled(record.options.family.ratio_title, record, width))
 
 
 def prior_name(record: Record) -> str:

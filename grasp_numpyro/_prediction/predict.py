@@ -17,7 +17,6 @@ from .._base.labels import coordinate
 from .._base.resources import require_memory, usable_cores
 from .._data.dask import predict_lazily
 from .._data.inputs import is_dask
-from .._families.categories import WithCategories
 from .._families.location_scale import LocationScale
 from .._results.container import InferenceData, group
 from .._results.imputations import imputations
@@ -224,19 +223,17 @@ def _summarise(batch: Batch, prob: float, threads: int) -> pd.DataFrame:
 def _four_columns(batch: Batch, prob: float, chunk: slice) -> np.ndarray:
     """The mean, sd and interval of each row, or of each of its classes if each has a linear predictor."""
     draws, kind, seed = batch.predictor.draws, batch.predictor.kind, batch.predictor.seed
-    family, eta = draws.family, batch.linear(chunk)
+    family, eta, is_cut_off = draws.family, batch.linear(chunk), batch.predictor.baseline is not None
     expected = values = eta if kind == "linear" else batch.mean(eta, chunk)
     if kind == "response" and isinstance(family, LocationScale):
         own = draws.at_precisions(batch.rows.precisions, chunk)
         values = expected + family.stratified_noise(np.random.default_rng(seed), own.parameters)
     elif kind == "response":
-        values = _responses_row_by_row(batch, eta, chunk.start)
-        expected = values if family.is_survival else expected
-    if isinstance(family, WithCategories) and family.predictor_shape:
-        # Classes have no mean, so a response counts as 1 for its class and 0 for the others.
-        values = 1.0 * (values[..., None] == family.values) if kind == "response" else values
+        values = family.as_mean(_responses_row_by_row(batch, eta, chunk.start))
+        expected = values if is_cut_off else expected
+    if eta.ndim == 3:
         expected, values = (each.swapaxes(1, 2).reshape(-1, eta.shape[1]) for each in (expected, values))
-    bounded = family.is_proportion or family.categories or (family.is_survival and kind == "response")
+    bounded = family.is_proportion or family.categories or is_cut_off
     heavy = np.empty(0, dtype=int)
     if kind == "linear" or not bounded:
         heavy = np.flatnonzero(batch.lack_mean(chunk).repeat(len(values) // len(eta)))

@@ -18,7 +18,7 @@ from .._data.inputs import Matrix
 from .._data.rows import Rows
 from .._data.weights import observations
 from .._families.base import Family, Parameters
-from .._families.risk_sets import RiskSets
+from .._families.table import response_of
 from .._model.options import ModelOptions
 from .._preparation.record import RECORD_KEY, Record
 
@@ -114,33 +114,24 @@ class Draws:
         """A new response for each row and draw."""
         return self.family.sample(rng, eta, self.parameters, _column(trials))
 
-    def log_density(self, y: np.ndarray, eta: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
-        """The log density of each row's response under each draw."""
-        return self.family.log_density(y[:, None], eta, self.parameters, _column(trials))
-
     def log_densities(
         self, rows: Rows, positions: np.ndarray, precisions: np.ndarray | None = None
     ) -> np.ndarray:
-        """The log density of one observation of each row at `positions`, as (draw, row), for any family.
-
-        That of a survival time is within the risk sets of all the rows.
-        """
+        """The log density of one observation of each row at `positions`, as (draw, row)."""
         advice = "Keep fewer draws, or use loo, which needs none."
         result = self.empty(len(positions), "The log likelihood", advice).reshape(len(self.beta), -1)
-        risk_sets = RiskSets.of(rows) if self.family.is_survival else None
-        if risk_sets is None and not np.array_equal(positions, np.arange(len(rows.y))):
-            rows = rows.take(positions)
+        response = response_of(self.family, rows, precisions)
+        if response.is_independent and not np.array_equal(positions, np.arange(len(rows.y))):
+            rows, response = rows.take(positions), response.take(positions)
         size = max(_CHUNK_VALUES // max(len(rows.y), 1), _DRAWS_FOR_A_PRODUCT)
         for some, part in self.blocks(size):
             eta = part.linear(rows.X, rows.offset)
-            if risk_sets is not None:
-                result[some] = risk_sets.log_likelihood_terms(eta)[positions].T
+            if not response.is_independent:
+                result[some] = response.log_densities(eta, part.parameters)[positions].T
                 continue
             for start in range(0, len(eta), step := max(_CACHED_VALUES // size, 1)):
                 few = slice(start, start + step)
-                trials = None if rows.trials is None else rows.trials[few]
-                own = part.at_precisions(precisions, positions[few])
-                result[some, few] = own.log_density(rows.y[few], eta[few], trials).T
+                result[some, few] = response.take(few).log_densities(eta[few], part.parameters).T
         return result
 
     def empty(self, count: int, what: str, advice: str, last: tuple[int, ...] = ()) -> np.ndarray:

@@ -21,6 +21,7 @@ import jax
 import numpy as np
 import xarray as xr
 from jax import Array
+from jax.tree_util import Partial
 from numpyro.distributions import biject_to, constraints
 
 from .._base.blas import one_blas_thread
@@ -28,9 +29,8 @@ from .._base.blocks import blocks_of
 from .._base.jax_settings import own_settings
 from .._data.centring import mean_and_variance
 from .._data.rows import Rows
-from .._families.base import Family
-from .._families.partial_likelihood import TiledRiskSets
-from .._families.risk_sets import RiskSets
+from .._families.base import Family, Parameters
+from .._families.table import response_of
 from .._preparation.record import Record
 from .container import InferenceData, group, has_group
 
@@ -126,9 +126,8 @@ class _Likelihood:
         self.deviations = np.hstack([values.reshape(len(beta), -1) for values in parts.values()])
         self.mean = self.deviations.mean(axis=0)
         self.deviations -= self.mean
-        self._sets = RiskSets.of(rows) if self._family.is_survival else None
-        tiled = None if self._sets is None else TiledRiskSets.of(self._sets)
-        self._arguments = rows.y, rows.weights, rows.trials, tiled
+        self._response = response_of(self._family, rows)
+        self._log_likelihood = self._response.log_likelihood()
 
     def draws(self) -> dict[str, np.ndarray]:
         """Return the draws in the form in which they came."""
@@ -184,12 +183,7 @@ class _Likelihood:
         regression = np.linalg.pinv(centred)
         by_row, gradients = np.zeros((len(rows.y), len(directions))), np.empty(white.shape)
         for block, eta, parts, scores, own in self._evaluated(white @ directions):
-            if self._sets is not None:
-                terms = self._sets.log_likelihood_terms(eta)
-            else:
-                trials = None if rows.trials is None else rows.trials[:, None]
-                terms = self._family.log_density(rows.y[:, None], eta, self._parameters(parts), trials)
-            by_row += terms @ regression[:, block].T
+            by_row += self._response.log_densities(eta, self._parameters(parts)) @ regression[:, block].T
             scores = scores.reshape(len(shares), -1) * shares[:, None]
             level = scores.sum(axis=0)
             own |= {"intercept": level, "beta": (rows.X.T @ scores).T - np.outer(level, self._centre)}
@@ -209,7 +203,7 @@ class _Likelihood:
             parts = self._split(self.mean + deviations[block])
             eta = self._linear(parts)
             free = {name: parts[name] for name in self._family.parameters}
-            scores, own = _gradients(self._family, eta, free, *self._arguments)
+            scores, own = _gradients(self._family, self._log_likelihood, eta, free)
             yield block, eta, parts, np.asarray(scores), own
 
     def _linear(self, parts: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -230,15 +224,12 @@ class _Likelihood:
 
 @partial(jax.jit, static_argnums=0)
 def _gradients(
-    family: Family, eta: Array, free: Any, y: Array, weights: Array, trials: Any, sets: TiledRiskSets | None
-) -> Any:
-    def log_likelihood(eta: Array, free: Any) -> Array:
-        if sets is not None:
-            return sets.log_likelihood(eta)
-        parameters = {name: _link(family, name)(values) for name, values in free.items()}
-        return weights @ family.distribution(eta, parameters, trials).log_prob(y)
+    family: Family, log_likelihood: Partial, eta: Array, free: Parameters
+) -> tuple[Array, dict[str, Array]]:
+    def of_free(eta: Array, free: Parameters) -> Array:
+        return log_likelihood(eta, {name: _link(family, name)(values) for name, values in free.items()})
 
-    return jax.vmap(jax.grad(log_likelihood, (0, 1)), (1, 0), (1, 0))(eta, free)
+    return jax.vmap(jax.grad(of_free, (0, 1)), (1, 0), (1, 0))(eta, free)
 
 
 def _link(family: Family, name: str) -> Any:

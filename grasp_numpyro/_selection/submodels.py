@@ -9,9 +9,7 @@ from scipy import sparse
 
 from .._data.centring import mean_and_variance, shift_sparse
 from .._data.rows import Rows
-from .._families.coupled_deviances import PartialDeviance
 from .._families.location_scale import LocationScale
-from .._families.risk_sets import RiskSets
 from .._fitted.columns import Columns
 from .._fitted.fitted import Fitted, thinned, thinning
 from .._model.random_effects import CORRELATION, SD
@@ -121,31 +119,23 @@ def _projector(idata: Any, fitted: Fitted) -> Projector:
             "select needs the training rows under this family, and they stayed on Dask's workers. "
             "summary(idata) ranks the groups without them."
         )
-    family, parameters = fitted.family, fitted.parameters()
+    family, response, parameters = fitted.family, fitted.response, fitted.parameters()
     is_squared = family is None or isinstance(family, LocationScale)
     columns, factors = _design(idata, fitted, is_squared)
     columns = columns.take(slice(None))  # in float64, since the search multiplies by them thousands of times
     # A composed model is taken to have an intercept of its own, or a column's mean would pass for signal.
     columns = columns if fitted.absorbs_constant else columns.from_zero()
-    if not is_squared:
-        columns = columns.reweighted(fitted.trials)
-    elif not factors:
+    if response is not None and response.trials is not None:
+        columns = columns.reweighted(response.trials)
+    elif is_squared and not factors:
         columns = columns.compact
     beta = fitted.flat("beta")
     draws = beta.reshape(len(beta), -1, beta.shape[-1]), fitted.level(columns).reshape(len(beta), -1)
     if family is None or isinstance(family, LocationScale):
         return SquaredProjector(columns, factors, *draws, parameters, family)
+    assert response is not None
     offset = fitted.offset + np.zeros_like(columns.ones)
-    partial = PartialDeviance(RiskSets.of(fitted)) if family.is_survival else None
-    return DevianceProjector(
-        columns,
-        factors,
-        *draws,
-        parameters,
-        offset,
-        family,
-        lambda values: partial or family.deviance(values),
-    )
+    return DevianceProjector(columns, factors, *draws, parameters, offset, family, response.deviance)
 
 
 def _design(idata: Any, fitted: Fitted, is_squared: bool) -> tuple[Columns, list[np.ndarray]]:

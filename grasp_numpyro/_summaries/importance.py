@@ -10,8 +10,6 @@ from .._base.blocks import blocks_of
 from .._base.labels import Label
 from .._data.product_centring import ProductCentring
 from .._families.base import Family
-from .._families.categories import WithCategories
-from .._families.risk_periods import risk_periods
 from .._fitted.columns import Columns
 from .._fitted.fitted import Fitted, thinned
 from .._fitted.main_effects import orthogonalised
@@ -33,20 +31,20 @@ class Importance(NamedTuple):
 
 
 def measured(fitted: Fitted) -> Fitted:
-    """The fit as importance sees it: by trial, within risk sets, and interactions less their main effects."""
-    if np.ndim(fitted.trials):
-        fitted = replace(fitted, columns=fitted.columns.reweighted(fitted.trials))
-    return orthogonalised(_within_risk_sets(_with_centred_slopes(fitted.centred())))
+    """The fit as importance sees it: by trial, among compared rows, interactions less main effects."""
+    if fitted.response is not None and fitted.response.trials is not None:
+        fitted = replace(fitted, columns=fitted.columns.reweighted(fitted.response.trials))
+    return orthogonalised(_among_compared(_with_centred_slopes(fitted.centred())))
 
 
-def _within_risk_sets(fitted: Fitted) -> Fitted:
-    """The baseline hazards absorb what differs between strata or between times, so that explains nothing."""
-    if fitted.record is None or (fitted.record.strata is None and fitted.entry is None):
-        return fitted
+def _among_compared(fitted: Fitted) -> Fitted:
+    """What differs only between rows that are never compared, as between strata, explains nothing."""
     columns = fitted.columns
-    rows, periods, weights = risk_periods(fitted.y, fitted.entry, fitted.strata, columns.weights)
-    stays = replace(columns, matrix=columns.matrix[rows], ones=columns.ones[rows], weights=weights)
-    return replace(fitted, columns=stays.within(periods))
+    if fitted.response is None or (compared := fitted.response.compared(columns.weights)) is None:
+        return fitted
+    rows, sets, weights = compared
+    members = replace(columns, matrix=columns.matrix[rows], ones=columns.ones[rows], weights=weights)
+    return replace(fitted, columns=members.within(sets))
 
 
 def _with_centred_slopes(fitted: Fitted) -> Fitted:
@@ -120,24 +118,24 @@ def bayesian_r2(fitted: Fitted, family: Family) -> np.ndarray:
     pass over the rows. Classes count as a 0 or 1 for each, and their variances are added. Survival times have
     no mean, so there it is η that is explained, against the extreme-value noise that the Cox model implies.
     """
-    columns = fitted.columns
-    if family.fits_from_moments:
-        explained = columns.mean_square(fitted.flat("beta")).reshape(fitted.shape)
-        return explained / (explained + fitted.parameters()["sigma"].reshape(fitted.shape) ** 2)
-    if family.is_survival:
-        explained = _within_risk_sets(fitted).columns.mean_square(fitted.flat("beta")).reshape(fitted.shape)
-        return explained / (explained + np.pi**2 / 6)
+    columns, response = fitted.columns, fitted.response
+    assert response is not None
+    if (noise := family.noise_variance(fitted.parameters())) is not None:
+        explained = _among_compared(fitted).columns.mean_square(fitted.flat("beta"))
+        return (explained / (explained + noise)).reshape(fitted.shape)
     few = thinned(fitted, 1000)
-    parameters, beta, level = few.parameters(), few.flat("beta"), few.level(columns)
-    y, offset = few.y, few.offset
-    if isinstance(family, WithCategories) and family.predictor_shape:
-        y, offset = y[:, None] == family.values, 0.0
+    parameters, beta, level, y = (
+        few.parameters(),
+        few.flat("beta"),
+        few.level(columns),
+        family.as_mean(response.y),
+    )
     r2 = np.empty(len(beta))
-    for block in blocks_of(len(beta), len(few.y) * max(len(family.categories), 1)):
+    for block in blocks_of(len(beta), len(y) * max(len(family.categories), 1)):
         own = {name: values[block, None] for name, values in parameters.items()}
         effect = columns.values(beta[block].reshape(-1, beta.shape[-1])).reshape(*beta[block].shape[:-1], -1)
-        eta, effect = offset + level[block, None], np.moveaxis(effect, -1, 1)
-        known, mean = (family.mean(each, own, few.trials) for each in (eta, eta + effect))
+        eta, effect = few.offset + level[block, None], np.moveaxis(effect, -1, 1)
+        known, mean = (family.mean(each, own, response.trials) for each in (eta, eta + effect))
         explained, residual = (_variance(values, columns.weights) for values in (mean - known, y - mean))
         r2[block] = _ratio(explained, explained + residual)
     return r2.reshape(few.shape)

@@ -13,7 +13,9 @@ from .._data.centring import mean_and_variance
 from .._data.regression_data import RegressionData
 from .._data.rows import Rows
 from .._families.categories import WithCategories
-from .._families.risk_sets import RiskSets
+from .._families.response import Response
+from .._families.survival import SurvivalTimes
+from .._families.table import response_of
 from .._formulas.design import Formula
 from .._formulas.rows import Unseen
 from .._model.options import ModelOptions
@@ -21,7 +23,6 @@ from .._prediction.new_levels import NewLevels, held_out_levels
 from .._preparation.record import Record
 from .._results.draws import Draws
 from .._running.mixing import imputation_of_chains
-from .concordance import concordant_pairs
 
 _VALUES_AT_ONCE = 2**17
 
@@ -122,10 +123,13 @@ class HeldOut:
         if redrawn := [j for j in self.unseen if j in random]:
             draws = replace(draws, beta=draws.beta * ~np.isin(np.arange(len(self.record.columns)), redrawn))
         new_levels = NewLevels(self.record, posterior, unseen, count, seed) if unseen else None
+        response = response_of(draws.family, self.rows, self.precisions)
         with np.errstate(over="ignore", invalid="ignore"):
-            return (self._in_risk_sets if draws.family.is_survival else self._row_by_row)(draws, new_levels)
+            if isinstance(response, SurvivalTimes):
+                return self._in_risk_sets(response, draws, new_levels)
+            return self._row_by_row(response.take(self.positions), draws, new_levels)
 
-    def _row_by_row(self, draws: Draws, new_levels: NewLevels | None) -> Scores:
+    def _row_by_row(self, response: Response, draws: Draws, new_levels: NewLevels | None) -> Scores:
         family, count = draws.family, len(self.positions)
         log_density, squared_error = np.empty(count), np.empty(count)
         for chunk in draws.chunks(count):
@@ -133,8 +137,7 @@ class HeldOut:
             eta = draws.linear(part.X, part.offset)
             if new_levels is not None:
                 eta += new_levels.linear(chunk)
-            own = draws.at_precisions(self.precisions, self.positions[chunk])
-            densities = own.log_density(part.y, eta, part.trials)
+            densities = response.take(chunk).log_densities(eta, draws.parameters)
             log_density[chunk] = logsumexp(densities, axis=1) - np.log(len(draws.beta))
             if isinstance(family, WithCategories):
                 errors = (part.y[:, None] == family.values) - draws.probabilities(eta).mean(axis=1)
@@ -149,10 +152,10 @@ class HeldOut:
             squared_error[chunk] = (part.y - predicted) ** 2
         return Scores("mse", log_density, squared_error, np.ones(count))
 
-    def _in_risk_sets(self, draws: Draws, new_levels: NewLevels | None) -> Scores:
+    def _in_risk_sets(self, response: SurvivalTimes, draws: Draws, new_levels: NewLevels | None) -> Scores:
         """A fold's own risk sets would be too small, so its rows are scored within those of all the rows."""
         rows, positions = self.rows, self.positions
-        sets, added = RiskSets.of(rows), None if new_levels is None else new_levels.linear(slice(None))
+        added = None if new_levels is None else new_levels.linear(slice(None))
         total, risk = np.full(len(positions), -np.inf), np.zeros(len(positions))
         for some, part in draws.blocks(max(_VALUES_AT_ONCE // len(rows.y), 1)):
             eta = part.linear(rows.X, rows.offset)
@@ -161,9 +164,9 @@ class HeldOut:
             if isinstance(added, np.ndarray):
                 eta[positions] += added[:, some]
             # A hazard beyond the range of float64, from a new level's tail, leaves the others no chance.
-            terms = np.nan_to_num(sets.log_likelihood_terms(eta)[positions], nan=-np.inf, neginf=-np.inf)
+            terms = np.nan_to_num(response.log_densities(eta, {})[positions], nan=-np.inf, neginf=-np.inf)
             total = np.logaddexp(total, logsumexp(terms, axis=1))
-        pairs = concordant_pairs(replace(rows.take(positions), weights=self.weights), risk)
+        pairs = replace(response.take(positions), weights=self.weights).concordant_pairs(risk)
         return Scores("concordance", total - np.log(len(draws.beta)), *pairs)
 
 
