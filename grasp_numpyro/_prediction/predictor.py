@@ -16,7 +16,7 @@ from .._families.base import Family
 from .._families.table import family_choices
 from .._formulas.design import Formula
 from .._preparation.record import Record
-from .._results.container import InferenceData, required_rows, whole_fit
+from .._results.container import InferenceData, required_rows_as_kept, stored_rows, whole_fit
 from .._results.draws import Draws
 from .._results.imputations import imputations, lacking_levels
 from .._running.settings import Settings
@@ -90,19 +90,21 @@ class Predictor:
         if family.is_survival and kind in ("survival", "response"):
             each = [
                 BaselineHazard.of(
-                    own_draws(part), required_rows(part, "The baseline hazard"), seed + k, times
+                    own_draws(part), required_rows_as_kept(part, "The baseline hazard"), seed + k, times
                 )
                 for k, part in enumerate(imputations(idata))
             ]
             baseline = each[0]
             if len(each) > 1:
                 baseline = replace(baseline, log_cumulative=np.hstack([part.log_cumulative for part in each]))
-        means = [
-            StrataMeans.of(
-                own_draws(part), required_rows(part, "A stratum's mean row"), len(record.strata or ())
-            )
-            for part in (imputations(idata) if record.strata is not None and kind == "mean" else ())
-        ]
+        means = []
+        for part in imputations(idata) if record.strata is not None and kind == "mean" else ():
+            if (rows := stored_rows(part)) is not None:
+                means.append(
+                    StrataMeans.of(
+                        draws if part is idata else own_draws(part), rows, len(record.strata or ())
+                    )
+                )
         # Workers are sent no second copy of the large variables.
         scales = posterior.drop_vars(["beta", "log_lambda"], errors="ignore").drop_attrs()
         return cls(

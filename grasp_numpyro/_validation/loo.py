@@ -18,7 +18,14 @@ from scipy.special import log_softmax, logsumexp
 from .._base.blocks import blocks_of
 from .._base.warnings import warn
 from .._data.weights import observations
-from .._results.container import InferenceData, assemble, group, import_arviz, required_rows, whole_fit
+from .._results.container import (
+    InferenceData,
+    assemble,
+    group,
+    import_arviz,
+    required_rows_as_kept,
+    whole_fit,
+)
 from .._results.draws import Draws
 from .._results.imputations import imputations
 from .._results.sandwich import unadjusted
@@ -74,7 +81,7 @@ def _terms_of(idata: InferenceData) -> tuple[np.ndarray, np.ndarray, Callable[[n
 
     It gives an observation's log density and its term in the log likelihood, as (2, row, draw).
     """
-    record, posterior, rows = whole_fit(idata)[0], unadjusted(idata), required_rows(idata, "loo")
+    record, posterior, rows = whole_fit(idata)[0], unadjusted(idata), required_rows_as_kept(idata, "loo")
     draws, precisions = Draws.of(record.options.family, posterior), record.options.precisions(rows.weights)
     copies, share = observations(rows, record.options.weight_type)
     power = share if rows.weights is None or precisions is not None else rows.weights / np.maximum(copies, 1)

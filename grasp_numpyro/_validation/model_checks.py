@@ -8,7 +8,6 @@ from .._prediction.predict import predict_draws
 from .._results.container import (
     InferenceData,
     group,
-    required_rows,
     required_rows_as_kept,
     whole_fit,
     with_groups,
@@ -30,7 +29,7 @@ def with_log_likelihood(idata: InferenceData) -> InferenceData:
     """
     counted, parts = scored_rows(idata, "The log likelihood"), []
     for part in imputations(idata):
-        (record, posterior), rows = whole_fit(part), required_rows(part, "The log likelihood")
+        (record, posterior), rows = whole_fit(part), required_rows_as_kept(part, "The log likelihood")
         obs = group(part, "observed_data")["obs"].to_numpy()
         parts.append(log_likelihood_group(record.options, posterior, rows, obs, counted))
     return with_groups(idata, log_likelihood=join_chains(parts))
@@ -69,7 +68,7 @@ def with_posterior_predictive(idata: InferenceData, *, seed: int = 0) -> Inferen
 
 
 def _replicated_survival(idata: InferenceData, seed: int) -> xr.Dataset:
-    (record, posterior), rows = whole_fit(idata), required_rows(idata, "The replicated data")
+    (record, posterior), rows = whole_fit(idata), required_rows_as_kept(idata, "The replicated data")
     time, event = replicate_survival(Draws.of(record.options.family, posterior), rows, seed)
     coords = {
         "chain": posterior["chain"],

@@ -20,7 +20,7 @@ from grasp_numpyro._api.arguments import from_formula
 from grasp_numpyro._families.partial_likelihood import TiledRiskSets
 from grasp_numpyro._families.risk_sets import RiskSets
 from grasp_numpyro._prediction.outcomes import read_outcomes
-from grasp_numpyro._results.container import read_record
+from grasp_numpyro._results.container import assemble, group, read_record
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(70, 2)) + np.array([0, 5])
@@ -327,6 +327,8 @@ def test_a_frames_strata_set_the_mean_row_where_they_are_known():
     expected = np.exp(eta[:, :4].T - [each.mean(axis=1) for each in centres]).mean(axis=1)
     np.testing.assert_allclose(grasp.predict(idata, new)["mean"], expected)
     np.testing.assert_allclose(grasp.predict(idata, new[2:].drop(columns="site"))["mean"], expected[2:])
+    without_rows = assemble({"posterior": group(idata, "posterior").drop_vars("intercept")})
+    np.testing.assert_allclose(grasp.predict(without_rows, new[2:])["mean"], expected[2:])
 
 
 def test_the_vectors_are_aligned_by_their_index():
