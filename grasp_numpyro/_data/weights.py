@@ -12,7 +12,7 @@ from .regression_data import RegressionData
 from .rows import Rows
 
 # Published weights that were scaled to average 1 have been rounded since. This moves an interval by 0.5%.
-_NEAR_ONE = 0.01
+_MEAN_WEIGHT_TOLERANCE = 0.01
 
 
 class Replication(NamedTuple):
@@ -47,7 +47,7 @@ def with_weight_type(
         tally, total = Tally.of(len(values.y), weights), 0.0 if weights is None else weights.sum()
     if asked is None and tally is not None and tally.fractional:
         # Rows that were dropped as incomplete took their weights with them.
-        slack = _NEAR_ONE + data.dropped / tally.rows
+        slack = _MEAN_WEIGHT_TOLERANCE + data.dropped / tally.rows
         if min(abs(total / tally.rows - 1), abs(total / tally.counted - 1)) > slack:
             raise ValueError(
                 f"The weights are not whole numbers and average {total / tally.counted:.4g}, so their "

@@ -15,7 +15,7 @@ from .._results.draws import Draws
 from .._results.imputations import imputations
 
 # The step in the linear predictor at which the response is differentiated.
-_STEP = 5e-5
+_DIFFERENCE_STEP = 5e-5
 # A draw whose variance is beyond this stays finite, and far beyond any quantile that has a meaning.
 _MOST_VARIANCE = 1000.0
 
@@ -92,11 +92,11 @@ class ResponseScale:
         """
         count = sum(eta.shape[2:]) or 1
         first, second = np.empty((count, *eta.shape[:2], len(self.labels))), 0.0
-        for k, step in enumerate(_STEP * np.eye(count)):
+        for k, step in enumerate(_DIFFERENCE_STEP * np.eye(count)):
             below, above = self.at(eta - step, Z, strata), self.at(eta + step, Z, strata)
-            first[k] = (above - below) / (2 * _STEP)
+            first[k] = (above - below) / (2 * _DIFFERENCE_STEP)
             if own is not None:
-                second += (above + below - 2 * own) / (2 * _STEP**2)
+                second += (above + below - 2 * own) / (2 * _DIFFERENCE_STEP**2)
         return first, second
 
     def _given_effects(self, eta: np.ndarray, strata: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
+from jax import Array
 from numpyro.distributions import Distribution
 
 from .._base.labels import Label
@@ -16,6 +17,8 @@ from .margins import Margins, selection
 # The family's own parameters by name. Each broadcasts against the linear predictor, but for a last axis of
 # its own, such as that of the cutpoints.
 Parameters = Mapping[str, Any]
+# The number of trials in each row. None unless the family takes them.
+Trials = np.ndarray | None
 
 
 class Outcomes(Protocol):
@@ -101,7 +104,7 @@ class Family(ABC):
         """Raise a `ValueError` if some of the finite numbers in y cannot be responses."""
 
     @abstractmethod
-    def distribution(self, eta: Any, parameters: Parameters, trials: Any) -> Distribution:
+    def distribution(self, eta: Array, parameters: Parameters, trials: Trials) -> Distribution:
         """Return the NumPyro distribution of the response."""
 
     @abstractmethod
@@ -109,7 +112,9 @@ class Family(ABC):
         """Return the mean of the response, or of one trial."""
 
     @abstractmethod
-    def log_density(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Any) -> np.ndarray:
+    def log_density(
+        self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Trials
+    ) -> np.ndarray:
         """Return the log density or log probability of y, with its normalising constant."""
 
     def separation_signs(self, y: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
@@ -131,11 +136,11 @@ class Family(ABC):
         """Return the prior of one of `parameters`. That of σ is an option of the model instead."""
         raise self._lacks("prior", f"its parameter {name}")
 
-    def at_precision(self, parameters: Parameters, precision: Any) -> Parameters:
+    def at_precision(self, parameters: Parameters, precision: np.ndarray | float) -> Parameters:
         """Return the parameters of noise whose variance is divided by `precision`. Other keys stay."""
         return parameters
 
-    def mean(self, eta: np.ndarray, parameters: Parameters, trials: Any) -> np.ndarray:
+    def mean(self, eta: np.ndarray, parameters: Parameters, trials: Trials) -> np.ndarray:
         """Return the mean of the response; without `trials`, that of one trial."""
         with np.errstate(over="ignore"):
             mean = self.inverse_link(eta)
@@ -158,7 +163,7 @@ class Family(ABC):
         return self.augmentation is None or self.augmentation.pays(y, trials, weights)
 
     def sample(
-        self, rng: np.random.Generator, eta: np.ndarray, parameters: Parameters, trials: Any
+        self, rng: np.random.Generator, eta: np.ndarray, parameters: Parameters, trials: Trials
     ) -> np.ndarray:
         """Draw a response for each η, as floats, since a count drawn from a prior may be huge. Optional."""
         raise self._lacks("sample", 'prior_predictive and predictions of kind="response"')

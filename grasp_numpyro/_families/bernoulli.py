@@ -1,13 +1,11 @@
 """The Bernoulli family: one trial, with probability logistic(η)."""
 
-from typing import Any
-
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
 from .augmentation import Augmentation, Observations, draw_logistic, has_few_trials_and_common_events
-from .base import Parameters
+from .base import Parameters, Trials
 from .binomial import Binomial
 from .support import refuse_values
 
@@ -29,13 +27,13 @@ class Bernoulli(Binomial):
         advice = f'Recode it as 0 and 1, or use family="{Binomial.name}" with trials for counts of successes.'
         refuse_values(y, (y != 0) & (y != 1), f'y must be 0 or 1 for family="{self.name}"', advice)
 
-    def distribution(self, eta: Any, parameters: Parameters, trials: Any) -> dist.Distribution:
+    def distribution(self, eta: Array, parameters: Parameters, trials: Trials) -> dist.Distribution:
         return dist.BernoulliLogits(eta)
 
     def probabilities(self, eta: np.ndarray, parameters: Parameters) -> np.ndarray:
         return np.stack([self.inverse_link(-eta), self.inverse_link(eta)], axis=-1)
 
     def sample(
-        self, rng: np.random.Generator, eta: np.ndarray, parameters: Parameters, trials: Any
+        self, rng: np.random.Generator, eta: np.ndarray, parameters: Parameters, trials: Trials
     ) -> np.ndarray:
         return (rng.random(eta.shape) < self.inverse_link(eta)).astype(np.float64)

@@ -8,7 +8,7 @@ from jax import Array
 from scipy.special import betaln, expit, log_expit
 
 from .augmentation import Augmentation, Observations, draw_logistic, has_few_trials_and_common_events
-from .base import Family, Parameters
+from .base import Family, Parameters, Trials
 from .deviance import Deviance
 from .support import refuse_values, require_counts
 
@@ -37,7 +37,7 @@ class Binomial(Family):
     def separation_signs(self, y: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
         return np.where(y == 0, -1.0, np.where(y == _most(trials), 1.0, 0.0))
 
-    def distribution(self, eta: Any, parameters: Parameters, trials: Any) -> dist.Distribution:
+    def distribution(self, eta: Array, parameters: Parameters, trials: Trials) -> dist.Distribution:
         if trials is None:
             raise ValueError(f'family="{self.name}" needs `trials`, the number of trials in each row.')
         return dist.BinomialLogits(eta, trials)
@@ -45,13 +45,15 @@ class Binomial(Family):
     def inverse_link(self, eta: np.ndarray) -> np.ndarray:
         return expit(eta)
 
-    def log_density(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Any) -> np.ndarray:
+    def log_density(
+        self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Trials
+    ) -> np.ndarray:
         failures = _most(trials) - y
         log_ways = -betaln(y + 1, failures + 1) - np.log1p(y + failures)
         return log_ways + y * log_expit(eta) + failures * log_expit(-eta)
 
     def sample(
-        self, rng: np.random.Generator, eta: np.ndarray, parameters: Parameters, trials: Any
+        self, rng: np.random.Generator, eta: np.ndarray, parameters: Parameters, trials: Trials
     ) -> np.ndarray:
         return rng.binomial(np.asarray(trials, dtype=np.int64), expit(eta)).astype(np.float64)
 

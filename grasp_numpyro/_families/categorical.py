@@ -11,7 +11,7 @@ from jax import Array
 from scipy.special import log_softmax, softmax
 
 from .._base.labels import listing
-from .base import Outcomes, Parameters
+from .base import Outcomes, Parameters, Trials
 from .categories import OverCategories, WithCategories
 from .coupled_deviances import SoftmaxDeviance
 from .deviance import Deviance
@@ -45,7 +45,7 @@ class Categorical(WithCategories):
             )
         return sorted(found)
 
-    def distribution(self, eta: Any, parameters: Parameters, trials: Any) -> dist.Distribution:
+    def distribution(self, eta: Array, parameters: Parameters, trials: Trials) -> dist.Distribution:
         return _Softmax(eta, self.values)
 
     def margins(self, rows: Outcomes) -> Margins:
@@ -69,7 +69,9 @@ class Categorical(WithCategories):
     def deviance(self, parameters: Parameters) -> Deviance:
         return SoftmaxDeviance()
 
-    def log_density(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Any) -> np.ndarray:
+    def log_density(
+        self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Trials
+    ) -> np.ndarray:
         places = np.broadcast_to(self.positions(y), eta.shape[:-1])[..., None]
         return np.take_along_axis(log_softmax(eta, axis=-1), places, -1)[..., 0]
 
@@ -81,7 +83,7 @@ class _Softmax(OverCategories):
         self.logits = logits
         super().__init__(values, jnp.shape(logits)[:-1])
 
-    def log_prob(self, value: Any) -> Array:
+    def log_prob(self, value: Array) -> Array:
         # With the rows along the last axis, each operation is vectorised however few the classes are.
         logits = jnp.moveaxis(self.logits, -1, 0)
         logits -= jax.lax.stop_gradient(logits.max(axis=0, keepdims=True))

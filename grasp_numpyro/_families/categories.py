@@ -13,7 +13,7 @@ import pandas as pd
 from jax import Array
 
 from .._base.labels import is_missing, listing, plain_label, repeated
-from .base import Family, Parameters
+from .base import Family, Parameters, Trials
 from .support import refuse_values
 
 
@@ -80,7 +80,7 @@ class WithCategories(Family):
         refuse_values(y, ~np.isin(y, self.values), "y must be one of its categories")
 
     def sample(
-        self, rng: np.random.Generator, eta: np.ndarray, parameters: Parameters, trials: Any
+        self, rng: np.random.Generator, eta: np.ndarray, parameters: Parameters, trials: Trials
     ) -> np.ndarray:
         below = np.cumsum(self.probabilities(eta, parameters)[..., :-1], axis=-1)
         return self.values[(below <= rng.random((*below.shape[:-1], 1))).sum(axis=-1)]

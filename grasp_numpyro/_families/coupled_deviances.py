@@ -9,7 +9,7 @@ from scipy.special import expit, log_expit, log_softmax, softmax
 from .deviance import CoupledDeviance
 from .risk_sets import RiskSets
 
-_TINY = np.finfo(float).tiny
+_SMALLEST_FLOAT = np.finfo(float).tiny
 _MOST_RESCALINGS = 1000
 
 
@@ -111,7 +111,7 @@ class PartialDeviance(CoupledDeviance):
         return (hazard * self._over_times(self.sets.deaths[:, None] / total)).T[:, None]
 
     def log_odds_parts(self, eta: np.ndarray) -> np.ndarray:
-        return np.stack([np.log(np.maximum(self.mean(eta), _TINY)), np.zeros_like(eta)])
+        return np.stack([np.log(np.maximum(self.mean(eta), _SMALLEST_FLOAT)), np.zeros_like(eta)])
 
     def link(self, parts: np.ndarray) -> np.ndarray:
         """Iterative proportional fitting. Without late entry, each round about halves the error."""
@@ -149,7 +149,7 @@ class PartialDeviance(CoupledDeviance):
         hazard = np.exp(eta[:, 0].T - shift[self.sets.strata])
         total = self._over_rows(hazard)
         # Beyond the range of float64 the deviance is NaN, and a search steps back.
-        return hazard, np.where(total > _TINY, total, np.nan), shift
+        return hazard, np.where(total > _SMALLEST_FLOAT, total, np.nan), shift
 
     def _over_rows(self, values: np.ndarray) -> np.ndarray:
         """For each time, the weighted sum over the rows at risk."""

@@ -1,12 +1,11 @@
 """The Cox family: a time to an event, whose hazard is exp(η) times an unknown function of time."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax import Array
 
-from .base import Family, Outcomes, Parameters
+from .base import Family, Outcomes, Parameters, Trials
 from .margins import Margins
 from .risk_sets import RiskSets
 from .support import refuse_values
@@ -35,13 +34,13 @@ class Cox(Family):
     def margins(self, rows: Outcomes) -> Margins:
         return RiskSets.of(rows).margins()
 
-    def distribution(self, eta: Any, parameters: Parameters, trials: Any) -> dist.Distribution:
+    def distribution(self, eta: Array, parameters: Parameters, trials: Trials) -> dist.Distribution:
         return dist.Exponential(jnp.exp(eta))
 
     def inverse_link(self, eta: np.ndarray) -> np.ndarray:
         return np.exp(eta)
 
-    def mean(self, eta: np.ndarray, parameters: Parameters, trials: Any) -> np.ndarray:
+    def mean(self, eta: np.ndarray, parameters: Parameters, trials: Trials) -> np.ndarray:
         """The hazard relative to that at the reference."""
         return super().mean(eta - parameters["reference"], parameters, None)
 
@@ -49,13 +48,15 @@ class Cox(Family):
         """That of the extreme-value noise which the model implies on the scale of η."""
         return np.pi**2 / 6
 
-    def log_density(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Any) -> np.ndarray:
+    def log_density(
+        self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Trials
+    ) -> np.ndarray:
         raise ValueError(
             f'Under family="{self.name}" a row has a likelihood only among those at risk with it.'
         )
 
     def sample(
-        self, rng: np.random.Generator, eta: np.ndarray, parameters: Parameters, trials: Any
+        self, rng: np.random.Generator, eta: np.ndarray, parameters: Parameters, trials: Trials
     ) -> np.ndarray:
         with np.errstate(over="ignore"):
             return rng.standard_exponential(eta.shape) * np.exp(parameters["reference"] - eta)

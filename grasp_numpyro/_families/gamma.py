@@ -11,7 +11,7 @@ from numpyro.distributions.util import validate_sample
 from scipy.special import gammaln, logsumexp
 
 from .._base.special import log_gamma
-from .base import Family, Outcomes, Parameters
+from .base import Family, Outcomes, Parameters, Trials
 from .deviance import Deviance
 from .poisson import PoissonDeviance
 from .support import refuse_values
@@ -40,22 +40,24 @@ class Gamma(Family):
     def prior(self, name: str) -> dist.Distribution:
         return dist.LogNormal(-1.0, 2.0)
 
-    def at_precision(self, parameters: Parameters, precision: Any) -> Parameters:
+    def at_precision(self, parameters: Parameters, precision: np.ndarray | float) -> Parameters:
         return {**parameters, "dispersion": parameters["dispersion"] / precision}
 
-    def distribution(self, eta: Any, parameters: Parameters, trials: Any) -> dist.Distribution:
+    def distribution(self, eta: Array, parameters: Parameters, trials: Trials) -> dist.Distribution:
         return _LogLinkGamma(eta, 1 / parameters["dispersion"])
 
     def inverse_link(self, eta: np.ndarray) -> np.ndarray:
         return np.exp(eta)
 
-    def log_density(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Any) -> np.ndarray:
+    def log_density(
+        self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Trials
+    ) -> np.ndarray:
         shape, log_ratio = 1 / parameters["dispersion"], np.log(y) - eta
         with np.errstate(over="ignore"):
             return shape * (np.log(shape) + log_ratio - np.exp(log_ratio)) - gammaln(shape) - np.log(y)
 
     def sample(
-        self, rng: np.random.Generator, eta: np.ndarray, parameters: Parameters, trials: Any
+        self, rng: np.random.Generator, eta: np.ndarray, parameters: Parameters, trials: Trials
     ) -> np.ndarray:
         noise = rng.standard_gamma(1 / parameters["dispersion"], eta.shape) * parameters["dispersion"]
         return np.where(noise > 0, self.mean(eta, parameters, None), 0.0) * noise
@@ -86,7 +88,7 @@ class _LogLinkGamma(dist.Distribution):
         return jnp.exp(self.log_mean + log_noise) / self.concentration
 
     @validate_sample
-    def log_prob(self, value: Any) -> Array:
+    def log_prob(self, value: Array) -> Array:
         shape, log_value = self.concentration, jnp.log(value)
         kernel = log_value - self.log_mean - value * jnp.exp(-self.log_mean)
         return shape * kernel - log_value + (shape * jnp.log(shape) - log_gamma(shape))

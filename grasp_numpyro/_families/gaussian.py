@@ -1,14 +1,14 @@
 """The Gaussian family: y ~ Normal(η, σ)."""
 
 import math
-from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
+from jax import Array
 from scipy import special
 
 from .augmentation import Augmentation
-from .base import Parameters
+from .base import Parameters, Trials
 from .location_scale import LocationScale
 
 
@@ -19,7 +19,7 @@ class Gaussian(LocationScale):
     augmentation = Augmentation("Gaussian", "loc", "scale", None, None)
     distribution_types = (dist.Normal,)
 
-    def distribution(self, eta: Any, parameters: Parameters, trials: Any) -> dist.Distribution:
+    def distribution(self, eta: Array, parameters: Parameters, trials: Trials) -> dist.Distribution:
         return dist.Normal(eta, parameters["sigma"])
 
     def noise_log_density(self, z: np.ndarray, parameters: Parameters) -> np.ndarray:

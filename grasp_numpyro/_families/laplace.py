@@ -1,7 +1,6 @@
 """The Laplace family: y ~ Laplace(η, σ), whose variance is 2σ²."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +9,7 @@ from jax import Array
 
 from .._base import random
 from .augmentation import Augmentation, Observations, weight_of
-from .base import Parameters
+from .base import Parameters, Trials
 from .location_scale import LocationScale
 
 
@@ -32,7 +31,7 @@ class Laplace(LocationScale):
     augmentation = Augmentation("exponential mixture", "loc", "scale", None, _draw_precisions)
     distribution_types = (dist.Laplace,)
 
-    def distribution(self, eta: Any, parameters: Parameters, trials: Any) -> dist.Distribution:
+    def distribution(self, eta: Array, parameters: Parameters, trials: Trials) -> dist.Distribution:
         return dist.Laplace(eta, parameters["sigma"])
 
     def noise_log_density(self, z: np.ndarray, parameters: Parameters) -> np.ndarray:

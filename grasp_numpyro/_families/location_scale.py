@@ -1,11 +1,10 @@
 """What the families with additive noise share: y = η + σ · noise."""
 
 from abc import abstractmethod
-from typing import Any
 
 import numpy as np
 
-from .base import Family, Parameters
+from .base import Family, Parameters, Trials
 
 
 class LocationScale(Family):
@@ -35,7 +34,7 @@ class LocationScale(Family):
         """Return σ for a submodel whose errors have this much more variance."""
         return np.sqrt(sigma**2 + added_variance)
 
-    def at_precision(self, parameters: Parameters, precision: Any) -> Parameters:
+    def at_precision(self, parameters: Parameters, precision: np.ndarray | float) -> Parameters:
         return {**parameters, "sigma": parameters["sigma"] / precision**0.5}
 
     def check_support(self, y: np.ndarray, trials: np.ndarray | None) -> None:
@@ -44,12 +43,14 @@ class LocationScale(Family):
     def inverse_link(self, eta: np.ndarray) -> np.ndarray:
         return eta
 
-    def log_density(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Any) -> np.ndarray:
+    def log_density(
+        self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Trials
+    ) -> np.ndarray:
         sigma = parameters["sigma"]
         return self.noise_log_density((y - eta) / sigma, parameters) - np.log(sigma)
 
     def sample(
-        self, rng: np.random.Generator, eta: np.ndarray, parameters: Parameters, trials: Any
+        self, rng: np.random.Generator, eta: np.ndarray, parameters: Parameters, trials: Trials
     ) -> np.ndarray:
         return eta + parameters["sigma"] * self.noise(rng, eta.shape, parameters)
 

@@ -1,7 +1,6 @@
 """The negative binomial family: counts with mean μ = exp(η) and variance μ + μ² / dispersion."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +11,7 @@ from scipy.special import betaln, expit, log_expit
 
 from .._base.special import log_gamma, softplus_pair
 from .augmentation import Augmentation, Observations, draw_logistic, has_small_counts
-from .base import Parameters
+from .base import Parameters, Trials
 from .deviance import Deviance
 from .poisson import Poisson, PoissonDeviance, draw_counts
 
@@ -25,7 +24,7 @@ class _QuickNegativeBinomial(dist.NegativeBinomialLogits):
     """The same density. XLA's log-gamma and its derivatives would take most of a sweep."""
 
     @validate_sample
-    def log_prob(self, value: Any) -> Array:
+    def log_prob(self, value: Array) -> Array:
         size, count, (below, above) = self.total_count, 1.0 * value, softplus_pair(self.logits)
         return log_gamma(count + size) - log_gamma(count + 1) - log_gamma(size) - size * above - count * below
 
@@ -43,18 +42,20 @@ class NegativeBinomial(Poisson):
     def prior(self, name: str) -> dist.Distribution:
         return dist.Gamma(1.0, 0.05)
 
-    def distribution(self, eta: Any, parameters: Parameters, trials: Any) -> dist.Distribution:
+    def distribution(self, eta: Array, parameters: Parameters, trials: Trials) -> dist.Distribution:
         # Pólya–Gamma draws need the logit form.
         dispersion = parameters["dispersion"]
         return _QuickNegativeBinomial(dispersion, eta - jnp.log(dispersion))
 
-    def log_density(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Any) -> np.ndarray:
+    def log_density(
+        self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Trials
+    ) -> np.ndarray:
         dispersion = parameters["dispersion"]
         logit, log_ways = eta - np.log(dispersion), -betaln(y + 1, dispersion) - np.log(y + dispersion)
         return log_ways + y * log_expit(logit) + dispersion * log_expit(-logit)
 
     def sample(
-        self, rng: np.random.Generator, eta: np.ndarray, parameters: Parameters, trials: Any
+        self, rng: np.random.Generator, eta: np.ndarray, parameters: Parameters, trials: Trials
     ) -> np.ndarray:
         mixing = rng.standard_gamma(parameters["dispersion"], eta.shape) / parameters["dispersion"]
         return draw_counts(rng, np.where(mixing > 0, self.mean(eta, parameters, None), 0.0) * mixing)

@@ -17,7 +17,7 @@ from scipy.special import expit, log_expit
 
 from .._base.labels import listing
 from .._base.special import softplus_pair
-from .base import Outcomes, Parameters
+from .base import Outcomes, Parameters, Trials
 from .categories import OverCategories, WithCategories
 from .coupled_deviances import CumulativeDeviance
 from .deviance import Deviance
@@ -53,7 +53,7 @@ class Ordinal(WithCategories):
     def prior(self, name: str) -> dist.Distribution:
         return _SortedLogistics(len(self.categories) - 1)
 
-    def distribution(self, eta: Any, parameters: Parameters, trials: Any) -> dist.Distribution:
+    def distribution(self, eta: Array, parameters: Parameters, trials: Trials) -> dist.Distribution:
         return _CumulativeLogit(eta, parameters["cutpoints"], self.values)
 
     def margins(self, rows: Outcomes) -> Margins:
@@ -72,7 +72,7 @@ class Ordinal(WithCategories):
         """The odds of a higher grade, relative to η = 0. The mean needs the cutpoints too."""
         return np.exp(eta)
 
-    def mean(self, eta: np.ndarray, parameters: Parameters, trials: Any) -> np.ndarray:
+    def mean(self, eta: np.ndarray, parameters: Parameters, trials: Trials) -> np.ndarray:
         """The expected grade."""
         return self.values[0] + expit(eta[..., None] - parameters["cutpoints"]) @ np.diff(self.values)
 
@@ -84,7 +84,9 @@ class Ordinal(WithCategories):
     def deviance(self, parameters: Parameters) -> Deviance:
         return CumulativeDeviance()
 
-    def log_density(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Any) -> np.ndarray:
+    def log_density(
+        self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Trials
+    ) -> np.ndarray:
         ends, grade = _with_infinite_ends(parameters["cutpoints"]), self.positions(y)
 
         def of_grade(table: np.ndarray) -> np.ndarray:
@@ -119,7 +121,7 @@ class _SortedLogistics(dist.Distribution):
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         return jnp.sort(jax.random.logistic(key, self.shape(sample_shape)), axis=-1)
 
-    def log_prob(self, value: Any) -> Array:
+    def log_prob(self, value: Array) -> Array:
         below, above = softplus_pair(value)
         return math.lgamma(self.event_shape[0] + 1) - jnp.sum(below + above, axis=-1)
 
@@ -133,7 +135,7 @@ class _CumulativeLogit(OverCategories):
         self.eta, self.cutpoints = eta, cutpoints
         super().__init__(values, jnp.shape(eta))
 
-    def log_prob(self, value: Any) -> Array:
+    def log_prob(self, value: Array) -> Array:
         cutpoints, grade = self.cutpoints, self.positions(value)
         log_width = jnp.log(-jnp.expm1(cutpoints[:-1] - cutpoints[1:]))
         table = jnp.stack([jnp.pad(cutpoints, (1, 0)), jnp.pad(cutpoints, (0, 1)), jnp.pad(log_width, 1)], -1)

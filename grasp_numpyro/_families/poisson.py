@@ -1,13 +1,12 @@
 """The Poisson family: counts with mean exp(η). Its likelihood has no Gaussian form."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax import Array
 from scipy.special import gammaln
 
-from .base import Family, Parameters
+from .base import Family, Parameters, Trials
 from .deviance import Deviance
 from .support import require_counts
 
@@ -30,18 +29,20 @@ class Poisson(Family):
     def separation_signs(self, y: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
         return np.where(y == 0, -1.0, 0.0)
 
-    def distribution(self, eta: Any, parameters: Parameters, trials: Any) -> dist.Distribution:
+    def distribution(self, eta: Array, parameters: Parameters, trials: Trials) -> dist.Distribution:
         return dist.Poisson(jnp.exp(eta))
 
     def inverse_link(self, eta: np.ndarray) -> np.ndarray:
         return np.exp(eta)
 
-    def log_density(self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Any) -> np.ndarray:
+    def log_density(
+        self, y: np.ndarray, eta: np.ndarray, parameters: Parameters, trials: Trials
+    ) -> np.ndarray:
         with np.errstate(over="ignore"):
             return y * eta - np.exp(eta) - gammaln(y + 1)
 
     def sample(
-        self, rng: np.random.Generator, eta: np.ndarray, parameters: Parameters, trials: Any
+        self, rng: np.random.Generator, eta: np.ndarray, parameters: Parameters, trials: Trials
     ) -> np.ndarray:
         return draw_counts(rng, self.mean(eta, parameters, None))
 

@@ -1,7 +1,5 @@
 """The Student-t family: y = η + σ · t(df)."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -10,7 +8,7 @@ from scipy import special
 
 from .._base import random
 from .augmentation import Augmentation, Observations, weight_of
-from .base import Parameters
+from .base import Parameters, Trials
 from .location_scale import LocationScale
 
 
@@ -30,7 +28,7 @@ class StudentTFamily(LocationScale):
     def prior(self, name: str) -> dist.Distribution:
         return dist.Gamma(2.0, 0.1)
 
-    def distribution(self, eta: Any, parameters: Parameters, trials: Any) -> dist.Distribution:
+    def distribution(self, eta: Array, parameters: Parameters, trials: Trials) -> dist.Distribution:
         return dist.StudentT(parameters["df"], eta, parameters["sigma"])
 
     def noise_log_density(self, z: np.ndarray, parameters: Parameters) -> np.ndarray:

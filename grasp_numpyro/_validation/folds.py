@@ -16,7 +16,7 @@ from .._families.categories import WithCategories
 # Weights that sum to more than this are dealt out several units at a time, to bound the memory.
 _MOST_UNITS = 2_000_000
 # The level at which the rows with one label are taken to be alike.
-_ALIKE = 0.05
+_SIGNIFICANCE_LEVEL = 0.05
 # Fewer groups than this say next to nothing of how groups vary.
 _LEAST_GROUPS = 5
 
@@ -87,7 +87,7 @@ def _differ(y: np.ndarray, fold: np.ndarray, copies: np.ndarray) -> bool:
     spread, sizes = y - np.average(y, weights=copies), np.bincount(fold, copies)
     between = np.sum(np.bincount(fold, copies * spread) ** 2 / sizes)
     within, df = copies @ spread**2 - between, (len(sizes) - 1, sizes.sum() - len(sizes))
-    return bool(within <= 0 or fdtrc(*df, between * df[1] / (within * df[0])) < _ALIKE)
+    return bool(within <= 0 or fdtrc(*df, between * df[1] / (within * df[0])) < _SIGNIFICANCE_LEVEL)
 
 
 def _units(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
