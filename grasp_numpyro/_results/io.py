@@ -14,6 +14,7 @@ import xarray as xr
 from .._base.optional import require
 from .._formulas.design import portable
 from .._preparation.record import FORMAT_VERSION, RECORD_KEY, Record
+from .._upgrades.records import upgraded
 from .container import as_result, assemble, group, group_names, read_record, renamed
 from .files import check_whole, replacing, unreadable
 
@@ -54,6 +55,8 @@ def read_result(path: str | os.PathLike[str]) -> Any:
         for dataset in opened.values():
             dataset.close()
 
+    if "posterior" in groups and RECORD_KEY in (own := groups["posterior"].attrs):
+        own[RECORD_KEY] = upgraded(Record.from_json(own[RECORD_KEY])).to_json()
     attrs = groups.pop("").attrs
     idata = assemble({name: renamed(each, lambda n: n.replace(_SLASH, "/")) for name, each in groups.items()})
     idata.attrs.update({key: value for key, value in attrs.items() if key != _FORMAT_KEY})
