@@ -48,7 +48,7 @@ def cross_validation_of(idata: InferenceData, fitted: Fitted, folds: Any, seed: 
                 "from Moments, from Dask or of a very large design."
             )
         # Each frame's sampling weights were scaled to its own effective size.
-        frames.append(normalised(recorded_data(record, rows), record.options)[0])
+        frames.append(normalised(recorded_data(record, rows.in_float64()), record.options)[0])
     settings = replace(Settings(**record.settings), seed=seed, store=None, progress_bar=False)
     constant = group(idata, "constant_data")
     index = read_row_labels(constant)

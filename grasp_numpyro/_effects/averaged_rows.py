@@ -11,6 +11,7 @@ from scipy import sparse
 from .._base.labels import Label
 from .._data.inputs import aligned_vector
 from .._data.rows import Rows, read_offset
+from .._design.matrices import as_dense
 from .._expressions.frames import as_table, column_names, read_columns
 from .._families.table import refuse_idle_row_options
 from .._fitted.bases import splines
@@ -59,6 +60,7 @@ def read_averaged_rows(
 ) -> AveragedRows:
     """Read the rows of `data`, or the training rows if that is None."""
     rows = required_rows(idata, "marginal_effects without data") if data is None else stored_rows(idata)
+    rows = None if rows is None else rows.in_float64()
     index = None if rows is None else read_row_labels(group(idata, "constant_data"))
     weights = np.ones(0) if rows is None else training_weights(idata)
     given = _Given(record, rows if data is None else None, data, by, offset, strata)
@@ -256,4 +258,4 @@ def _with_strata(frame: pd.DataFrame, design: Formula, record: Record, rows: Row
 
 
 def _flat(values: Any) -> np.ndarray:
-    return np.ravel(values.toarray() if sparse.issparse(values) else values)
+    return np.ravel(as_dense(values))

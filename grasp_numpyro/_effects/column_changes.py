@@ -10,6 +10,7 @@ from scipy import sparse
 
 from .._base.blocks import blocks_of
 from .._base.labels import Label
+from .._design.matrices import as_dense
 from .._expressions.frames import level_label
 from .._fitted.bases import OTHER_LEVEL
 from .._fitted.columns import Columns
@@ -68,7 +69,7 @@ class ColumnRows:
                 yield Change(level, one_row(columns, np.subtract(values, levels[0][1]), len(labels)))
             else:
                 given = self._by_column[:, columns]
-                added = sparse.csr_array(values - (given.toarray() if sparse.issparse(given) else given))
+                added = sparse.csr_array(values - as_dense(given))
                 parts = added.data, np.array(columns)[added.indices], added.indptr
                 yield Change(level, sparse.csr_array(parts, self.linear.X.shape))
 

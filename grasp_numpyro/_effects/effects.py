@@ -7,12 +7,12 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from .._base.arguments import check_probability
 from .._base.labels import listing
 from .._base.warnings import warn
 from .._data.inputs import read_vector
+from .._design.matrices import as_dense
 from .._expressions.frames import level_label
 from .._fitted.bases import OTHER_LEVEL, level_rows, splines
 from .._fitted.classes import against_first, own_classes
@@ -244,8 +244,7 @@ def _curve(idata: InferenceData, fitted: Fitted, name: Any, positions: np.ndarra
         )
     values = read_vector(x, "x", X.shape[0], None)
     distinct, first, inverse = np.unique(values, return_index=True, return_inverse=True)
-    block = X[:, positions]
-    block = block.toarray() if sparse.issparse(block) else block
+    block = as_dense(X[:, positions]).astype(float)
     if not np.allclose(block, block[first][inverse], atol=1e-8):
         raise ValueError(
             f"The columns of {name!r} differ between rows with the same x. Give the variable from which they "

@@ -10,7 +10,7 @@ from .._expressions.weights import quantiles
 from .._families.table import family_choices
 from .._prediction.baseline_hazard import BaselineHazard, read_times
 from .._prediction.population import Population, mean_softmax, quadratures
-from .._results.container import InferenceData, required_rows_as_kept, whole_fit
+from .._results.container import InferenceData, required_rows, whole_fit
 from .._results.draws import Draws
 from .._results.imputations import imputations
 
@@ -50,7 +50,7 @@ class ResponseScale:
             return cls(
                 draws, labels if family.categories else pd.DataFrame(index=[0]), family.has_scale, population
             )
-        baseline = BaselineHazard.of(draws, required_rows_as_kept(idata, "The baseline hazard"), seed, times)
+        baseline = BaselineHazard.of(draws, required_rows(idata, "The baseline hazard"), seed, times)
         return cls(draws, pd.DataFrame({"time": times}), False, population, baseline)
 
     def lacks_mean(self, Z: np.ndarray | None) -> bool:
@@ -122,7 +122,7 @@ def compared_times(idata: InferenceData, times: Any) -> np.ndarray | None:
             raise ValueError(f"times is only for {family_choices(lambda other: other.is_survival)}.")
         return None
     if times is None:
-        parts = [required_rows_as_kept(part, "The baseline hazard") for part in imputations(idata)]
+        parts = [required_rows(part, "The baseline hazard") for part in imputations(idata)]
         events = [rows.take(np.flatnonzero(rows.counts() & (rows.event == 1))) for rows in parts]
         counts = [np.ones(len(rows.y)) if rows.weights is None else rows.weights for rows in events]
         times = quantiles(np.concatenate([rows.y for rows in events]), np.concatenate(counts), 0.5)

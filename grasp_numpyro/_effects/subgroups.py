@@ -14,7 +14,7 @@ from .._formulas.changes import FormulaRows
 from .._formulas.design import Formula
 from .._formulas.kinds import Factor
 from .._formulas.terms import Term
-from .._results.container import InferenceData, required_rows_as_kept, whole_fit
+from .._results.container import InferenceData, required_rows, whole_fit
 from .._results.draws import Draws
 from .._results.imputations import pool_effects
 from .averaged_rows import read_averaged_rows, subgroups_of
@@ -43,7 +43,7 @@ def subgroup_effects(
     own = {v for term in design.terms if term.start in treatment.columns for v in term.variables}
     if len(terms) != 1 or terms[0].start not in treatment.interactions:
         return None
-    required_rows_as_kept(idata, "A plot of a treatment's effect by subgroup")
+    required_rows(idata, "A plot of a treatment's effect by subgroup")
     changed = [variable for variable in terms[0].variables if variable in own]
     factors, numbers = _modifiers(design, terms[0], own)
     times = None if linear else compared_times(idata, None)

@@ -12,7 +12,7 @@ from .._fitted.names import mean_name, outcome_name
 from .._prediction.outcomes import read_outcomes, training_outcomes
 from .._prediction.predict import predict
 from .._preparation.record import Record
-from .._results.container import group, read_record, required_rows_as_kept, with_posterior
+from .._results.container import group, read_record, required_rows, with_posterior
 from .axes import GUIDE, as_plain_text, axes_or_new, interval_name, plain
 from .calibration import draw_rates, draw_survival
 
@@ -111,7 +111,7 @@ def _weights(rows: Rows) -> np.ndarray:
 
 def _end_of_follow_up(idata: Any, rows: Rows) -> float:
     """The last time up to which these rows, and each of their strata in training, were followed."""
-    training = required_rows_as_kept(idata, "The baseline hazard").counted()
+    training = required_rows(idata, "The baseline hazard").counted()
     if rows.strata is None:
         return float(min(rows.y.max(), training.y.max()))
     return float(min(rows.y.max(), *(training.y[training.strata == k].max() for k in np.unique(rows.strata))))

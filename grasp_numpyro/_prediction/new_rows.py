@@ -20,7 +20,7 @@ from .._formulas.rows import Unseen
 from .._model.options import PRECISION
 from .._preparation.new_design import read_new_design
 from .._preparation.record import Record
-from .._results.container import InferenceData, group, required_rows_as_kept
+from .._results.container import InferenceData, group, required_rows
 from .._results.stored_frame import read_row_labels
 from .uncounted_rows import unseen_levels
 
@@ -54,7 +54,7 @@ def training_rows(
 ) -> NewRows:
     """Return the rows of the fit, with their own offset, trials and strata unless others are given."""
     rows, index = (
-        required_rows_as_kept(idata, "A prediction without X"),
+        required_rows(idata, "A prediction without X"),
         read_row_labels(group(idata, "constant_data")),
     )
     offset = rows.offset if offset is None else read_offset(offset, len(index), index)

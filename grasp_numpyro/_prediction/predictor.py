@@ -16,7 +16,7 @@ from .._families.base import Family
 from .._families.table import family_choices
 from .._formulas.design import Formula
 from .._preparation.record import Record
-from .._results.container import InferenceData, required_rows_as_kept, stored_rows, whole_fit
+from .._results.container import InferenceData, required_rows, stored_rows, whole_fit
 from .._results.draws import Draws
 from .._results.imputations import imputations, lacking_levels
 from .._running.settings import Settings
@@ -90,7 +90,7 @@ class Predictor:
         if family.is_survival and kind in ("survival", "response"):
             each = [
                 BaselineHazard.of(
-                    own_draws(part), required_rows_as_kept(part, "The baseline hazard"), seed + k, times
+                    own_draws(part), required_rows(part, "The baseline hazard"), seed + k, times
                 )
                 for k, part in enumerate(imputations(idata))
             ]

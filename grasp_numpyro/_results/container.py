@@ -143,24 +143,15 @@ def whole_fit(idata: InferenceData) -> tuple[Record, xr.Dataset]:
 
 
 def stored_rows(idata: InferenceData) -> Rows | None:
-    """Return the training rows in the user's units and in float64, unless only their summary was kept."""
-    return None if (rows := _kept_rows(idata)) is None else rows.in_float64()
-
-
-def _kept_rows(idata: InferenceData) -> Rows | None:
+    """Return the training rows in the user's units, unless only their summary was kept. X may be narrow."""
     if not all(has_group(idata, name) for name in DATA_GROUPS):
         return None
     return read_kept_rows(group(idata, "observed_data"), group(idata, "constant_data"))
 
 
 def required_rows(idata: InferenceData, purpose: str) -> Rows:
-    """Return the training rows in float64, or say that `purpose` needs them."""
-    return required_rows_as_kept(idata, purpose).in_float64()
-
-
-def required_rows_as_kept(idata: InferenceData, purpose: str) -> Rows:
-    """The same without converting an int8 or float32 X, for a caller that does not read X."""
-    if (rows := _kept_rows(idata)) is None:
+    """Return the training rows, or say that `purpose` needs them."""
+    if (rows := stored_rows(idata)) is None:
         raise ValueError(
             f"{purpose} needs the training rows, and this result holds only their summary, as after a fit "
             "from Moments, from Dask or of a very large design. Pass rows to predict or plot_predictions."
@@ -170,7 +161,7 @@ def required_rows_as_kept(idata: InferenceData, purpose: str) -> Rows:
 
 def stored_prepared(idata: InferenceData) -> Prepared:
     """Rebuild, bit for bit, the problem that the sampler saw."""
-    record, rows = read_record(idata), _kept_rows(idata)
+    record, rows = read_record(idata), stored_rows(idata)
     if (pseudo_rows := read_pseudo_rows(group(idata, "constant_data"))) is not None:
         return Prepared(Problem(*pseudo_rows, record.options), record, rows)
     if rows is None:

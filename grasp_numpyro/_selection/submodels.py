@@ -148,7 +148,7 @@ def _design(idata: Any, fitted: Fitted, is_squared: bool) -> tuple[Columns, list
         frames = [Rows(columns.matrix, columns.ones)]
     else:
         stored, products = map(stored_rows, imputations(idata)), read_record(idata).scaling.products
-        frames = [products.rows(rows.counted()) for rows in stored if rows is not None]
+        frames = [products.rows(rows.counted().in_float64()) for rows in stored if rows is not None]
     if not frames:
         return fitted.columns, []
     sets = [] if fitted.groups is None else list(fitted.penalized_members().values())

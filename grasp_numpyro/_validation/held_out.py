@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy import sparse
 from scipy.special import logsumexp
 
 from .._data.centring import mean_and_variance
 from .._data.regression_data import RegressionData
 from .._data.rows import Rows
+from .._design.matrices import as_dense
 from .._families.categories import WithCategories
 from .._families.response import Response
 from .._families.survival import SurvivalTimes
@@ -97,8 +97,7 @@ class HeldOut:
             np.array(record.scaling.scale),
         )
         columns = record.scaling.products.columns(rows.X)[:, constant].astype(float, copy=False)
-        values = columns[np.append(positions, np.ravel(trained)[0])]
-        values = values.toarray() if sparse.issparse(values) else values
+        values = as_dense(columns[np.append(positions, np.ravel(trained)[0])])
         spread = np.sqrt(mean_and_variance(columns, rows.weights)[1]) if constant.size else constant
         unseen = held_out_levels(record, rows.X, positions, trained)
         for j, change, sd in zip(constant.tolist(), (values[:-1] - values[-1]).T, spread, strict=True):

@@ -23,7 +23,7 @@ from .._results.container import (
     assemble,
     group,
     import_arviz,
-    required_rows_as_kept,
+    required_rows,
     whole_fit,
 )
 from .._results.draws import Draws
@@ -81,7 +81,7 @@ def _terms_of(idata: InferenceData) -> tuple[np.ndarray, np.ndarray, Callable[[n
 
     It gives an observation's log density and its term in the log likelihood, as (2, row, draw).
     """
-    record, posterior, rows = whole_fit(idata)[0], unadjusted(idata), required_rows_as_kept(idata, "loo")
+    record, posterior, rows = whole_fit(idata)[0], unadjusted(idata), required_rows(idata, "loo")
     draws, precisions = Draws.of(record.options.family, posterior), record.options.precisions(rows.weights)
     copies, share = observations(rows, record.options.weight_type)
     power = share if rows.weights is None or precisions is not None else rows.weights / np.maximum(copies, 1)

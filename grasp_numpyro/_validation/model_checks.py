@@ -8,7 +8,7 @@ from .._prediction.predict import predict_draws
 from .._results.container import (
     InferenceData,
     group,
-    required_rows_as_kept,
+    required_rows,
     whole_fit,
     with_groups,
 )
@@ -29,7 +29,7 @@ def with_log_likelihood(idata: InferenceData) -> InferenceData:
     """
     counted, parts = scored_rows(idata, "The log likelihood"), []
     for part in imputations(idata):
-        (record, posterior), rows = whole_fit(part), required_rows_as_kept(part, "The log likelihood")
+        (record, posterior), rows = whole_fit(part), required_rows(part, "The log likelihood")
         obs = group(part, "observed_data")["obs"].to_numpy()
         parts.append(log_likelihood_group(record.options, posterior, rows, obs, counted))
     return with_groups(idata, log_likelihood=join_chains(parts))
@@ -37,9 +37,7 @@ def with_log_likelihood(idata: InferenceData) -> InferenceData:
 
 def scored_rows(idata: InferenceData, purpose: str) -> np.ndarray:
     """The positions of the rows that count, and whose response was not imputed."""
-    return np.flatnonzero(
-        required_rows_as_kept(idata, purpose).counts() & has_observed_response(imputations(idata))
-    )
+    return np.flatnonzero(required_rows(idata, purpose).counts() & has_observed_response(imputations(idata)))
 
 
 def with_posterior_predictive(idata: InferenceData, *, seed: int = 0) -> InferenceData:
@@ -53,7 +51,7 @@ def with_posterior_predictive(idata: InferenceData, *, seed: int = 0) -> Inferen
         idata: The result of `fit`, `fit_formula` or `load`. It is not changed.
         seed: The seed of the noise.
     """
-    required_rows_as_kept(idata, "Replicating the data")
+    required_rows(idata, "Replicating the data")
     family, observed = whole_fit(idata)[0].options.family, group(idata, "observed_data")
     if family.is_survival:
         replicates = join_chains([_replicated_survival(part, seed) for part in imputations(idata)])
@@ -68,7 +66,7 @@ def with_posterior_predictive(idata: InferenceData, *, seed: int = 0) -> Inferen
 
 
 def _replicated_survival(idata: InferenceData, seed: int) -> xr.Dataset:
-    (record, posterior), rows = whole_fit(idata), required_rows_as_kept(idata, "The replicated data")
+    (record, posterior), rows = whole_fit(idata), required_rows(idata, "The replicated data")
     time, event = replicate_survival(Draws.of(record.options.family, posterior), rows, seed)
     coords = {
         "chain": posterior["chain"],
