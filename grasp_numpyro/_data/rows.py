@@ -53,6 +53,11 @@ class Rows:
                 keep &= part > 0
         return keep
 
+    def observations(self) -> np.ndarray:
+        """Return how many single outcomes each row stands for: its weight times its trials."""
+        factors = (part for part in (self.weights, self.trials) if part is not None)
+        return np.prod([np.ones(len(self.y)), *factors], axis=0)
+
     def total_weight(self) -> float:
         """Return the number of rows that these stand for."""
         return total_weight(len(self.y), self.weights)

@@ -98,15 +98,11 @@ def plot_predictions(
         ax.set(xlabel=as_plain_text(outcome_name(record)), ylabel="Probability of no event")
     elif isinstance(family, WithCategories):
         chances = predict(idata, X, kind="probability", **options)[shown].to_numpy()
-        _draw_classes(ax, record, chances, rows.y[:, None] == family.values, _weights(rows), prob)
+        _draw_classes(ax, record, chances, rows.y[:, None] == family.values, rows.observations(), prob)
     else:
         _draw_means(ax, record, predict(idata, X, prob=prob, **options)[shown], rows, prob)
     ax.set_title(f"{len(rows.y):,} {'training ' * (X is None)}rows", fontsize="medium")
     return ax
-
-
-def _weights(rows: Rows) -> np.ndarray:
-    return np.prod([np.ones(len(rows.y)), *(p for p in (rows.weights, rows.trials) if p is not None)], axis=0)
 
 
 def _end_of_follow_up(idata: Any, rows: Rows) -> float:
@@ -127,7 +123,9 @@ def _draw_means(ax: "Axes", record: Record, table: pd.DataFrame, rows: Rows, pro
         shown["mean"], shown["y"], s=size, alpha=alpha, linewidths=0, rasterized=count > 5000, zorder=2
     )
     if family.is_proportion:
-        line = draw_rates(ax, shown["mean"].to_numpy(), shown["y"].to_numpy(), _weights(rows), prob, "C1")
+        line = draw_rates(
+            ax, shown["mean"].to_numpy(), shown["y"].to_numpy(), rows.observations(), prob, "C1"
+        )
         label = f"rate in each tenth ({interval_name(prob)})"
         ax.legend(
             [line], [label], loc="upper left", bbox_to_anchor=(0, 0.93), frameon=False, fontsize="small"

@@ -154,8 +154,7 @@ def _checked_against_rows(record: Record, rows: Rows) -> Record:
 @revised
 def column_moments(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     """The means and variances. A row of several trials counts as that many rows of one."""
-    counts = [part for part in (rows.weights, rows.trials) if part is not None]
-    return mean_and_variance(rows.X, np.prod(counts, axis=0) if counts else None)
+    return mean_and_variance(rows.X, rows.observations())
 
 
 def _is_tall(record: Record, rows: Rows) -> bool:
